@@ -1,0 +1,32 @@
+"""Ocean atlases with honest uncertainty. The public names load on first use."""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "InputError": "errors",
+    "StoppedEarly": "errors",
+    "Observations": "observations.table",
+    "read": "observations.read",
+    "Run": "workflow.run",
+    "open_run": "workflow.run",
+    "fit": "workflow.api",
+    "joint_ts": "workflow.api",
+    "mrf": "workflow.api",
+    "objmap": "workflow.api",
+    "cov3d": "workflow.api",
+}
+
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dpcmpi.{_HOMES[name]}"), name)
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dpcmpi")
+    raise AttributeError(f"module 'dpcmpi' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

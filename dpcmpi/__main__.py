@@ -1,0 +1,5 @@
+"""`python -m dpcmpi`."""
+
+from dpcmpi.cli.main import main
+
+main()

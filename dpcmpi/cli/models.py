@@ -1,0 +1,26 @@
+"""One command for each model."""
+
+import inspect
+from typing import Any
+
+import typer
+
+from dpcmpi.cli.arguments import Config, Files, Force, OutRun
+from dpcmpi.cli.flags import with_flags
+from dpcmpi.models.registry import MODELS, Model
+
+
+def _add(app: typer.Typer, model: Model) -> None:
+    @app.command(model.command, help=inspect.getdoc(model.options), rich_help_panel="Models")
+    @with_flags(model.options)
+    def command(
+        out: OutRun, files: Files = None, config: Config = None, force: Force = False, **values: Any
+    ) -> None:
+        from dpcmpi.workflow.fitting import fit_model
+
+        fit_model(model.name, files or None, out, force=force, config=config, **values)
+
+
+def register(app: typer.Typer) -> None:
+    for model in MODELS.values():
+        _add(app, model)

@@ -1,0 +1,1 @@
+"""Chains, warm-up, stopping, checkpoints and diagnostics, for any model."""

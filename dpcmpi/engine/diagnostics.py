@@ -1,0 +1,101 @@
+"""Convergence by rank-normalised split R-hat and bulk effective sample size."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from numpy.typing import NDArray
+
+from dpcmpi.engine.draws import Draws
+from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.arrays import FORMAT_VERSION
+
+_VALUES_AT_ONCE = 4_000_000
+_STAT = "stat_"
+
+
+def rhat_and_ess(values: NDArray) -> tuple[NDArray, NDArray]:
+    """Both for an array of (chain, draw, ...). NaN for constants and for under 8 draws.
+
+    A lone chain is compared with itself, half against half.
+    """
+    values = np.asarray(values, np.float64)
+    chains, length = values.shape[:2]
+    if length < 8 or not values.size:
+        return np.full(values.shape[2:], np.nan), np.full(values.shape[2:], np.nan)
+    halves = values[0, : length - length % 2].reshape(2, length // 2, *values.shape[2:])
+    with np.errstate(all="ignore"):
+        rhat = array_stats.rhat(values if chains > 1 else halves, chain_axis=0, draw_axis=1)
+        ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
+    constant = np.ptp(values, axis=(0, 1)) == 0
+    return np.where(constant, np.nan, rhat), np.where(constant, np.nan, ess)
+
+
+def map_diagnostics(draws: Draws, ranks: Communicator) -> dict[str, float]:
+    """Percentiles over the monitored map values, whose columns the ranks share. Collective."""
+    width = Draws(draws.folder, draws.chains[:1], 1).trace("monitor").shape[2]
+    fits = _VALUES_AT_ONCE // (draws.length * len(draws.chains))
+    step = max(1, min(fits, -(-width // ranks.size)))
+    both = np.zeros((2, width))
+    for start in range(ranks.rank * step, width, ranks.size * step):
+        columns = slice(start, start + step)
+        both[:, columns] = rhat_and_ess(draws.trace("monitor", columns))
+    both = ranks.total(both)
+    rhat, ess = both[:, np.isfinite(both).all(axis=0)]
+    if not rhat.size:
+        return dict.fromkeys(("rhat_p95", "ess_p05", "ess_median"), np.nan)
+    return {
+        "rhat_p95": float(np.percentile(rhat, 95)),
+        "ess_p05": float(np.percentile(ess, 5)),
+        "ess_median": float(np.median(ess)),
+    }
+
+
+def converged(maps: Mapping[str, float]) -> bool:
+    return maps["rhat_p95"] < RHAT_TARGET and maps["ess_p05"] >= ESS_TARGET
+
+
+def describe(values: NDArray) -> dict[str, Any]:
+    """The summary of one scalar's (chain, draw) array."""
+    rhat, ess = rhat_and_ess(values)
+    lower, upper = np.percentile(values, [2.5, 97.5])
+    return {
+        "mean": float(values.mean()),
+        "sd": float(values.std()),
+        "lower": float(lower),
+        "upper": float(upper),
+        "rhat": float(rhat),
+        "ess": float(ess),
+    }
+
+
+def posterior_tree(draws: Draws, labels: Mapping[str, Sequence[str]] | None = None) -> xr.DataTree:
+    """The traces in ArviZ's layout. `labels` names the entries of vector parameters."""
+    labels = labels or {}
+    coords = {"chain": list(draws.chains), "draw": np.arange(draws.length)}
+    groups = {name: xr.Dataset(coords=coords) for name in ("posterior", "sample_stats")}
+    for name in draws.names():
+        if name == "monitor":
+            continue
+        values, short = draws.trace(name), name.removeprefix(_STAT)
+        extra = [f"{short}_dim_{axis}" for axis in range(values.ndim - 2)]
+        named = {extra[0]: list(labels[name])} if name in labels else {}
+        group = groups["sample_stats" if name.startswith(_STAT) else "posterior"]
+        group[short] = xr.DataArray(values, dims=["chain", "draw", *extra], coords=named)
+    attrs = {"inference_library": "dpcmpi", "format_version": FORMAT_VERSION}
+    return xr.DataTree.from_dict({name: g.assign_attrs(attrs) for name, g in groups.items()})
+
+
+def parameter_table(posterior: xr.DataTree) -> dict[str, dict[str, Any]]:
+    """`parameters` of summary.json: the scalars, and the entries of labelled vectors."""
+    table = {}
+    for name, values in posterior["posterior"].data_vars.items():
+        if values.ndim == 2:
+            table[str(name)] = describe(values.values)
+        elif values.ndim == 3 and values.dims[2] in values.coords:
+            for index, label in enumerate(values[values.dims[2]].values):
+                table[f"{name}[{label}]"] = describe(values.values[:, :, index])
+    return table

@@ -1,0 +1,59 @@
+"""Reading the draws of a run."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.engine.store import ChainStore
+from dpcmpi.results.arrays import Arrays, load_arrays
+from dpcmpi.results.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The first `length` draws of some chains."""
+
+    folder: RunFolder
+    chains: tuple[int, ...]
+    length: int
+
+    @classmethod
+    def of(cls, folder: RunFolder) -> Self:
+        """All the draws of a finished run."""
+        summary = folder.read_summary()
+        return cls(folder, tuple(summary["chain_numbers"]), summary["draws"])
+
+    def _stores(self) -> list[ChainStore]:
+        return [ChainStore(self.folder, chain) for chain in self.chains]
+
+    def names(self) -> list[str]:
+        """What the traces hold."""
+        return list(next(self._stores()[0].trace_blocks(1)))
+
+    def trace(self, name: str, columns: slice | None = None) -> NDArray:
+        """One quantity, or some columns of a vector, with the leading axes (chain, draw)."""
+        index = ... if columns is None else np.s_[:, columns]
+        return np.stack(
+            [
+                np.concatenate([b[name][index].copy() for b in s.trace_blocks(self.length, [name])])
+                for s in self._stores()
+            ]
+        )
+
+    def field_files(self, most: int | None = None) -> list[Path]:
+        """The stored field draws, chain after chain; evenly thinned to `most` if given."""
+        files = [path for store in self._stores() for path in store.field_files(self.length)]
+        if most is None or most >= len(files):
+            return files
+        return [files[i * len(files) // most] for i in range(most)]
+
+    def fields(
+        self, names: Iterable[str] | None = None, most: int | None = None
+    ) -> Iterator[Arrays]:
+        """The stored field draws, one at a time."""
+        names = None if names is None else list(names)
+        return (load_arrays(path, names) for path in self.field_files(most))

@@ -1,0 +1,33 @@
+"""Options that every MCMC model shares."""
+
+from dpcmpi.options import Options, option
+
+GROUP = "Sampling"
+LONG_JOBS = "Long jobs"
+
+RHAT_TARGET = 1.01
+ESS_TARGET = 400
+
+
+class Sampling(Options):
+    """How many chains, how long, and when to save them."""
+
+    chains: int = option(4, "Number of chains, from dispersed starts.", GROUP, "N", ge=1, le=1000)
+    warmup: int | None = option(
+        None, "Sweeps of each chain that tune it and are discarded.", GROUP, "N", ge=0
+    )
+    draws: int | None = option(
+        None, "Draws kept per chain. Default: until the chains converge.", GROUP, "N", ge=1
+    )
+    max_draws: int = option(
+        10_000, "Without --draws, give up on convergence at this many.", GROUP, "N", ge=1
+    )
+    thin: int = option(1, "Keep one sweep in this many.", GROUP, "N", ge=1)
+    seed: int = option(0, "Seed of all random numbers.", GROUP, "N", ge=0, lt=2**63)
+    first_chain: int = option(
+        0, "Number of the first chain, for chains run apart and merged.", LONG_JOBS, "N", ge=0
+    )
+    checkpoint_every: float = option(600, "Time between checkpoints.", LONG_JOBS, "SECONDS", ge=0)
+    max_time: float | None = option(
+        None, "Checkpoint and exit with status 75 before this long.", LONG_JOBS, "SECONDS", gt=0
+    )

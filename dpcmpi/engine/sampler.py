@@ -1,0 +1,58 @@
+"""What the engine asks of a model's sampler."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dpcmpi.results.arrays import Arrays
+
+
+class Step(NamedTuple):
+    """The address of one sweep. All of its randomness derives from this and nothing else."""
+
+    seed: int
+    chain: int
+    sweep: int
+    """0 for the start, then 1, 2..."""
+    warmup: int
+
+    @property
+    def tuning(self) -> bool:
+        """Whether step sizes may still adapt."""
+        return self.sweep <= self.warmup
+
+    def generator(self) -> np.random.Generator:
+        """A counter-based generator for this sweep."""
+        key = np.array([self.seed, self.chain], np.uint64)
+        return np.random.Generator(np.random.Philox(key=key, counter=[0, 0, self.sweep, 0]))
+
+
+class Sampler(Protocol):
+    """One chain at a time, on one rank or on a team of them, which then all make every call.
+
+    Only the team's first rank need return arrays.
+    """
+
+    default_warmup: int
+
+    def start(self, step: Step) -> None:
+        """Set a dispersed starting state."""
+
+    def sweep(self, step: Step) -> None:
+        """Update the whole state once."""
+
+    def save(self) -> Arrays:
+        """A copy of everything that later sweeps depend on."""
+
+    def restore(self, state: Arrays) -> None:
+        """Take up what `save` returned."""
+
+    def trace(self) -> Arrays:
+        """Small arrays, stored at every draw.
+
+        `monitor`, a vector of map values, decides convergence. Names that start with `stat_` go to
+        `sample_stats` in posterior.nc, and the others to `posterior`.
+        """
+
+    def fields(self) -> Arrays:
+        """Large arrays, stored for a bounded number of evenly spaced draws."""

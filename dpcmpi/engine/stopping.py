@@ -1,0 +1,57 @@
+"""Requests to stop: signals, and the time limit. Imports nothing slow, so it can be armed first."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from types import FrameType
+
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+class StopRequest:
+    """Remembers a signal until the sampler reaches a point at which it can save."""
+
+    def __init__(self) -> None:
+        self.reason: str | None = None
+        self.began = time.monotonic()
+        self._depth = 0
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if number == signal.SIGINT and self.reason == "SIGINT":
+            raise KeyboardInterrupt
+        self.reason = signal.Signals(number).name
+
+    @contextlib.contextmanager
+    def job(self) -> Iterator[None]:
+        """Start the clock and catch USR1, the scheduler's warning, for a whole job. May nest."""
+        if not self._depth:
+            self.reason, self.began = None, time.monotonic()
+        self._depth += 1
+        try:
+            with self._catching(_SIGNALS[:1]):
+                yield
+        finally:
+            self._depth -= 1
+
+    def sampling(self) -> contextlib.AbstractContextManager[None]:
+        """Catch TERM and Ctrl-C as well, while there is a state worth saving."""
+        return self._catching(_SIGNALS)
+
+    @contextlib.contextmanager
+    def _catching(self, numbers: tuple[signal.Signals, ...]) -> Iterator[None]:
+        allowed = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, self._note) for number in numbers if allowed}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler if handler is not None else signal.SIG_DFL)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+
+STOP = StopRequest()

@@ -1,0 +1,1 @@
+"""Regions, distances, land and output grids."""

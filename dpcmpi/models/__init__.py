@@ -1,0 +1,1 @@
+"""The statistical models. None imports another."""

@@ -1,0 +1,1 @@
+"""The process-convolution model of Lemos and Sansó, and its extensions."""

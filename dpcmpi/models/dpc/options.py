@@ -1,0 +1,5 @@
+from dpcmpi.observations.options import Selection
+
+
+class FitOptions(Selection):
+    pass
