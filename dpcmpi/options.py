@@ -1,4 +1,4 @@
-"""Options are declared once, as fields; flags, TOML keys and keyword arguments all derive from them.
+"""Options are declared once, as fields; flags, TOML keys and keywords all derive from them.
 
 This module and every `options` module import nothing heavy, so that `--help` is quick.
 """

@@ -83,7 +83,9 @@ def next_length(length: int, maps: Mapping[str, float]) -> int:
 class _Runner:
     """Advances the chains of one team."""
 
-    def __init__(self, sampler: Sampler, options: Sampling, folder: RunFolder, teams: Teams):
+    def __init__(
+        self, sampler: Sampler, options: Sampling, folder: RunFolder, teams: Teams
+    ) -> None:
         self.sampler, self.options, self.folder, self.team = sampler, options, folder, teams.team
         self.warmup = sampler.default_warmup if options.warmup is None else options.warmup
         self.chains = tuple(range(options.first_chain, options.first_chain + options.chains))

@@ -1,7 +1,7 @@
 """One chain on disk: checkpoints, traces and field draws.
 
 Every file is written once and atomically, so a kill at any moment leaves a chain that resumes.
-Traces are split at fixed draw numbers; a resumed chain rewrites the same files with the same values.
+Traces are split at fixed draw numbers, so a resumed chain rewrites the same files alike.
 """
 
 import logging

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import caching
+from numba.core import caching, config
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,7 +73,7 @@ class _Cache(caching.FunctionCache):
 
 def _compile(function: Function, **settings: Any) -> Function:
     compiled = numba.njit(error_model="numpy", **settings)(function)
-    if not numba.config.DISABLE_JIT:
+    if not getattr(config, "DISABLE_JIT", False):
         with contextlib.suppress(RuntimeError):  # nowhere to write: compile on every start
             compiled._cache = _Cache(function)
     return compiled
@@ -91,4 +91,5 @@ def vectorised(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a small function that LLVM always folds into its callers' loops."""
-    return numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
+    compiled: Any = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+    return compiled(function)
