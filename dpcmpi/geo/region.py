@@ -36,6 +36,12 @@ class Region(NamedTuple):
         lat = np.asarray(lat)
         return cls(float(ring[after]), float(east), float(lat.min()), float(lat.max()))
 
+    def whole_degrees(self) -> "Region":
+        """The smallest box of whole degrees, at least one each way, that holds this one."""
+        west, south = np.floor(self.west), min(np.floor(self.south), 89)
+        east, north = max(np.ceil(self.east), west + 1), max(np.ceil(self.north), south + 1)
+        return Region.of(*map(float, (west, east, south, north)))
+
     @property
     def periodic(self) -> bool:
         """Whether the box goes right round the globe."""
