@@ -1,0 +1,1 @@
+"""Sahu and Challenor's joint model of temperature and salinity."""
