@@ -42,6 +42,12 @@ class Region(NamedTuple):
         east, north = max(np.ceil(self.east), west + 1), max(np.ceil(self.north), south + 1)
         return Region.of(*map(float, (west, east, south, north)))
 
+    def widened(self) -> "Region":
+        """With a margin of a quarter of the longer side, and of at least one degree."""
+        margin = max(self.east - self.west, self.north - self.south, 4) / 4
+        south, north = max(self.south - margin, -90), min(self.north + margin, 90)
+        return Region.of(self.west - margin, self.east + margin, south, north)
+
     @property
     def periodic(self) -> bool:
         """Whether the box goes right round the globe."""
