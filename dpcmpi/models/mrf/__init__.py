@@ -1,0 +1,1 @@
+"""Lavine and Lozier's space-time Markov random field."""
