@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dpcmpi.observations.options import Selection
+from dpcmpi.observations.options import SIFTING, Selection
 
 Files = Annotated[
     list[str] | None,
@@ -27,7 +27,7 @@ Ranks = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
-READING = set(Selection.model_fields) - {"region", "period"}
+READING = set(Selection.model_fields) - {"region", "period", *SIFTING}
 """The selection options that make sense for a file of points."""
 
 

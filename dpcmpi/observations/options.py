@@ -1,12 +1,25 @@
 """The options that choose observations, the same for every command that reads them."""
 
-from typing import ClassVar, Self
+import codecs
+import re
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from dpcmpi.options import Options, option
 
 GROUP = "Selection"
+SCREENING = "Screening"
+TABLES = "Reading tables"
+
+BOOKKEEPING = ("lon", "lat", "time", "source", "row", "profile", "error", "instrument", "platform")
+"""Standard columns whose names a variable cannot take."""
+
+SIFTING = {"surface_depth", "max_gap", "good_flags", "data_modes", "valid_range", "max_inland"}
+SIFTING |= {"keep_duplicates"}
+"""Options that only drop rows, and so mean nothing for points to predict at."""
+
+_DENSITY_BOUNDS = (29.8, 34.2, 38.6, 43.0)  # between the ocean's ranges of sigma_0 ... sigma_4
 
 
 class Selection(Options):
@@ -29,19 +42,103 @@ class Selection(Options):
         None, "Interpolate profiles to this pressure.", GROUP, "DBAR", ge=0
     )
     isopycnal: float | None = option(
-        None, "Interpolate profiles to this potential density anomaly.", GROUP, "SIGMA"
+        None, "Interpolate profiles to this potential density anomaly.", GROUP, "SIGMA", le=80
     )
     reference_pressure: float | None = option(
         None, "Of --isopycnal. Default: the one that its value implies.", GROUP, "DBAR", ge=0
     )
-    column: dict[str, str] = option(
-        {}, "Name a column, as in --column lon=X. Repeatable.", GROUP, "ROLE=NAME"
+    surface_depth: float = option(
+        10.0, "The deepest level that counts as the surface.", GROUP, "M", ge=0
     )
+    max_gap: float | None = option(
+        None,
+        "The widest gap to interpolate across. Default: 50 m plus a third of the depth.",
+        GROUP,
+        "M",
+        ge=0,
+    )
+
+    good_flags: str | None = option(
+        None,
+        "Quality flags to accept, such as 1,2, or 'all'. Default: each format's own rule.",
+        SCREENING,
+        "LIST",
+    )
+    data_modes: str = option(
+        "RAD", "Argo data modes to accept: R real time, A adjusted, D delayed.", SCREENING, "MODES"
+    )
+    valid_range: tuple[float, float] | None = option(
+        None, "Possible values of --variable. Default: those of sea water.", SCREENING, "LOW HIGH"
+    )
+    max_inland: float = option(
+        50.0,
+        "Drop positions farther than this from the sea; 3000 keeps all.",
+        SCREENING,
+        "KM",
+        ge=0,
+    )
+    keep_duplicates: bool = option(False, "Keep repeats of one measurement.", SCREENING)
+
+    column: dict[str, str] = option(
+        {}, "Name a column, as in --column lon=X. Repeatable.", TABLES, "ROLE=NAME"
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = option(
+        None, "How to read 01/02/2003: dmy, mdy or ymd.", TABLES, "ORDER"
+    )
+    century_start: int | None = option(
+        None, "The earliest year that two digits can mean.", TABLES, "YEAR", ge=1600, le=2100
+    )
+    time_units: str | None = option(
+        None, "Of times given as numbers: 'days since 1950-01-01', excel, unix.", TABLES, "UNITS"
+    )
+    decimal: Literal["point", "comma"] | None = option(
+        None, "The decimal mark, point or comma, where 1,234 could be either.", TABLES, "MARK"
+    )
+    fill_value: float | None = option(None, "One more number that means missing.", TABLES, "X")
+    encoding: str | None = option(
+        None, "Of text files. Default: Unicode, or else Windows-1252.", TABLES, "NAME"
+    )
+    sheet: str | None = option(None, "The sheet of a workbook to read.", TABLES, "NAME")
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The quantities that a row must have. Models of two variables override this."""
         return (self.variable,)
+
+    @property
+    def density_reference(self) -> float:
+        """The isopycnal's reference pressure in dbar: as given, or the one its value implies."""
+        if self.reference_pressure is not None:
+            return self.reference_pressure
+        return 1000.0 * sum((self.isopycnal or 0) >= bound for bound in _DENSITY_BOUNDS)
+
+    @field_validator("good_flags", mode="before")
+    @classmethod
+    def _spell_flags(cls, flags: Any) -> str | None:
+        if flags is None:
+            return None
+        tokens = re.findall(r"\w+", str(flags).upper())
+        if not tokens:
+            raise ValueError("list the flags to accept, such as 1,2")
+        return "all" if tokens == ["ALL"] else ",".join(tokens)
+
+    @field_validator("data_modes", mode="before")
+    @classmethod
+    def _spell_modes(cls, modes: Any) -> str:
+        letters = set(re.findall(r"\w", str(modes).upper()))
+        if not letters or letters - set("RAD"):
+            raise ValueError("give one or more of the letters R, A and D")
+        return "".join(mode for mode in "RAD" if mode in letters)
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            codecs.getincrementaldecoder(name or "utf-8")
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError("not a text encoding; try cp1252, cp1251, gbk or cp932") from None
+        return name
 
     @model_validator(mode="after")
     def _check_selection(self) -> Self:
@@ -49,6 +146,13 @@ class Selection(Options):
             raise ValueError("give only one of --depth, --pressure and --isopycnal")
         if self.period and self.period[0] > self.period[1]:
             raise ValueError("--period takes the first year, then the last")
+        if self.valid_range and self.valid_range[0] >= self.valid_range[1]:
+            raise ValueError("--valid-range takes the lowest value, then the highest")
+        if self.variable in BOOKKEEPING:
+            raise ValueError(
+                f"--variable {self.variable}: that name is taken; "
+                f"use --variable value --column value={self.variable}"
+            )
         if self.region:
             west, east, south, north = self.region
             if not -90 <= south < north <= 90 or (east - west) % 360 == 0 >= east - west:

@@ -1,69 +1,186 @@
 """From files and tables to `Observations`."""
 
-from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
-from typing import Any
+import dataclasses
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from dpcmpi.errors import InputError
-from dpcmpi.geo.region import Region, wrap_longitude
+from dpcmpi.observations import duplicates, reasons, screening, vertical
+from dpcmpi.observations.batch import Batch
+from dpcmpi.observations.gathering import DAYLESS, LABELS, Gatherer, batches, categorical
+from dpcmpi.observations.ledger import Ledger, in_order, log_counts, nothing_left
 from dpcmpi.observations.options import Selection
+from dpcmpi.observations.refine import refine
+from dpcmpi.observations.rows import Rows
+from dpcmpi.observations.sources import Source, input_files, inputs, name_of
 from dpcmpi.observations.table import Observations
+from dpcmpi.observations.tabular.units import udunits
 from dpcmpi.parallel.communicator import Communicator
 
-Source = Any
-"""A path, folder or glob, a list of them, a DataFrame, a Dataset, or `Observations`."""
+__all__ = ["Source", "input_files", "read", "read_points", "read_share"]
+
+log = logging.getLogger(__name__)
+
+_OPTIONAL = ("depth", "pressure", "profile", "error", *LABELS)
+_MANY_IMPOSSIBLE = 10
 
 
-def input_files(source: Source) -> list[Path]:
-    """The files that a source names, in reading order. None, for data in memory."""
-    if isinstance(source, str | PathLike):
-        source = [source]
-    paths = [Path(name) for name in source] if isinstance(source, Sequence) else []
-    for path in paths:
-        if not path.is_file():
-            raise InputError(f"{path}: no such file")
-    return paths
+def read(
+    source: Source,
+    *,
+    variables: Sequence[str] | None = None,
+    all_levels: bool = False,
+    needs_time: bool = True,
+    **selection: Any,
+) -> Observations:
+    """Read observations from files, folders, globs, a DataFrame or a Dataset.
 
+    `variables` asks for several quantities at once, `all_levels` keeps whole profiles, and
+    `needs_time=False` keeps rows without a date. The other keywords are the selection options of
+    the command line, such as `region=(-100, 0, 14, 66)` or `depth=500`.
+    """
+    names = (variables,) if isinstance(variables, str) else tuple(variables or ())
+    whole_profiles, dated = all_levels, needs_time
 
-def read_points(source: Source, selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Every row, unscreened and in order: as it stands, and as standard columns (NaN if absent)."""
-    original = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    frame = original.rename(columns={name: role for role, name in selection.column.items()})
-    if "time" in frame:
-        time = pd.to_datetime(frame["time"], utc=True, format="ISO8601")
-        frame["time"] = time.dt.tz_localize(None).astype("datetime64[s]")
-    frame["lon"] = wrap_longitude(frame["lon"])
-    return original, frame.reset_index(drop=True)
+    class Chosen(Selection):
+        all_levels: ClassVar[bool] = whole_profiles
+        needs_time: ClassVar[bool] = dated
+
+        @property
+        def variables(self) -> tuple[str, ...]:
+            return names or (self.variable,)
+
+    return read_share(source, Chosen.parse(selection), Communicator())
 
 
 def read_share(source: Source, selection: Selection, ranks: Communicator) -> Observations:
-    """This rank's share of the selected observations. Collective."""
+    """This rank's share of the selected observations. Collective.
+
+    Data in memory must be whole, and the same, on every rank.
+    """
+    notes: list[str] = []
     if isinstance(source, Observations):
-        source = source.frame
-    files = input_files(source)
-    frames = [read_points(each, selection)[1] for each in files or [source]]
-    frame = pd.concat(
-        [each.assign(source=i, row=np.arange(1, len(each) + 1)) for i, each in enumerate(frames)]
+        whole = refine(source, selection)
+        start, stop = (len(whole) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1))
+        share = dataclasses.replace(whole, frame=whole.frame[start:stop].reset_index(drop=True))
+    else:
+        share, ledger = read_with_ledger(source, selection, ranks)
+        notes = ledger.notes()
+    used = sum(ranks.allgather(len(share)))
+    if not used:
+        raise InputError(nothing_left(share.sources, share.dropped, notes))
+    if not isinstance(source, Observations):
+        check_mostly_possible(share, ledger, selection)
+    if ranks.is_root:
+        for note in notes:
+            log.warning("%s", note)
+        if share.level.startswith("sigma"):
+            log.info("Isopycnal: %s", share.level)
+        log_counts(used, share.dropped, share.assumed)
+    return share
+
+
+def check_mostly_possible(share: Observations, ledger: Ledger, selection: Selection) -> None:
+    """Refuse values that are mostly impossible: the rest would be in the wrong unit too."""
+    impossible = share.dropped.get(reasons.BAD_VALUE, 0)
+    good = sum(entry.good for entry in ledger.entries)
+    if selection.valid_range is None and impossible >= max(_MANY_IMPOSSIBLE, good / 2):
+        raise InputError(
+            f"{share.sources[0]}: {impossible:,} of {good:,} values are impossible for sea water; "
+            + reasons.REMEDIES[reasons.BAD_VALUE]
+        )
+
+
+def read_with_ledger(
+    source: Source,
+    selection: Selection,
+    ranks: Communicator,
+    watch: Callable[[Batch], None] | None = None,
+) -> tuple[Observations, Ledger]:
+    """A share, however empty, and the account of all ranks. `watch` sees each batch. Collective."""
+    with ranks.together():
+        items = inputs(source)
+        gatherer = Gatherer(items, selection)
+        for number, piece, batch in batches(items, selection, ranks):
+            if watch:
+                watch(batch)
+            gatherer.add(number, piece, batch)
+    rows, names, ledger = gatherer.pool(ranks)
+    level = vertical.level_name(selection) if "depth" in rows else ""
+    dropped: Counter[str] = Counter()
+    if vertical.EXCESS in rows:
+        dropped += vertical.reduce(rows, selection, ranks)
+    if not selection.keep_duplicates:
+        instruments, by_level = names.get("instrument", []), level == vertical.ALL_LEVELS
+        context = duplicates.Context(selection.variables, _formats(ledger), instruments, by_level)
+        dropped += duplicates.remove(rows, context, ranks)
+    ledger.dropped += sum(ranks.allgather(dropped), Counter[str]())
+    dayless = sum(ranks.allgather(int(np.sum(rows.pop(DAYLESS, 0) == 1))))
+    columns = dict(rows) | {name: categorical(rows[name], names[name], ranks) for name in names}
+    unlabelled = [name for name in names if not len(columns[name].categories)]
+    observations = Observations(
+        _frame({name: columns[name] for name in columns if name not in unlabelled}, selection),
+        selection.variables,
+        udunits(selection.variables, ledger.units()),
+        tuple(ledger.sources),
+        in_order(ledger.dropped),
+        {reasons.MID_MONTH: dayless} if dayless else {},
+        ledger.flag_rules,
+        level,
     )
-    tests = {"missing value": lambda f: f[list(selection.variables)].notna().all(axis=1)}
-    if bounds := selection.region:
-        tests["outside the region"] = lambda f: Region.of(*bounds).contains(f.lon, f.lat)
-    if years := selection.period:
-        tests["outside the period"] = lambda f: f.time.dt.year.between(*years)
-    dropped = {}
-    for reason, test in tests.items():
-        keep = test(frame)
-        dropped[reason], frame = int((~keep).sum()), frame[keep]
-    frame = frame.astype({name: "category" for name in ("platform", "instrument") if name in frame})
-    share = frame.iloc[ranks.rank :: ranks.size].reset_index(drop=True)
-    units = {"temperature": "degree_Celsius"}
-    return Observations(share, selection.variables, units, tuple(map(str, files)), dropped)
+    return observations, ledger
 
 
-def read(source: Source, **selection: Any) -> Observations:
-    """Read observations. The keywords are the selection options of the command line."""
-    return read_share(source, Selection.parse(selection), Communicator())
+def _formats(ledger: Ledger) -> np.ndarray:
+    """A number for each source, equal for those whose platforms can be compared."""
+    kinds: dict[tuple[str, bool], int] = {}
+    numbers = np.zeros(len(ledger.sources), np.intp)
+    for entry in ledger.entries:
+        numbers[entry.source] = kinds.setdefault((entry.format, entry.has_platform), len(kinds))
+    return numbers
+
+
+def _frame(columns: dict[str, Any], selection: Selection) -> pd.DataFrame:
+    order = dict.fromkeys(("lon", "lat", "time", *selection.variables, *_OPTIONAL, "source", "row"))
+    return pd.DataFrame({name: columns[name] for name in order if name in columns}, copy=False)
+
+
+def read_points(source: Source, selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every row, unscreened and in order: as it stands, and as standard columns.
+
+    The cells of a text file or a workbook stand as text. In the second frame a cell that is absent
+    or cannot be read is NaN, and a variable has a column only if the input has one.
+    """
+    if isinstance(source, Observations):
+        return source.frame, source.frame.reset_index(drop=True)
+    originals, frames, notes = [], [], dict[str, None]()
+    items, seen = inputs(source), Counter[int]()
+    for number, _, batch in batches(items, selection, Communicator(), points=True):
+        frame = _points(batch, selection)
+        originals.append(frame if batch.original is None else batch.original)
+        frames.append(frame.assign(source=number, row=seen[number] + 1 + np.arange(len(batch))))
+        seen[number] += len(batch)
+        notes |= {f"{name_of(items[number])}: {note}": None for note in batch.notes}
+    if not sum(seen.values()):
+        raise InputError(nothing_left([name_of(item) for item in items], {}, []))
+    for note in notes:
+        log.warning("%s", note)
+    points = pd.concat(frames, ignore_index=True)
+    points = points.astype({name: "category" for name in LABELS if name in points})
+    if isinstance(source, pd.DataFrame):
+        return source, points
+    return pd.concat(originals, ignore_index=True), points
+
+
+def _points(batch: Batch, selection: Selection) -> pd.DataFrame:
+    rows: Rows = batch.rows
+    screening.standardise_position(rows)
+    vertical.complete(rows)
+    for name, labels in batch.labels.items():
+        rows[name] = np.array([text or None for text in labels.names], object)[labels.codes]
+    return _frame(rows, selection)

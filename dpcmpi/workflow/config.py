@@ -1,5 +1,6 @@
 """TOML configuration: a user's options, and a run's record of its own."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -9,22 +10,65 @@ from typing import Any
 import tomli_w
 
 from dpcmpi.errors import InputError
+from dpcmpi.observations.formats.streams import marked_encoding
 from dpcmpi.options import Options
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.files import write_bytes
 
 PROVENANCE = "provenance"
 _LIBRARIES = ("dpcmpi", "numba", "numpy", "scipy")
+_MAX_BYTES = 256 << 20  # room for the checksums of a million inputs
+_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|#.*"""
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The keys of a TOML file."""
+    """The keys of a TOML file, however an editor saved it, with underscores for their dashes."""
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        with path.open("rb") as stream:
+            content = stream.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{path}: too large for a file of options")
+    values: dict[str, Any] = {}
+    for key, value in _parse(_text(content, path), path).items():
+        if (name := key.replace("-", "_")) in values:
+            raise InputError(f"{path}: '{name}' is given twice, with dashes and with underscores")
+        values[name] = value
+    return values
+
+
+def _text(content: bytes, path: Path) -> str:
+    try:
+        text = content.decode(marked_encoding(content) or "utf-8")
+    except UnicodeError as error:
+        if marked_encoding(content) not in (None, "utf-8-sig"):
+            raise InputError(f"{path}: cut short or damaged: {error}") from None
+        text = _outside_comments(content, path)
+    text = re.sub(r"\r\n?", "\n", text)
+    return re.sub(r"\A\s*```\w*|```\s*\Z", "", text)  # as copied from a page of Markdown
+
+
+def _outside_comments(content: bytes, path: Path) -> str:
+    """Text in some code page, which is harmless as long as only the comments need it."""
+    text = content.decode("utf-8-sig", "replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in re.sub(_STRING_OR_COMMENT, lambda match: match[1] or "", line):
+            raise InputError(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
+    return text
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    spaced = re.sub(rf"{_STRING_OR_COMMENT}|(\xa0)", lambda m: " " if m[2] else m[0], text)
+    try:
+        return tomllib.loads(spaced)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if re.search("[“”‘’]", text):
+            hint = "; use straight quotes, not curly ones"
+        elif "\\" in text:
+            hint = "; put a text with backslashes in 'single quotes'"
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
 
 
 def write_config(path: Path, model: str, options: Options, inputs: Mapping[str, str]) -> None:

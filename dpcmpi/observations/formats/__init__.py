@@ -1,1 +1,1 @@
-"""One reader per file format."""
+"""One module for each file format, and `detect`, which chooses among them by content."""

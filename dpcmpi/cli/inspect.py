@@ -1,0 +1,42 @@
+"""The `inspect` command."""
+
+import logging
+from typing import Any
+
+import typer
+
+from dpcmpi.cli.arguments import Config, Files, Json, show
+from dpcmpi.cli.flags import with_flags
+from dpcmpi.errors import InputError
+from dpcmpi.observations.options import Selection
+
+log = logging.getLogger(__name__)
+
+
+@with_flags(Selection)
+def inspect(
+    files: Files = None, config: Config = None, as_json: Json = False, **values: Any
+) -> None:
+    """Say what some files hold, and what is kept and dropped, and why.
+
+    Example: dpcmpi inspect XBTO1967.gz --depth 100
+    """
+    from dpcmpi.observations import inspection
+
+    if config is not None:
+        from dpcmpi.workflow.config import PROVENANCE, read_config
+
+        saved = read_config(config)
+        files = files or list(saved.get(PROVENANCE, {}).get("inputs", {}))
+        values = {name: saved[name] for name in Selection.model_fields if name in saved} | values
+    found = inspection.inspect(files, Selection.parse(values, str(config or "")))
+    facts = {name: value for name, value in found.facts.items() if value not in (None, {})}
+    show(found.facts if as_json else facts, as_json)
+    for warning in found.warnings:
+        log.warning("%s", warning)
+    if found.failure:
+        raise InputError(found.failure)
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel="Data")(inspect)

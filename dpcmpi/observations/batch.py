@@ -1,0 +1,105 @@
+"""What every format is asked for, and what it hands back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.observations.options import Selection
+from dpcmpi.observations.rows import Rows
+
+VERTICAL = ("depth", "pressure")
+PIECE_ROWS = 250_000
+
+Mask = NDArray[np.bool_]
+
+
+class Request(NamedTuple):
+    """What to read from one input."""
+
+    name: str
+    selection: Selection
+    points: bool = False
+    """Whether the rows are points to predict at: values are optional and the cells are kept."""
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The quantities to read besides the coordinates."""
+        names = [name for name in self.selection.variables if name not in VERTICAL]
+        if self.selection.isopycnal is not None and not self.points:
+            names += ["temperature", "salinity"]
+        return tuple(dict.fromkeys(names))
+
+    def good_flags(self, default: frozenset[str] | None) -> frozenset[str] | None:
+        """The flags to accept, given a format's own rule. None accepts everything."""
+        chosen = self.selection.good_flags
+        if chosen is None:
+            return default
+        return None if chosen == "all" else frozenset(chosen.split(","))
+
+
+class Labels(NamedTuple):
+    """A column of text, as indices into its distinct values. The empty text means none."""
+
+    codes: NDArray[np.integer]
+    names: list[str]
+
+    @classmethod
+    def constant(cls, name: str, length: int) -> Self:
+        return cls(np.zeros(length, np.int32), [name])
+
+    def among(self, accepted: frozenset[str]) -> Mask:
+        """Which rows have one of these texts."""
+        return np.array([name in accepted for name in self.names], bool)[self.codes]
+
+    def hashed(self) -> NDArray[np.uint64]:
+        """A number for each row that depends on its text alone."""
+        return pd.util.hash_array(np.array(self.names, object), categorize=False)[self.codes]
+
+
+@dataclass
+class Batch:
+    """Consecutive records of one input in standard columns and units, before any screening."""
+
+    format: str
+    rows: Rows
+    """`lon`, `lat`, `time`, and those of the other standard columns that the input has."""
+    labels: dict[str, Labels] = field(default_factory=dict)
+    rejected: dict[str, Mask] = field(default_factory=dict)
+    """The rows that the format's own quality control rejects, by reason."""
+    flag_rule: str = "no flags"
+    superseded: Mask | None = None
+    """The rows that the archive itself marks as the worse of some duplicates."""
+    dayless: Mask | None = None
+    """The rows that have a month but no day."""
+    unreadable: Mask | None = None
+    first_unreadable: str = ""
+    profiles: int | None = None
+    """The number of profiles that begin here, if the format says. They may have no rows."""
+    units: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    """Warnings about the input as a whole."""
+    unmatched: dict[str, str] = field(default_factory=dict)
+    """A message for each role whose --column is not in this input, though it may be in others."""
+    original: pd.DataFrame | None = None
+    """A table's own cells, for points."""
+
+    def __len__(self) -> int:
+        return len(self.rows["lon"])
+
+
+Pieces = Iterator[Callable[[], Batch]]
+"""An input cut into pieces, in a way that does not depend on the number of ranks.
+
+Stepping past a piece is cheap. Calling it parses it, and must come before the next step.
+"""
+
+
+def describe_flags(scheme: str, good: frozenset[str] | None) -> str:
+    """A flag rule in words."""
+    if good is None:
+        return f"{scheme} flags ignored"
+    return f"{scheme} flags {','.join(sorted(good - {''}))}"

@@ -1,0 +1,120 @@
+"""The same measurement met twice. The first in reading order stays.
+
+Within one format a duplicate has the same platform, position, second, level and values; two ships
+in one harbour are two measurements. A float reports once per cycle and level, so its values are
+not compared: they change when a cycle is reprocessed. Archives round differently and have their
+own names for platforms, so across formats the match is coarser and ignores the platform.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.observations import reasons
+from dpcmpi.observations.batch import Mask
+from dpcmpi.observations.rows import (
+    Rows,
+    buckets,
+    exchange,
+    length,
+    mix,
+    retain,
+    slices,
+    steps,
+    subset,
+)
+from dpcmpi.parallel.communicator import Communicator
+
+FLOAT = "PFL"
+_BOTTLES = ("osd", "bottle", "btl", "bot")
+
+
+class Context(NamedTuple):
+    """What the comparison needs to know besides the rows."""
+
+    variables: Sequence[str]
+    formats: NDArray[np.intp]
+    """A number for each source, equal for those of one format."""
+    instruments: Sequence[str]
+    by_level: bool
+    """Whether the rows are levels of profiles, not one value for each."""
+
+
+def remove(rows: Rows, context: Context, ranks: Communicator) -> Counter[str]:
+    """Drop duplicates in place, and count those that this rank drops. Collective."""
+    if ranks.size > 1:
+        exchange(rows, _short_key(rows), ranks)
+    dropped: Counter[str] = Counter()
+    keep = np.ones(length(rows), bool)
+    for index in buckets(_short_key(rows)):
+        part = subset(rows, index)
+        station = _station(part)
+        repeated = _repeated(part, station, context)
+        bottle = _bottle_copies(part, station, context) & ~repeated
+        keep[index] = ~(repeated | bottle)
+        dropped[reasons.DUPLICATE] += int(repeated.sum())
+        dropped[reasons.BOTTLE_COPY] += int(bottle.sum())
+    retain(rows, keep)
+    return dropped
+
+
+def _station(rows: Rows) -> NDArray[np.uint64]:
+    """A hash of the position to 0.01 degrees and the time to ten minutes."""
+    window = (rows["time"].view(np.int64) + 277) // 600
+    return mix(steps(rows["lon"], 0.01), steps(rows["lat"], 0.01), window)
+
+
+def _short_key(rows: Rows) -> NDArray[np.uint16]:
+    key = np.empty(length(rows), np.uint16)
+    for part in slices(len(key)):
+        key[part] = _station(subset(rows, part)).astype(np.uint16)
+    return key
+
+
+def _first(key: NDArray[np.uint64]) -> NDArray[np.intp]:
+    """For each row, the index of the first row with its key."""
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    return first[group]
+
+
+def _made_by(rows: Rows, context: Context, *names: str) -> Mask:
+    if "instrument" not in rows:
+        return np.zeros(length(rows), bool)
+    codes = [code for code, name in enumerate(context.instruments) if name.lower() in names]
+    return np.isin(rows["instrument"], codes)
+
+
+def _repeated(rows: Rows, station: NDArray[np.uint64], context: Context) -> Mask:
+    formats, floats = context.formats[rows["source"]], _made_by(rows, context, FLOAT.lower())
+    levels = [rows["pressure"]] if context.by_level and "pressure" in rows else []
+    values = [rows[name] for name in context.variables]
+    exact = mix(
+        station,
+        formats,
+        rows.get("platform", 0),
+        rows["time"].view(np.int64),
+        *(steps(column, 1e-4) for column in (rows["lon"], rows["lat"], *levels)),
+        *(np.where(floats, 0, _single(value)) for value in values),
+    )
+    repeated = _first(exact) != np.arange(len(exact))
+    if context.formats.any():
+        rough = mix(station, *(steps(x, 1) for x in levels), *(steps(x, 0.01) for x in values))
+        repeated |= formats[_first(rough)] != formats
+    return repeated
+
+
+def _single(values: NDArray[np.float64]) -> NDArray[np.int32]:
+    """Values to single precision, whatever their scale."""
+    with np.errstate(over="ignore"):
+        return (values + 0.0).astype(np.float32).view(np.int32)
+
+
+def _bottle_copies(rows: Rows, station: NDArray[np.uint64], context: Context) -> Mask:
+    """Bottle values at a station where a CTD gave one too: both sampled the same water."""
+    if context.by_level or "profile" not in rows:
+        return np.zeros(length(rows), bool)
+    casts = station[_made_by(rows, context, "ctd")]
+    return _made_by(rows, context, *_BOTTLES) & np.isin(station, casts)

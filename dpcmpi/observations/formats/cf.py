@@ -1,0 +1,227 @@
+"""Observations in netCDF variables: CF and its dialects, which differ in names and flags."""
+
+import functools
+import math
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from dpcmpi.errors import InputError
+from dpcmpi.observations.batch import VERTICAL, Batch, Pieces, Request
+from dpcmpi.observations.formats.flatten import Geometry, Indices
+from dpcmpi.observations.formats.netcdf import Dataset, Variable
+from dpcmpi.observations.formats.vocabulary import meaning_of_code
+from dpcmpi.observations.tabular import dates
+from dpcmpi.observations.tabular.fields import Cells, Field, Table
+from dpcmpi.observations.tabular.flags import good_meanings
+from dpcmpi.observations.tabular.layout import Layout
+from dpcmpi.observations.tabular.names import find_roles, list_columns
+from dpcmpi.observations.tabular.units import conversion
+
+DIVAND = "DIVAnd observations"
+
+_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+_CF_ROLES = {"profile_id": "profile", "trajectory_id": "cruise", "timeseries_id": "station"}
+_EN4_FLAGS = {
+    "TEMP": ("POTM_CORRECTED_QC", "PROFILE_POTM_QC"),
+    "POTM_CORRECTED": ("POTM_CORRECTED_QC", "PROFILE_POTM_QC"),
+    "PSAL_CORRECTED": ("PSAL_CORRECTED_QC", "PROFILE_PSAL_QC"),
+    "LATITUDE": ("POSITION_QC",),
+}
+
+
+def _dialect(dataset: Dataset) -> str:
+    names = dataset.variables.keys()
+    dims = {dim for variable in dataset.variables.values() for dim in variable.dims}
+    if "POTM_CORRECTED" in names:
+        return "EN4"
+    if {"N_PROF", "N_LEVELS"} <= dims:
+        return "Argo"
+    if "obslon" in names:
+        return DIVAND
+    if any(name.endswith("SEADATANET_QC") for name in names):
+        return "SeaDataNet netCDF"
+    if dataset.in_memory:
+        return "Dataset"
+    return "ERDDAP netCDF" if "row" in dims else "CF netCDF"
+
+
+def _meaning(variable: Variable) -> str:
+    if meaning := variable.text("standard_name") or _CF_ROLES.get(variable.text("cf_role"), ""):
+        return meaning
+    unit = variable.text("units")
+    if direction := re.fullmatch(r"degrees?_?(e|n)(ast|orth)?", unit, re.IGNORECASE):
+        return "longitude" if direction[1] in "eE" else "latitude"
+    if variable.text("axis") == "Z" and unit:
+        return next((role for role in VERTICAL if conversion(role, unit)), "")
+    return (
+        "time"
+        if variable.text("axis") == "T"
+        else meaning_of_code(variable.text("sdn_parameter_urn"))
+    )
+
+
+def _field(variable: Variable) -> Field:
+    field = Field(variable.name, variable.text("units"), _meaning(variable))
+    field.positive = variable.text("positive").lower()
+    field.hidden = bool(variable.text("sample_dimension") or variable.text("instance_dimension"))
+    if variable.name.endswith("SEADATANET_QC"):
+        field.scheme, field.good = "SeaDataNet", frozenset("12")
+    elif "flag_values" in variable.attrs:
+        flags = re.findall(
+            r"\w+", " ".join(map(str, np.ravel(variable.attrs["flag_values"]))).replace(".0", "")
+        )
+        flags = [flag.removesuffix("b") for flag in flags]
+        field.scheme, field.good = (
+            "CF",
+            good_meanings(flags, variable.text("flag_meanings").split()),
+        )
+    return field
+
+
+def _time_unit(variable: Variable) -> str:
+    """The unit of a time variable, with its origin in today's calendar."""
+    unit, calendar = variable.text("units"), variable.text("calendar").lower()
+    origin = re.search(r"since\s+(-?\d+)-(\d+)-(\d+)", unit)
+    if not origin or int(origin[1]) < 0:  # Julian days are the same in any calendar
+        return unit
+    if calendar not in _CALENDARS:
+        raise InputError(
+            f"{variable.file}: {variable.name} has the calendar '{calendar}', which is not that "
+            "of observations; convert it to the standard one"
+        )
+    if 0 < int(origin[1]) < 1582 and calendar != _CALENDARS[-1] and dates.parse_units(unit):
+        import cftime
+
+        old = cftime.datetime(*map(int, origin.groups()), calendar="standard")
+        new = np.datetime64(old.toordinal() - dates.JULIAN_DAY_OF_1970, "D")
+        return unit.replace(origin[0], f"since {new}")
+    return unit
+
+
+class Flattened:
+    """A dataset as a table."""
+
+    def __init__(self, dataset: Dataset, request: Request) -> None:
+        self.dataset, self.request, self.dialect = dataset, request, _dialect(dataset)
+        variables = list(dataset.variables.values())
+        if self.dialect == DIVAND:  # they may share a file with a gridded analysis
+            variables = [v for v in variables if v.dims == dataset.variables["obslon"].dims]
+        if self.dialect == "Argo":
+            variables += _parameter_modes(dataset)
+        self.geometry = Geometry(dataset, self._main(variables))
+        self.variables = [variable for variable in variables if self.geometry.reaches(variable)]
+        self.fields = [_field(variable) for variable in self.variables]
+        self._attach_flags()
+        roles = find_roles(self.fields, request)
+        if "time" in roles:
+            self.fields[roles["time"]].unit = _time_unit(self.variables[roles["time"]])
+        values = [self.variables[roles[role]] for role in request.measured if role in roles]
+        tool = values[0].text("sdn_instrument_urn").rpartition(":")[2] if values else ""
+        table = Table(self.dialect, self.fields, self._samples, instrument=tool)
+        table.usual_fills = self.dialect not in ("Argo", "SeaDataNet netCDF")
+        self.layout = Layout(table, request)
+
+    def _main(self, variables: list[Variable]) -> Variable:
+        """The variable whose cells are the rows: the largest of those asked for."""
+        fields = [_field(variable) for variable in variables]
+        roles = find_roles(fields, self.request, strict=False)
+        wanted = (*self.request.measured, *VERTICAL, "lon", "lat", "time")
+        found = [variables[roles[role]] for role in wanted if role in roles]
+        if "lon" not in roles or "lat" not in roles:
+            raise InputError(
+                f"{self.request.name}: no longitude and latitude; name them with --column lon=NAME "
+                f"--column lat=NAME. There are: {list_columns(fields)}"
+            )
+        measured = [variables[roles[role]] for role in self.request.measured if role in roles]
+        return max(measured or found, key=lambda v: (math.prod(v.shape), len(v.dims)))
+
+    def _attach_flags(self) -> None:
+        at = {variable.name: index for index, variable in enumerate(self.variables)}
+        for variable, field in zip(self.variables, self.fields, strict=True):
+            names = variable.text("ancillary_variables").replace(",", " ").split()
+            field.flags = [at[name] for name in names if name in at and self.fields[at[name]].good]
+            if self.dialect == "EN4":
+                field.flags = [at[name] for name in _EN4_FLAGS.get(field.name, ()) if name in at]
+                if field.name.endswith("_QC"):
+                    field.scheme, field.good, field.hidden = "EN4", frozenset("1"), True
+                field.hidden |= field.name == "DATA_MODE"
+            # The profiles of a cycle share a place and a time; CORA has no true cycle numbers.
+            field.hidden |= self.dialect in ("Argo", "EN4") and field.name == "CYCLE_NUMBER"
+
+    def _cells(self, indices: Indices, columns: Collection[int]) -> dict[int, pa.Array]:
+        cells = {at: self.geometry.cells(self.variables[at], indices) for at in columns}
+        for at in columns:
+            if self.fields[at].scheme == "SeaDataNet" and pa.types.is_floating(cells[at].type):
+                codes = cells[at].fill_null(ord("9")).to_numpy().clip(0, 127).astype(np.int32)
+                letters = pa.array([str(c) if c < 10 else chr(c) for c in range(128)])
+                cells[at] = pa.DictionaryArray.from_arrays(codes, letters)
+        return cells
+
+    def _samples(self, columns: Collection[int]) -> Iterator[Cells]:
+        for part in self.geometry.parts():
+            yield self._cells(self._without_padding(self.geometry.indices(part)), columns)
+
+    def _without_padding(self, indices: Indices) -> Indices:
+        """Leave out the cells that only fill up a rectangular array."""
+        main = self.geometry.main
+        filled = [
+            self.geometry.cells(variable, indices).is_valid().to_numpy(False)
+            for variable in self._padded
+        ]
+        if len(main.dims) < 2 or len(filled) < 1:
+            return indices
+        real = np.logical_or.reduce(filled)
+        return {dim: index[real] for dim, index in indices.items()}
+
+    @functools.cached_property
+    def _padded(self) -> list[Variable]:
+        """The variables that are blank in padding: values, and coordinates that are as large."""
+        main, roles = self.geometry.main, find_roles(self.fields, self.request)
+        names = {role: self.variables[at].name for role, at in roles.items()}
+        coordinates = [names[role] for role in (*VERTICAL, "time") if role in names]
+        values = [names[role] for role in self.request.measured if role in names]
+        full = {v.name: v for v in self.variables if v.dims == main.dims and len(v.dims) > 1}
+        if not full.keys() & set(coordinates):
+            return []
+        wanted = [name + end for name in (*coordinates, *values) for end in ("", "_ADJUSTED")]
+        return [full[name] for name in wanted if name in full]
+
+    def parse(self, part: range) -> Batch:
+        indices = self._without_padding(self.geometry.indices(part))
+        batch = self.layout.convert(self._cells(indices, self.layout.columns))
+        if self.geometry.main.dims[:1] == ("N_PROF",):
+            batch.profiles = len(part)
+        return batch
+
+
+def _parameter_modes(dataset: Dataset) -> list[Variable]:
+    """The data modes of a synthetic Argo file, as one variable for each parameter."""
+    modes, parameters = map(dataset.variables.get, ("PARAMETER_DATA_MODE", "STATION_PARAMETERS"))
+    if not modes or not parameters or len(parameters.shape) != 2:
+        return []
+    names = np.char.strip(parameters.raw().astype("S"))
+    letters = modes.raw()
+    if letters.ndim == 1:  # xarray may have joined each profile's letters
+        letters = letters.astype(f"S{names.shape[1]}").view("S1").reshape(len(letters), -1)
+    letters = np.where(
+        [[isinstance(x, bytes | str) for x in row] for row in letters], letters, b" "
+    )
+    if letters.shape != names.shape:
+        return []
+    found = []
+    for name in np.unique(names):
+        here = names == name
+        mode = np.where(
+            here.any(1), letters[np.arange(len(here)), here.argmax(1)].astype("S1"), b" "
+        )
+        key = f"{name.decode('latin-1')}_DATA_MODE"
+        found.append(Variable(dataset.name, key, ("N_PROF",), mode.shape, {}, mode))
+    return found
+
+
+def pieces(dataset: Dataset, request: Request) -> Pieces:
+    table = Flattened(dataset, request)
+    return (functools.partial(table.parse, part) for part in table.geometry.parts())

@@ -1,0 +1,127 @@
+"""Which format an input has, by its content."""
+
+import contextlib
+import functools
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dpcmpi.errors import InputError
+from dpcmpi.observations.batch import Pieces, Request
+from dpcmpi.observations.formats import (
+    cf,
+    frames,
+    imma,
+    netcdf,
+    odv,
+    streams,
+    whp,
+    wod_ascii,
+    wod_csv,
+    wod_netcdf,
+    workbook,
+)
+from dpcmpi.observations.formats.delimited import Delimited, Text
+from dpcmpi.observations.formats.header import find_header
+from dpcmpi.observations.table import Observations
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_UNPACK = "unpack it first"
+_REFUSED = {
+    rb"BZh\d1AY": f"a bzip2 file; {_UNPACK}",
+    rb"\xfd7zXZ": f"an xz file; {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"a zstd file; {_UNPACK}",
+    rb"\x1f[\x8b\x9d]|7z\xbc\xaf|Rar!": f"a compressed archive; {_UNPACK}",
+    rb"(?s).{257}ustar": f"a tar archive; {_UNPACK} and name the folder",
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    rb"MATLAB \d": "a MATLAB file; save the data as CSV or netCDF",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch it with git lfs pull",
+}
+_SERVER_TEXT = re.compile(r"\s*(Error \{|<!doctype html|<html|<\?xml|\{\s*\"(error|message))", re.I)
+
+
+@contextlib.contextmanager
+def open_pieces(item: Any, request: Request) -> Iterator[Pieces]:
+    """The pieces of a file or of an object in memory, to be parsed inside this block."""
+    try:
+        with contextlib.ExitStack() as stack:
+            if isinstance(item, Path):
+                yield _file_pieces(item, request, stack)
+            else:
+                yield _object_pieces(item, request)
+    except (OSError, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise InputError(f"{request.name}: cannot be read: {cause}") from None
+
+
+def _object_pieces(item: Any, request: Request) -> Pieces:
+    if isinstance(item, Observations):
+        item = item.frame
+    if isinstance(item, dict):
+        item = pd.DataFrame(item)
+    if isinstance(item, pa.Table):
+        item = item.to_pandas()
+    if isinstance(item, pd.DataFrame):
+        return frames.frame_pieces(item, request)
+    if xarray := sys.modules.get("xarray"):
+        if isinstance(item, xarray.DataArray):
+            item = item.to_dataset(name=item.name or request.selection.variable)
+        if isinstance(item, xarray.Dataset):
+            return _dataset_pieces(netcdf.from_xarray(item, request.name), request)
+    raise InputError(f"{request.name}: give file names, a pandas DataFrame or an xarray Dataset")
+
+
+def _dataset_pieces(dataset: netcdf.Dataset, request: Request) -> Pieces:
+    reader = wod_netcdf if wod_netcdf.is_wod_netcdf(dataset) else cf
+    return reader.pieces(dataset, request)
+
+
+def _file_pieces(path: Path, request: Request, stack: contextlib.ExitStack) -> Pieces:
+    start = streams.head(path)
+    for pattern, description in _REFUSED.items():
+        if re.match(pattern, start):
+            raise InputError(f"{path}: {description}")
+    if start.startswith((*_NETCDF, b"PAR1", b"PK\x03\x04")):
+        content = stack.enter_context(streams.unzipped(path))
+        if start.startswith(b"PAR1"):
+            return frames.parquet_pieces(content, request)
+        if start.startswith(b"PK"):
+            text = stack.enter_context(workbook.sheet_text(content, request))
+            return _table_pieces(text, request, "xlsx")
+        dataset = stack.enter_context(netcdf.open_netcdf(content, request.name))
+        return _dataset_pieces(dataset, request)
+    return _text_pieces(path, start, request)
+
+
+def _text_pieces(path: Path, start: bytes, request: Request) -> Pieces:
+    encoding = streams.marked_encoding(start) or request.selection.encoding
+    opening = start.decode(encoding or "latin-1", "replace").lstrip("\r\n")
+    if _SERVER_TEXT.match(opening):
+        words = " ".join(re.sub(r"<[^>]*>", " ", opening[:2000]).split())[:200]
+        raise InputError(
+            f"{path}: a server's error message or a web page, not netCDF or other data: {words!r}"
+        )
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", opening[:1000])) > 0.1 * min(len(opening), 1000):
+        raise InputError(f"{path}: a binary file in no format that can be read")
+    first = opening[:200].encode("latin-1", "replace")
+    if wod_ascii.is_wod_ascii(first):
+        return wod_ascii.pieces(path, request)
+    if imma.is_imma(first):
+        return imma.pieces(path, request)
+    if wod_csv.is_wod_csv(opening):
+        return wod_csv.pieces(path, request)
+    text = functools.partial(streams.blocks, path, request.selection.encoding, quoted=True)
+    if whp.is_ctd_file(opening):
+        return whp.Whp(text, whp.ctd_header(text, request), request, "text table").pieces()
+    return _table_pieces(text, request, "text table")
+
+
+def _table_pieces(text: Text, request: Request, container: str) -> Pieces:
+    header = find_header(text(), request)
+    kind = odv.Odv if odv.is_odv(header) else whp.Whp if whp.is_bottle_file(header) else Delimited
+    return kind(text, header, request, container).pieces()

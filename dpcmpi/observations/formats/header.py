@@ -1,0 +1,139 @@
+"""Finding the line of column names in delimited text, below whatever titles and comments."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dpcmpi.errors import InputError
+from dpcmpi.observations.batch import Request
+from dpcmpi.observations.formats.splitting import SPACES, split_line
+from dpcmpi.observations.formats.streams import Block, decode
+from dpcmpi.observations.tabular.fields import Field
+from dpcmpi.observations.tabular.names import find_roles, list_columns, names_position
+
+MAX_TITLE_LINES = 200
+MAX_COMMENT_LINES = 1_000_000
+
+_SEPARATORS = ("\t", ",", ";", "|", SPACES)
+_NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?|\d{4}-\d\d-\d\d.*", re.IGNORECASE)
+_NOTHING = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
+
+
+class NoHeader(InputError):
+    """No line names a longitude and a latitude."""
+
+
+class Header(NamedTuple):
+    """The top of a table."""
+
+    above: list[str]
+    """The lines that come before the names."""
+    separator: str
+    fields: list[Field]
+    first_line: int
+    """The number of the first line after the names and units."""
+    has_units: bool
+
+
+def _lines(blocks: Iterator[Block]) -> Iterator[str]:
+    for block in blocks:
+        start = 0
+        while start < len(block.data):
+            end = block.data.find(b"\n", start) + 1 or len(block.data)
+            yield decode(block.data[start:end]).rstrip("\n")
+            start = end
+
+
+def find_header(blocks: Iterator[Block], request: Request) -> Header:
+    """The first line that names a position, and the row of units beneath it if there is one."""
+    lines = _lines(blocks)
+    above: list[str] = []
+    titles: list[str] = []
+    line = next(lines, None)
+    while line is not None and len(titles) < MAX_TITLE_LINES and len(above) < MAX_COMMENT_LINES:
+        following, bare, taken = next(lines, None), line.lstrip('" \ufeff'), 1
+        while not above[MAX_TITLE_LINES:] and following and _is_wrapped(line) and taken < 20:
+            line, following, taken = f"{line} {following}", next(lines, None), taken + 1
+        is_comment = bare.startswith(("#", "//"))
+        may_name = not is_comment or (bare[0] == "#" and _is_numeric(following or ""))
+        if may_name and (found := _split_names(line, request)):
+            separator, names = found
+            if names[0].strip() == "#" and separator == SPACES:
+                names = names[1:]
+            fields = [Field(name) for name in names]
+            below = itertools.chain([following or ""], itertools.islice(lines, 3))
+            units = _take_units(fields, below, separator, request)
+            return Header(above, separator, fields, len(above) + taken + units + 1, bool(units))
+        above += [line, *[""] * (taken - 1)]
+        titles += [line] * (not is_comment and bool(line.strip()))
+        line = following
+    raise NoHeader(_complaint(titles, request))
+
+
+def _is_wrapped(line: str) -> bool:
+    """Whether a line ends inside a quoted cell, as a header with its unit on a second line does."""
+    return (
+        line.count('"') % 2 == 1
+        and bool(re.search(r'(^|[,;\t])"[^"]*$', line))
+        and line[0] not in "#/"
+    )
+
+
+def _is_numeric(line: str) -> bool:
+    return bool(re.match(r'[\s"]*[+-]?\.?\d', line))
+
+
+def _split_names(line: str, request: Request) -> tuple[str, list[str]] | None:
+    for separator in _SEPARATORS:
+        if separator == SPACES and re.search(r"[,;:=]", line):
+            continue
+        names = split_line(line, separator)
+        # "Latitude,41.2,Longitude,-70.1" gives the position of one station.
+        if names_position(names, request) and not _mostly_numbers(names):
+            return separator, names
+    return None
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells) >= len(cells)
+
+
+def _take_units(fields: list[Field], lines: Iterator[str], separator: str, request: Request) -> int:
+    """Give the fields the units in the next row, if it holds units. Returns the lines used."""
+    roles = find_roles(fields, request, strict=False)
+    for used, line in enumerate(lines, 1):
+        cells = [cell.strip() for cell in split_line(line, separator)]
+        if not any(cells):
+            continue
+        if line.lstrip('"').startswith(("//", "# ")) or all(c.lower() in _NOTHING for c in cells):
+            return 0
+        place = [cells[roles[role]] for role in ("lon", "lat") if roles.get(role, 1e9) < len(cells)]
+        numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+        if re.search(r"\d", "".join(place)) or set(numbers) - {"1", "1e-3", "0.001"}:
+            return 0
+        for field, unit in zip(fields, cells, strict=False):
+            field.unit = (
+                "" if unit.lower() in _NOTHING else re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit)
+            )
+        return used
+    return 0
+
+
+def _complaint(titles: list[str], request: Request) -> str:
+    if not titles:
+        return f"{request.name}: no data: the file is empty, or holds only comments"
+    tables = [split_line(line, separator) for line in titles[:20] for separator in _SEPARATORS[:4]]
+    names = max(tables, key=lambda cells: sum(bool(cell.strip()) for cell in cells))
+    if len(names) < 2:
+        return f"{request.name}: not a format that can be read; it begins {titles[0][:60]!r}"
+    if _mostly_numbers(names):
+        return f"{request.name}: the table has no header; add a line that names its columns"
+    fields = [Field(name) for name in names]
+    roles = find_roles(fields, request, strict=False)
+    absent = [role for role in ("lon", "lat") if role not in roles] or ["lon", "lat"]
+    remedy = " ".join(f"--column {role}=NAME" for role in absent)
+    return (
+        f"{request.name}: no column for {' or '.join(absent)}; give {remedy}. "
+        f"There are: {list_columns(fields)}"
+    )

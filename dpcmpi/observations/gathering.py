@@ -1,0 +1,168 @@
+"""One rank's pass over its pieces of the inputs, keeping only what is selected."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.observations import reasons, screening, vertical
+from dpcmpi.observations.batch import Batch, Labels, Request
+from dpcmpi.observations.formats.detect import open_pieces
+from dpcmpi.observations.ledger import Entry, Ledger
+from dpcmpi.observations.options import Selection
+from dpcmpi.observations.rows import Rows, Store, blank, length, retain, subset
+from dpcmpi.observations.sources import name_of, owners
+from dpcmpi.parallel.communicator import Communicator
+
+LABELS = ("instrument", "platform")
+DAYLESS = "_dayless"
+"""A working column: 1 where the day of the month was assumed."""
+_PROFILES_PER_SOURCE = 10**12
+
+
+def batches(
+    items: Sequence[Any], selection: Selection, ranks: Communicator, points: bool = False
+) -> Iterator[tuple[int, int, Batch]]:
+    """This rank's batches, each with the numbers of its source and its piece. Not collective."""
+    for source, (item, owner) in enumerate(zip(items, owners(items, ranks.size), strict=True)):
+        if owner not in (None, ranks.rank):
+            continue
+        with open_pieces(item, Request(name_of(item), selection, points)) as pieces:
+            for piece, parse in enumerate(pieces):
+                if owner is not None or (source + piece) % ranks.size == ranks.rank:
+                    batch = parse()
+                    if "profile" in batch.rows:
+                        batch.rows["profile"] += source * _PROFILES_PER_SOURCE
+                    yield source, piece, batch
+
+
+class Vocabulary:
+    """Numbers the texts of a label column as they are met. No text is -1."""
+
+    def __init__(self) -> None:
+        self.codes: dict[str, int] = {"": -1}
+
+    def encode(self, labels: Labels) -> NDArray[np.int32]:
+        codes = [self.codes.setdefault(name, len(self.codes) - 1) for name in labels.names]
+        return np.array(codes, np.int32)[labels.codes]
+
+    def agree(self, codes: NDArray, ranks: Communicator) -> tuple[NDArray[np.int32], list[str]]:
+        """Renumber into the sorted texts of all ranks. Collective."""
+        mine = list(self.codes)[1:]
+        names = sorted(set().union(*ranks.allgather(mine)))
+        place = {name: code for code, name in enumerate(names)}
+        return np.array([*(place[name] for name in mine), -1], np.int32)[codes], names
+
+
+def categorical(codes: NDArray, names: Sequence[str], ranks: Communicator) -> pd.Categorical:
+    """A column whose categories are the texts that some rank still uses. Collective."""
+    used = np.zeros(len(names) + 1, np.int64)
+    used[codes] = 1
+    kept = np.flatnonzero(ranks.total(used)[:-1])
+    renumbered = np.full(len(names) + 1, -1, np.int32)
+    renumbered[kept] = np.arange(len(kept))
+    return pd.Categorical.from_codes(renumbered[codes], [names[code] for code in kept])
+
+
+class Gatherer:
+    """Screens batches as they come, and stores the rows that pass."""
+
+    def __init__(self, items: Sequence[Path | Any], selection: Selection) -> None:
+        self.request = Request("", selection)
+        self.ledger = Ledger([name_of(item) for item in items])
+        self.vocabularies = {name: Vocabulary() for name in LABELS}
+        self.store = Store()
+        self._spans: dict[tuple[int, int], slice] = {}
+
+    def add(self, source: int, piece: int, batch: Batch) -> None:
+        rows, measured = batch.rows, self.request.measured
+        has_values = all(name in rows for name in measured)
+        for name in measured:
+            rows.setdefault(name, blank(float, len(batch)))
+        sieve = screening.Sieve(len(batch), self.ledger.dropped)
+        screening.apply_own_flags(batch, self.request, sieve)
+        good = sieve.kept.copy()
+        screening.screen(rows, self.request, sieve)
+        if batch.superseded is not None and not self.request.selection.keep_duplicates:
+            sieve.drop(reasons.DUPLICATE, batch.superseded)
+        self._record(
+            source, piece, batch, rows[self.request.selection.variables[0]][good], has_values
+        )
+        rows["source"] = np.full(len(batch), source, np.int32)
+        rows["row"] = np.arange(1, len(batch) + 1)
+        if batch.dayless is not None and batch.dayless.any():
+            rows[DAYLESS] = batch.dayless.astype(np.int8)
+        for name, labels in batch.labels.items():
+            rows[name] = self.vocabularies[name].encode(labels)
+        rows = subset(rows, sieve.kept)
+        self._thin(rows)
+        self._spans[source, piece] = slice(self.store.count, self.store.count + length(rows))
+        self.store.append(rows)
+
+    def _thin(self, rows: Rows) -> None:
+        selection = self.request.selection
+        if "depth" not in rows or vertical.level_name(selection) == vertical.ALL_LEVELS:
+            return
+        rows[vertical.EXCESS] = vertical.excess(rows, selection)
+        known = ~np.isnan(rows[vertical.EXCESS])
+        self.ledger.dropped[reasons.BAD_VALUE] += int((~known).sum())
+        retain(rows, known)
+        nearest = vertical.thin(rows)
+        self.ledger.dropped[reasons.OTHER_LEVEL] += int((~nearest).sum())
+        retain(rows, nearest)
+
+    def _record(
+        self, source: int, piece: int, batch: Batch, good: NDArray, has_values: bool
+    ) -> None:
+        notes, has_levels = list(batch.notes), "depth" in batch.rows
+        level = vertical.level_name(self.request.selection)
+        if not has_levels and level not in (vertical.SURFACE, vertical.ALL_LEVELS):
+            notes.append(f"no depth or pressure, so the rows are taken to be at {level}")
+        example = None
+        if batch.unreadable is not None and batch.unreadable.any():
+            example = (int(batch.unreadable.argmax()) + 1, batch.first_unreadable)
+        with np.errstate(over="ignore"):
+            good_sum = float(good.sum())
+        entry = Entry(
+            source=source,
+            piece=piece,
+            format=batch.format,
+            flag_rule=batch.flag_rule,
+            records=len(batch),
+            good=len(good),
+            good_sum=good_sum,
+            has_values=has_values,
+            has_platform="platform" in batch.labels,
+            units=batch.units,
+            notes=notes,
+            unmatched=batch.unmatched,
+            first_unreadable=example,
+        )
+        self.ledger.entries.append(entry)
+
+    def pool(self, ranks: Communicator) -> tuple[Rows, dict[str, list[str]], Ledger]:
+        """This rank's rows, numbered and coded as on all ranks, and the joint ledger. Collective."""
+        ledger = Ledger.join(ranks.allgather(self.ledger))
+        ledger.check_columns()
+        dtypes: dict[str, Any] = {
+            "lon": float,
+            "lat": float,
+            "time": "M8[s]",
+            "source": np.int32,
+            "row": np.int64,
+        }
+        dtypes |= dict.fromkeys(self.request.selection.variables, float)
+        for theirs in ranks.allgather(self.store.dtypes):
+            dtypes |= theirs
+        rows = self.store.release({name: np.dtype(dtypes[name]) for name in sorted(dtypes)})
+        offsets = ledger.offsets()
+        for key, span in self._spans.items():
+            rows["row"][span] += offsets[key]
+        names = {}
+        for name in LABELS:
+            if name in rows:
+                rows[name], names[name] = self.vocabularies[name].agree(rows[name], ranks)
+        return rows, names, ledger

@@ -1,0 +1,97 @@
+"""What some inputs hold, and what a selection makes of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dpcmpi.geo.region import Region
+from dpcmpi.observations import reasons
+from dpcmpi.observations.batch import Batch
+from dpcmpi.observations.formats.cf import DIVAND
+from dpcmpi.observations.ledger import nothing_left
+from dpcmpi.observations.options import Selection
+from dpcmpi.observations.read import check_mostly_possible, read_with_ledger
+from dpcmpi.observations.sources import Source
+from dpcmpi.observations.table import Observations
+from dpcmpi.observations.tabular.layout import PLAIN_FORMATS
+from dpcmpi.parallel.communicator import Communicator
+
+
+class Inspection(NamedTuple):
+    facts: dict[str, Any]
+    warnings: list[str]
+    failure: str | None
+    """Set if the options ask for what is not there: a region, a period or a table's column."""
+
+
+class _ProfileCount:
+    """Counts the profiles in batches, some of which may straddle two."""
+
+    def __init__(self) -> None:
+        self.stated = 0
+        self.keys: list[np.ndarray] = []
+
+    def add(self, batch: Batch) -> None:
+        if batch.profiles is not None:
+            self.stated += batch.profiles
+        elif "profile" in batch.rows:
+            self.keys.append(pd.unique(batch.rows["profile"]))
+        else:
+            self.stated += len(batch)
+
+    def total(self) -> int:
+        if not self.keys:
+            return self.stated
+        keys = np.concatenate(self.keys)
+        keys.sort()
+        return self.stated + int(np.count_nonzero(keys[1:] != keys[:-1])) + bool(len(keys))
+
+
+def inspect(source: Source, selection: Selection) -> Inspection:
+    """Read on one process, and describe the result. n_rows is n_used plus all that is dropped."""
+    profiles = _ProfileCount()
+    used, ledger = read_with_ledger(source, selection, Communicator(), profiles.add)
+    formats = list(used.flag_rules)
+    rows = sum(entry.records for entry in ledger.entries)
+    valueless = sum(used.dropped.get(name, 0) for name in (reasons.UNREADABLE, reasons.MISSING))
+    facts = {
+        "format": ", ".join(formats),
+        "n_files": len(used.sources),
+        "variable": selection.variable,
+        "units": used.units.get(selection.variable),
+        "flag_rules": used.flag_rules,
+        "n_profiles": None if formats == [DIVAND] else profiles.total(),
+        "n_rows": rows,
+        "n_read": rows - valueless,
+        "n_good": sum(entry.good for entry in ledger.entries),
+        "mean_good": ledger.mean_good,
+        "level": used.level or None,
+        "n_used": len(used),
+        "dropped": used.dropped,
+        "assumed": used.assumed,
+    }
+    if len(used):
+        check_mostly_possible(used, ledger, selection)
+        return Inspection(facts | _extent(used), ledger.notes(), None)
+    message = nothing_left(used.sources, used.dropped, ledger.notes())
+    no_column = any(e.format in PLAIN_FORMATS and not e.has_values for e in ledger.entries)
+    wrong = (reasons.REGION, reasons.PERIOD, reasons.UNREADABLE, reasons.BAD_VALUE)
+    if no_column or not rows or any(reason in used.dropped for reason in wrong):
+        return Inspection(facts, [], message)
+    return Inspection(facts, [message], None)
+
+
+def _extent(used: Observations) -> dict[str, Any]:
+    frame = used.frame
+    extent: dict[str, Any] = {
+        "mean_used": frame[used.variables[0]].mean(),
+        "region": [round(edge, 4) for edge in Region.around(frame["lon"], frame["lat"])],
+    }
+    if frame["time"].notna().any():
+        extent["period"] = [f"{time.isoformat()}Z" for time in frame["time"].agg(["min", "max"])]
+    if "platform" in frame:
+        extent["n_platforms"] = len(frame["platform"].cat.categories)
+    if "instrument" in frame:
+        extent["instruments"] = frame["instrument"].value_counts().head(20).to_dict()
+    return extent

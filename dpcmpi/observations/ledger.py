@@ -1,0 +1,145 @@
+"""The account of a reading: what was met, dropped and assumed, and what to tell the user."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from dpcmpi.errors import InputError
+from dpcmpi.observations import reasons
+
+log = logging.getLogger(__name__)
+
+MOST_NOTES = 8
+
+
+class Entry(NamedTuple):
+    """One piece of one input."""
+
+    source: int
+    piece: int
+    format: str
+    flag_rule: str
+    records: int
+    good: int
+    good_sum: float
+    has_values: bool
+    has_platform: bool
+    units: dict[str, str]
+    notes: list[str]
+    unmatched: dict[str, str]
+    first_unreadable: tuple[int, str] | None
+
+
+@dataclass
+class Ledger:
+    """One rank's account, or all of them joined."""
+
+    sources: Sequence[str]
+    entries: list[Entry] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+    assumed: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def join(cls, ledgers: Sequence[Self]) -> Self:
+        entries = sorted((e for each in ledgers for e in each.entries), key=lambda e: e[:2])
+        dropped = sum((each.dropped for each in ledgers), Counter[str]())
+        assumed = sum((each.assumed for each in ledgers), Counter[str]())
+        return cls(ledgers[0].sources, entries, dropped, assumed)
+
+    def offsets(self) -> dict[tuple[int, int], int]:
+        """How many records of its source come before each piece."""
+        offsets, seen = {}, Counter[int]()
+        for entry in self.entries:
+            offsets[entry.source, entry.piece] = seen[entry.source]
+            seen[entry.source] += entry.records
+        return offsets
+
+    @property
+    def mean_good(self) -> float:
+        good = sum(entry.good for entry in self.entries)
+        return sum(entry.good_sum for entry in self.entries) / good if good else math.nan
+
+    @property
+    def flag_rules(self) -> dict[str, str]:
+        rules: dict[str, dict[str, None]] = {}
+        for entry in self.entries:
+            rules.setdefault(entry.format, {})[entry.flag_rule] = None
+        return {name: "; ".join(each) for name, each in rules.items()}
+
+    def check_columns(self) -> None:
+        """Refuse a --column that no input has."""
+        for role, message in self.entries[0].unmatched.items() if self.entries else ():
+            if all(role in entry.unmatched for entry in self.entries):
+                raise InputError(f"{name_some(self.sources)}: {message}")
+
+    def units(self) -> dict[str, str]:
+        """The units that the inputs declare. They must agree."""
+        first: dict[str, tuple[str, int]] = {}
+        for entry in self.entries:
+            for name, unit in entry.units.items():
+                known, source = first.setdefault(name, (unit, entry.source))
+                if known != unit:
+                    raise InputError(
+                        f"{name} is in '{known}' in {self.sources[source]} but in '{unit}' in "
+                        f"{self.sources[entry.source]}; convert one of them"
+                    )
+        return {name: unit for name, (unit, _) in first.items()}
+
+    def notes(self) -> list[str]:
+        """Warnings, each given once however many inputs it concerns."""
+        offsets, concerned = self.offsets(), dict[str, dict[int, None]]()
+        quoted = set()
+        for entry in self.entries:
+            notes = list(entry.notes)
+            if entry.first_unreadable and entry.source not in quoted:
+                quoted.add(entry.source)
+                row, text = entry.first_unreadable
+                notes.append(f"data row {offsets[entry[:2]] + row}: cannot read {text}")
+            for note in notes:
+                concerned.setdefault(note, {})[entry.source] = None
+        lines = [
+            f"{name_some([self.sources[source] for source in sources])}: {note}"
+            for note, sources in concerned.items()
+        ]
+        more = [f"and {len(lines) - MOST_NOTES} more warnings"] * (len(lines) > MOST_NOTES)
+        return lines[:MOST_NOTES] + more
+
+
+def name_some(names: Sequence[str]) -> str:
+    """The first of some inputs, and how many others there are."""
+    others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+    return (names[0] if names else "the observations") + others
+
+
+def in_order(dropped: Mapping[str, int]) -> dict[str, int]:
+    """The counts that are not zero, in the order in which the tests are made."""
+    names = dict.fromkeys([*reasons.ORDER, *dropped])
+    return {name: int(dropped[name]) for name in names if dropped.get(name)}
+
+
+def _count_lines(dropped: Mapping[str, int], used: int) -> list[str]:
+    """A line for each reason, with the remedy where it cost more rows than are left."""
+    lines = []
+    for reason, count in dropped.items():
+        remedy = reasons.REMEDIES.get(reason) if count > used else None
+        lines.append(f"{count:>12,}  {reason}" + (f" ({remedy})" if remedy else ""))
+    return lines
+
+
+def nothing_left(sources: Sequence[str], dropped: Mapping[str, int], notes: Sequence[str]) -> str:
+    """The message for a selection that is empty."""
+    if not dropped:
+        return f"{name_some(sources)}: no data rows"
+    head = f"{name_some(sources)}: no observation is left of {sum(dropped.values()):,} rows:"
+    return "\n".join([head, *_count_lines(dropped, 0), *notes])
+
+
+def log_counts(used: int, dropped: Mapping[str, int], assumed: Mapping[str, int]) -> None:
+    total = used + sum(dropped.values())
+    head = f"Using {used:,} of {total:,} rows" + ("; dropped:" if dropped else "")
+    log.info("%s", "\n".join([head, *_count_lines(dropped, used)]))
+    for rule, count in assumed.items():
+        log.warning("%s rows have %s", f"{count:,}", rule)

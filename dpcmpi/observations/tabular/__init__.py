@@ -1,0 +1,1 @@
+"""Making sense of named columns, whatever file they come from."""

@@ -1,0 +1,45 @@
+"""How a format describes its columns."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+Cells = Mapping[int, pa.Array]
+"""Some rows of some columns, by the columns' positions."""
+
+
+@dataclass
+class Field:
+    """A column."""
+
+    name: str
+    unit: str = ""
+    meaning: str = ""
+    """A CF standard name, or a role such as "platform"."""
+    positive: str = ""
+    """Of a vertical coordinate: "up" or "down", where that is declared."""
+    hidden: bool = False
+    """Whether the column takes a role only when the user names it."""
+    flags: list[int] = field(default_factory=list)
+    """The positions of its flag columns, where the format says."""
+    scheme: str = ""
+    """Of a flag column: whose flags it holds."""
+    good: frozenset[str] | None = None
+    """Of a flag column: the flags that its scheme accepts, if known."""
+
+
+@dataclass
+class Table:
+    """The columns of an input, and what the format knows about them all."""
+
+    format: str
+    fields: list[Field]
+    samples: Callable[[Collection[int]], Iterator[Cells]]
+    """Reads some columns from the start of the input, for as long as there is a doubt."""
+    fills: tuple[float, ...] = ()
+    usual_fills: bool = True
+    """Whether -999 and its like mean missing without being declared."""
+    instrument: str = ""
+    """The instrument of rows that name none."""
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,257 @@
+"""From the cells of a table to standard columns."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.errors import InputError
+from dpcmpi.observations import reasons
+from dpcmpi.observations.batch import VERTICAL, Batch, Labels, Mask, Request
+from dpcmpi.observations.duplicates import FLOAT
+from dpcmpi.observations.tabular import cells as cell
+from dpcmpi.observations.tabular import names, profiles, units
+from dpcmpi.observations.tabular.fields import Cells, Table
+from dpcmpi.observations.tabular.flags import Flags, Measure, failing
+from dpcmpi.observations.tabular.timing import Timing
+
+PLAIN_FORMATS = ("text table", "xlsx", "Parquet", "DataFrame")
+
+_FILLS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, 99999, 999999, -1e10)
+_SMALL_FILLS = (99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, -99, -99.9, -99.99)
+_MORE_FILLS = {
+    "temperature": _SMALL_FILLS,
+    "salinity": _SMALL_FILLS,
+    "lat": _SMALL_FILLS,
+    "lon": (999, 999.9, 999.99, 9999),
+    "depth": (-99, -99.9, 9999),
+    "pressure": (-99, -99.9, 9999),
+    "error": (-9, -99, -99.9),
+}
+_HEMISPHERES = {"lon": "EW", "lat": "NS"}
+_SMALL = (*_HEMISPHERES, *names.QUANTITIES)
+_WMO_FLOATS = range(831, 900)  # WMO code table 1770
+
+
+class Layout:
+    """Which column is which and how each is written: settled once, then applied to any rows."""
+
+    def __init__(self, table: Table, request: Request) -> None:
+        self.table, self.request, self.notes = table, request, list(table.notes)
+        self.roles = names.find_roles(table.fields, request)
+        for role in ("lon", "lat"):
+            if role not in self.roles:
+                raise InputError(f"{request.name}: {self._absence(role)}")
+        self.unmatched = names.unmatched_columns(table.fields, request)
+        self.flags = Flags(table.fields, self.roles, request)
+        if self.flags.argo or len(request.selection.variables) > 1:
+            self._leave_to_user("error")
+        quantities = [role for role in (*request.measured, *VERTICAL) if role in self.roles]
+        self.measures = {role: self.flags.measure(role) for role in quantities}
+        self.place_checks = self.flags.place()
+        self.timing = Timing(table, self.roles, request)
+        numeric = [role for role in ("lon", "lat", *quantities, "error") if role in self.roles]
+        self.marks = self._settle_marks(numeric)
+        self.conversions = {role: self._conversion(role) for role in numeric}
+        self._note_absences()
+        columns = [at for measure in self.measures.values() for at in measure.columns]
+        columns += [check.column for check in self.place_checks]
+        self.columns = sorted({*columns, *self.roles.values()})
+
+    def _leave_to_user(self, role: str) -> None:
+        if role not in self.request.selection.column:
+            self.roles.pop(role, None)
+
+    def _absence(self, role: str) -> str:
+        remedy = f"name it with --column {role}=NAME"
+        remedy += ", or choose another --variable" * (role in self.request.measured)
+        return f"no column for {role}; {remedy}. There are: {names.list_columns(self.table.fields)}"
+
+    def _note_absences(self) -> None:
+        selection = self.request.selection
+        absent = [] if self.request.points else list(self.request.measured)
+        absent += ["time"] * bool(
+            not self.timing.found and (selection.needs_time or selection.period)
+        )
+        self.notes += [
+            self._absence(role) for role in absent if role == "time" or role not in self.roles
+        ]
+        self.notes += self.flags.notes
+
+    def _kind(self, role: str) -> str:
+        """The quantity of a role. Variables that are not known quantities have none."""
+        return (names.quantity_of(role) or "") if role in self.request.measured else role
+
+    def _unit(self, role: str) -> str:
+        return names.unit_of(self.table.fields[self.roles[role]], self._kind(role))
+
+    def _conversion(self, role: str) -> units.Conversion:
+        if role == "error":
+            variable = self.request.selection.variables[0]
+            unit = self._unit(role) or (self._unit(variable) if variable in self.roles else "")
+            found = units.conversion(self._kind(variable), unit) or units.Conversion()
+            return units.Conversion(found.scale)
+        kind, unit = self._kind(role), self._unit(role)
+        found = units.conversion(kind, unit)
+        if found is None and kind not in _HEMISPHERES:
+            name = self.table.fields[self.roles[role]].name
+            standard = "practical salinity" if kind == "salinity" else units.standard_unit(kind)
+            self.notes.append(f"'{name}' has the unknown unit '{unit}', and is read as {standard}")
+        return found or units.Conversion()
+
+    def _settle_marks(self, roles: list[str]) -> dict[str, str]:
+        """The decimal mark of each column whose numbers can reach thousands."""
+        large = [role for role in roles if self._kind(role) not in _SMALL]
+        if chosen := self.request.selection.decimal:
+            return dict.fromkeys(large, "," if chosen == "comma" else ".")
+        sample = (
+            next(self.table.samples([self.roles[role] for role in roles]), None) if large else None
+        )
+        if sample is None:
+            return dict.fromkeys(large, ".")
+        evidence = {
+            role: cell.decimal_marks(sample[self.roles[role]][:20_000], role not in large)
+            for role in roles
+        }
+        in_file = set().union(*(proven for proven, _ in evidence.values()))
+        marks = {}
+        for role in large:
+            proven, doubtful = evidence[role]
+            known = proven or in_file or ({".", ","} if "," in doubtful else {"."})
+            if len(known) > 1 and doubtful:
+                raise InputError(
+                    f"{self.request.name}: column '{self.table.fields[self.roles[role]].name}': in "
+                    f"'{next(iter(doubtful.values()))}' the mark could be decimal or part thousands;"
+                    " give --decimal point or --decimal comma"
+                )
+            marks[role] = next(iter(known)) if len(known) == 1 else "" if proven else "."
+        return marks
+
+    def convert(self, cells: Cells) -> Batch:
+        """A batch from some rows of `columns`."""
+        count = len(cells[self.roles["lon"]])
+        time, dayless, failed = self.timing.read(cells, count)
+        batch = Batch(self._format(), {"time": time}, flag_rule=self.flags.rule, notes=self.notes)
+        batch.dayless, batch.unmatched = dayless, self.unmatched
+        if not self.request.selection.needs_time:
+            failed.clear()
+        for role in _HEMISPHERES:
+            batch.rows[role] = self._angles(role, cells, failed)
+        batch.rejected = {
+            reasons.PLACE_FLAG: failing(self.place_checks, cells, count),
+            reasons.VALUE_FLAG: np.zeros(count, bool),
+            reasons.DATA_MODE: np.zeros(count, bool),
+        }
+        for role, measure in self.measures.items():
+            batch.rows[role] = self._measured(role, measure, cells, batch.rejected, failed)
+            if unit := units.standard_unit(self._kind(role)) or units.tidy(self._unit(role)):
+                batch.units[role] = unit
+        if "depth" in batch.rows:
+            batch.rows["depth"] = self._downward(batch.rows["depth"])
+        if "error" in self.roles:
+            batch.rows["error"] = self._numbers("error", self.roles["error"], cells, failed)
+        self._identify(batch, cells)
+        self._quote_unreadable(batch, cells, failed)
+        return batch
+
+    def _format(self) -> str:
+        plain_argo = self.flags.argo and not self.table.format.startswith(("Argo", "EN4"))
+        return f"Argo in {self.table.format}" if plain_argo else self.table.format
+
+    def _numbers(self, role: str, column: int, cells: Cells, failed: dict[int, Mask]) -> NDArray:
+        kind, mark = self._kind(role), self.marks.get(role, "")
+        parser: cell.Parser = functools.partial(cell.parse_number, mark=mark)
+        if role in _HEMISPHERES:
+            parser = functools.partial(cell.parse_angle, hemispheres=_HEMISPHERES[role])
+        values, failed[column] = cell.numbers(cells[column], parser, point=mark != ",")
+        fills = [*self.table.fills, self.request.selection.fill_value or np.nan]
+        fills += [0.0] * (self.request.selection.fill_value == 0 and role in self.request.measured)
+        if role == "lon":
+            fills = [fill for fill in fills if abs(fill) > 360]  # -99 is a longitude
+        if self.table.usual_fills:
+            fills += [*_FILLS, *_MORE_FILLS.get(kind, ())]
+            values[np.abs(values) >= 1e20] = np.nan
+        values[np.isin(values, [*fills, *np.float32(fills)])] = np.nan
+        return self.conversions[role].apply(values)
+
+    def _angles(self, role: str, cells: Cells, failed: dict[int, Mask]) -> NDArray:
+        """Degrees, with any minutes and hemisphere that have columns of their own."""
+        angles = self._numbers(role, self.roles[role], cells, failed)
+        column = self.roles.get(f"{role}_minutes")
+        if column is not None and not (angles % 1 > 0).any():
+            minutes, failed[column] = cell.numbers(cells[column], cell.parse_number)
+            angles = (angles + np.copysign(minutes / 60, angles)).round(10)
+        if (column := self.roles.get(f"{role}_hemisphere")) is not None:
+            letters = cell.labels(cells[column])
+            initials = letters._replace(names=[name[:1].upper() for name in letters.names])
+            angles = np.where(
+                initials.among(frozenset(_HEMISPHERES[role][1])), -abs(angles), angles
+            )
+        return angles
+
+    def _measured(
+        self,
+        role: str,
+        measure: Measure,
+        cells: Cells,
+        rejected: dict[str, Mask],
+        failed: dict[int, Mask],
+    ) -> NDArray:
+        """A quantity's values, adjusted where the data mode says so. Adds to `rejected`."""
+        values = self._numbers(role, measure.column, cells, failed)
+        bad = failing(measure.checks, cells, len(values))
+        modes = None if measure.mode is None else cell.labels(cells[measure.mode])
+        if measure.adjusted:
+            adjusted = self._numbers(role, measure.adjusted.column, cells, failed)
+            if modes:
+                chosen = modes.among(frozenset("AD"))
+            else:  # a flag without a value marks an adjustment that rejected the level
+                blanks = [c._replace(good=frozenset(["", "9"])) for c in measure.adjusted.checks]
+                own = blanks if measure.adjusted.checks != measure.checks else []
+                chosen = ~np.isnan(adjusted) | failing(own, cells, len(values))
+            values = np.where(chosen, adjusted, values)
+            bad = np.where(chosen, failing(measure.adjusted.checks, cells, len(values)), bad)
+        rejected[reasons.VALUE_FLAG] |= bad & ~np.isnan(values)
+        accepted = self.request.selection.data_modes
+        if modes and accepted != "RAD" and role in self.request.measured:
+            rejected[reasons.DATA_MODE] |= ~modes.among(frozenset(accepted))
+        return values
+
+    def _downward(self, depth: NDArray) -> NDArray:
+        """Under water the sign of a depth is only a convention, unless the file declares one."""
+        positive = self.table.fields[self.roles["depth"]].positive
+        return 0.0 - depth if positive == "up" else depth if positive else np.abs(depth)
+
+    def _identify(self, batch: Batch, cells: Cells) -> None:
+        """Add the platform, the instrument and the profile of each row."""
+        has_levels = any(name in batch.rows for name in VERTICAL) or "profile" in self.roles
+        wanted = profiles.ROLES if has_levels else ("platform", "cruise", "instrument")
+        found = {
+            role: cell.labels(cells[self.roles[role]]) for role in wanted if role in self.roles
+        }
+        if not self.flags.argo:
+            found.pop("direction", None)  # elsewhere it may be that of the wind
+        if has_levels:
+            batch.rows["profile"] = profiles.profile_numbers(batch.rows, found)
+        if platform := found.get("platform", found.get("cruise")):
+            batch.labels["platform"] = platform
+        if instrument := found.get("instrument"):
+            if names.key_of(self.table.fields[self.roles["instrument"]].name) == "wmo_inst_type":
+                instrument = instrument._replace(names=list(map(_wmo_instrument, instrument.names)))
+            batch.labels["instrument"] = instrument
+        elif name := FLOAT if self.flags.argo else self.table.instrument:
+            batch.labels["instrument"] = Labels.constant(name, len(batch))
+
+    def _quote_unreadable(self, batch: Batch, cells: Cells, failed: dict[int, Mask]) -> None:
+        firsts = {column: int(mask.argmax()) for column, mask in failed.items() if mask.any()}
+        if firsts:
+            column = min(firsts, key=firsts.__getitem__)
+            text = str(cells[column][firsts[column]].as_py())[:60]
+            batch.unreadable = np.logical_or.reduce(list(failed.values()))
+            batch.first_unreadable = f"{text!r} in column '{self.table.fields[column].name}'"
+
+
+def _wmo_instrument(code: str) -> str:
+    if not code.isdecimal():
+        return code
+    return FLOAT if int(code) in _WMO_FLOATS else f"WMO {code}"

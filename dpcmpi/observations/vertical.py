@@ -1,0 +1,149 @@
+"""One row for each profile: its surface value, or its value at a depth, pressure or density.
+
+The value depends on two levels only: the deepest that is above the target and the shallowest that
+is below it. So `thin` can discard the rest from any part of a profile, in any order, and `reduce`
+finishes once the survivors have met. Where density is not monotonic those two levels enclose all
+the crossings, and the limit on their distance refuses a profile whose crossings are far apart.
+"""
+
+from collections import Counter
+
+import gsw
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.observations import reasons
+from dpcmpi.observations.batch import VERTICAL, Mask
+from dpcmpi.observations.options import Selection
+from dpcmpi.observations.rows import Rows, buckets, exchange, length, mix, retain, slices, subset
+from dpcmpi.parallel.communicator import Communicator
+
+SURFACE = "surface"
+ALL_LEVELS = "all levels"
+EXCESS = "_excess"
+"""A working column: by how much a level is deeper or denser than the target."""
+
+_ON_TARGET = 1e-3  # m or dbar: more than single precision loses
+
+
+def level_name(selection: Selection) -> str:
+    """What a selection reduces profiles to."""
+    if selection.depth is not None:
+        return f"{selection.depth:g} m"
+    if selection.pressure is not None:
+        return f"{selection.pressure:g} dbar"
+    if selection.isopycnal is not None:
+        return f"sigma {selection.isopycnal:g} referenced to {selection.density_reference:g} dbar"
+    maps_level = any(name in VERTICAL for name in selection.variables)
+    return ALL_LEVELS if selection.all_levels or maps_level else SURFACE
+
+
+def complete(rows: Rows) -> None:
+    """Fill in depth from pressure and pressure from depth (TEOS-10), in place."""
+    if not any(name in rows for name in VERTICAL):
+        return
+    depth, pressure = (np.array(rows.get(name, rows["lat"] * np.nan)) for name in VERTICAL)
+    with np.errstate(all="ignore"):
+        gap = np.isnan(depth) & (np.abs(pressure) < 1e5)
+        depth[gap] = 0.0 - gsw.z_from_p(pressure[gap], rows["lat"][gap])
+        gap = np.isnan(pressure) & (depth > -5) & (depth < 1e5)
+        pressure[gap] = gsw.p_from_z(-depth[gap], rows["lat"][gap]).round(9) + 0.0
+    rows.update(depth=depth, pressure=pressure)
+
+
+def excess(rows: Rows, selection: Selection) -> NDArray[np.float64]:
+    """By how much each level is deeper, or denser, than the target."""
+    if selection.isopycnal is not None:
+        with np.errstate(all="ignore"):
+            pressure = rows["pressure"]
+            absolute = gsw.SA_from_SP(rows["salinity"], pressure, rows["lon"], rows["lat"])
+            conservative = gsw.CT_from_t(absolute, rows["temperature"], pressure)
+            density = gsw.rho(absolute, conservative, selection.density_reference)
+        return density - 1000 - selection.isopycnal
+    if selection.pressure is not None:
+        distance = rows["pressure"] - selection.pressure
+    elif selection.depth is not None:
+        distance = rows["depth"] - selection.depth
+    else:
+        return np.ones(length(rows))  # every level is below the surface
+    return np.where(np.abs(distance) < _ON_TARGET, 0.0, distance)
+
+
+def thin(rows: Rows) -> Mask:
+    """Which levels are the nearest of their profile on their side of the target, ties included."""
+    _, group = np.unique(rows["profile"], return_inverse=True)
+    below = rows[EXCESS] > 0
+    side, distance = 2 * group + below, np.where(below, rows["depth"], -rows["depth"])
+    nearest = np.full(2 * len(group), np.inf)
+    np.minimum.at(nearest, side, distance)
+    return distance == nearest[side]
+
+
+def reduce(rows: Rows, selection: Selection, ranks: Communicator) -> Counter[str]:
+    """Leave one level of each profile, in place, and count what this rank drops. Collective.
+
+    Rows without an excess come from inputs that have no vertical coordinate, and stay.
+    """
+    exchange(rows, _profile_key(rows), ranks)
+    dropped: Counter[str] = Counter()
+    keep = np.isnan(rows[EXCESS])
+    for index in buckets(_profile_key(rows)):
+        index = index[~keep[index]]
+        index = index[_thinned(rows, index, dropped)]
+        part = subset(rows, index)
+        keep[index] = _reduce_whole_profiles(part, selection, dropped)
+        for name in _interpolated(rows):
+            rows[name][index] = part[name]
+    del rows[EXCESS]
+    retain(rows, keep)
+    return dropped
+
+
+def _thinned(rows: Rows, index: NDArray[np.intp], dropped: Counter[str]) -> Mask:
+    nearest = thin({name: rows[name][index] for name in ("profile", "depth", EXCESS)})
+    dropped[reasons.OTHER_LEVEL] += int((~nearest).sum())
+    return nearest
+
+
+def _profile_key(rows: Rows) -> NDArray[np.uint16]:
+    key = np.empty(length(rows), np.uint16)
+    for part in slices(len(key)):
+        profile = rows["profile"][part]
+        key[part] = mix(np.where(profile < 0, rows["row"][part], profile)).astype(np.uint16)
+    return key
+
+
+def _interpolated(rows: Rows) -> list[str]:
+    floats = [name for name, column in rows.items() if column.dtype.kind == "f"]
+    return [name for name in floats if name not in ("lon", "lat", EXCESS)]
+
+
+def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[str]) -> Mask:
+    """Interpolate thinned profiles in place, and say which rows hold the results."""
+    profiles, group = np.unique(rows["profile"], return_inverse=True)
+    below, depth = rows[EXCESS] > 0, rows["depth"]
+    sides, first = np.unique(2 * group + below, return_index=True)
+    nearest = np.full(2 * len(profiles), -1)
+    nearest[sides] = first
+    upper, lower = nearest[0::2], nearest[1::2]
+
+    exact = (upper >= 0) & (rows[EXCESS][upper] == 0)
+    mixed = (upper < 0) & (depth[lower] <= selection.surface_depth) & (selection.isopycnal is None)
+    between = (upper >= 0) & (lower >= 0) & ~exact
+    upper, lower = upper[between], lower[between]
+    weight = rows[EXCESS][upper] / (rows[EXCESS][upper] - rows[EXCESS][lower])
+    gap = depth[lower] - depth[upper]
+    limit = (
+        50 + (depth[upper] + weight * gap) / 3 if selection.max_gap is None else selection.max_gap
+    )
+    narrow = np.abs(gap) <= limit + _ON_TARGET
+    for name in _interpolated(rows):
+        rows[name][upper] += weight * (rows[name][lower] - rows[name][upper])
+
+    keep = (exact[group] & ~below) | mixed[group]  # replicates at one level all stay
+    keep[upper[narrow]] = True
+    short, wide = int((~(exact | mixed | between)).sum()), int((~narrow).sum())
+    dropped[reasons.TOO_DEEP if level_name(selection) == SURFACE else reasons.NOT_REACHED] += short
+    dropped[reasons.GAP] += wide
+    dropped[reasons.OTHER_LEVEL] += int((~keep).sum()) - short - wide
+    return keep
