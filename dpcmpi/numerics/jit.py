@@ -93,3 +93,15 @@ def inline(function: Function) -> Function:
     """Compile a small function that LLVM always folds into its callers' loops."""
     compiled: Any = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
     return compiled(function)
+
+
+def lanewise(function: Function) -> Function:
+    """Like `inline`, for functions of `Lanes`. They allocate nothing, and Python cannot call them."""
+    compiled: Any = numba.njit(
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+    )
+    return compiled(function)
