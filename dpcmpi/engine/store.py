@@ -16,7 +16,7 @@ from dpcmpi.results.folder import RunFolder
 log = logging.getLogger(__name__)
 
 TRACE_BLOCK = 500
-MAX_FIELD_DRAWS = 200
+MAX_FIELD_DRAWS = 128
 
 
 def field_stride(draws: int) -> int:

@@ -1,0 +1,230 @@
+"""Multigrid Monte Carlo for the Gaussian states (Goodman and Sokal, 1989).
+
+Single-knot updates move basin-wide patterns very slowly. Each coarser level restricts the exact
+conditional to shifts of hat shape, samples those, and adds them back, so one cycle moves every
+scale at little more than the cost of the finest.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dpcmpi.models.dpc.passes import slot_tables
+from dpcmpi.models.dpc.relax import Drift, Level, Smoothness, fill_gradients, relax, set_linear
+from dpcmpi.models.dpc.strip import Strip
+from dpcmpi.numerics.kalman import COEFFICIENTS, new_series
+from dpcmpi.numerics.random import subkey
+from dpcmpi.numerics.sparse_rows import colour_classes
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.halo import Halo, RowProduct, lazy_zeros
+
+COARSENING = 3
+OVERSHOOT = 0.6
+NO_DRIFT = Drift(np.zeros((0, 0), np.float32), 1.0, np.zeros((0, 2)), False, 0.0)
+
+
+class Graph(NamedTuple):
+    """The fixed description of a level. `ring` is the number of columns if they wrap, or 0."""
+
+    column: NDArray
+    row: NDArray
+    ring: int
+    owner: NDArray
+    pattern: sparse.csr_array
+    laplacian: sparse.csr_array
+    mass: sparse.csr_array
+
+    def entries(self) -> tuple[NDArray, NDArray]:
+        """The row and column of each entry of the pattern."""
+        return np.repeat(
+            np.arange(self.row.size), np.diff(self.pattern.indptr)
+        ), self.pattern.indices
+
+    def entry(self, row: NDArray, column: NDArray) -> NDArray:
+        """The inverse of `entries`."""
+        rows, columns = self.entries()
+        size = np.int64(self.row.size)
+        return np.searchsorted(rows * size + columns, row * size + column)
+
+
+def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
+    pattern = sparse.csr_array(matrix).sign()
+    pattern.sort_indices()
+    return pattern
+
+
+def _hats(position: NDArray, ring: int) -> tuple[NDArray, NDArray, int]:
+    """Linear interpolation along one axis: (2, node) coarse indices and weights, and the ring."""
+    position = position - (0 if ring else position.min())
+    extent = ring or max(int(position.max()), 1)
+    intervals = math.ceil(extent / COARSENING)
+    below, remainder = np.divmod(position * intervals, extent)
+    index, above = np.stack([below, below + 1]), remainder / extent
+    return (
+        index % intervals if ring else index,
+        np.stack([1 - above, above]),
+        intervals * bool(ring),
+    )
+
+
+def _coarsen(fine: Graph) -> tuple[Graph, sparse.csr_array]:
+    """The next level, and the matrix that interpolates from it. The last level is one node."""
+    columns, column_weights, ring = _hats(fine.column, fine.ring)
+    rows, row_weights, _ = _hats(fine.row, 0)
+    if fine.row.size <= 2 * COARSENING:
+        columns, rows, ring = 0 * columns, 0 * rows, 0
+    weight = (column_weights[:, None] * row_weights[None]).astype(np.float32).astype(float).ravel()
+    site = (columns[:, None] * (rows.max() + 1) + rows[None]).ravel()[weight > 0]
+    sites, coarse = np.unique(site, return_inverse=True)
+    node = np.tile(np.arange(fine.row.size), 4)[weight > 0]
+    spread = sparse.csr_array((weight[weight > 0], (node, coarse)))
+    spread.data = spread.data.astype(np.float32).astype(float)  # as `RowProduct` will hold it
+    owner = fine.owner[spread.argmax(axis=0)]
+    pattern, laplacian, mass = (sparse.csr_array(spread.T @ m @ spread) for m in fine[-3:])
+    column, row = np.divmod(sites, rows.max() + 1)
+    return Graph(column, row, ring, owner, _pattern(pattern), laplacian, mass), spread
+
+
+def _galerkin(fine: Graph, coarse: Graph, spread: sparse.csr_array) -> sparse.csr_array:
+    """The map from the entries of a fine matrix H to those of spread' H spread."""
+    left, right = (sparse.coo_array(spread[nodes]) for nodes in fine.entries())
+    first = np.searchsorted(right.row, np.arange(right.shape[0] + 1))
+    count = np.diff(first)[left.row]
+    i = np.repeat(np.arange(left.nnz), count)
+    k = first[left.row[i]] + np.arange(i.size) - np.repeat(np.cumsum(count) - count, count)
+    place = coarse.entry(left.col[i], right.col[k]), left.row[i]
+    return sparse.csr_array(
+        (left.data[i] * right.data[k], place), (coarse.pattern.nnz, left.shape[0])
+    )
+
+
+class Grid:
+    """One level as a rank holds it. `borrowed` adds (nodes, readers) to the neighbours' halo."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        team: Communicator,
+        months: int,
+        period: int = 2,
+        borrowed: tuple[NDArray, NDArray] | None = None,
+    ) -> None:
+        self.graph = graph
+        rows, columns = graph.entries()
+        nodes = np.arange(graph.row.size)
+        shape = nodes.size, COEFFICIENTS + 2 * months
+        self.level = Level(
+            graph.pattern.indptr.astype(np.int64),
+            columns.astype(np.int32),
+            graph.entry(nodes, nodes),
+            graph.laplacian[rows, columns],
+            graph.mass[rows, columns],
+            lazy_zeros((rows.size, months), np.float32),
+            lazy_zeros(shape),
+            lazy_zeros(shape),
+        )
+        self.gradient = lazy_zeros(shape)
+        self.entry_owner = graph.owner[rows]
+        read, readers = columns, self.entry_owner
+        if borrowed:
+            read, readers = np.r_[read, borrowed[0]], np.r_[readers, borrowed[1]]
+        self.halo = Halo(team, graph.owner, read, readers)
+        self.owned = np.flatnonzero(graph.owner == team.rank)
+        self.held = np.union1d(self.owned, read[readers == team.rank]).astype(np.intp)
+        self.colours = []
+        preferred = graph.column % period * period + graph.row % period
+        for members in colour_classes(graph.pattern, preferred):
+            sent = np.isin(read, members)
+            halo = Halo(team, graph.owner, read[sent], readers[sent])
+            self.colours.append((members[graph.owner[members] == team.rank], halo))
+
+
+class Transfer(NamedTuple):
+    """Between a level and the next coarser one."""
+
+    precision: RowProduct
+    restrict: RowProduct
+    interpolate: RowProduct
+
+
+class Multigrid:
+    """The knots' level, fed from the cells' sums, and the coarser levels above it."""
+
+    def __init__(
+        self, strip: Strip, laplacian: sparse.csr_array, mass: NDArray, block_moves: bool
+    ) -> None:
+        lattice, team, months = strip.lattice, strip.team, strip.months
+        observed = lattice.incidence()[:, strip.counts > 0]
+        graph = Graph(
+            lattice.knot_column.astype(np.int64),
+            lattice.knot_row.astype(np.int64),
+            lattice.squares.columns * lattice.squares.periodic,
+            strip.knot_owner,
+            _pattern(observed @ observed.T + abs(laplacian)),
+            laplacian,
+            sparse.diags_array(mass, format="csr"),
+        )
+        borrowed = lattice.corners.ravel(), np.repeat(strip.cell_owner, lattice.corners.shape[1])
+        self.fine = Grid(graph, team, months, 2 * lattice.reach, borrowed)
+        self.grids, self.transfers = [self.fine], []
+        while block_moves and graph.row.size > 1:
+            graph, spread = _coarsen(graph)
+            below, above = self.grids[-1], Grid(graph, team, months)
+            galerkin = _galerkin(below.graph, graph, spread)
+            self.grids.append(above)
+            self.transfers.append(
+                Transfer(
+                    RowProduct(team, galerkin, above.entry_owner, below.entry_owner),
+                    RowProduct(team, spread.T, graph.owner, below.graph.owner),
+                    RowProduct(team, spread, below.graph.owner, graph.owner),
+                )
+            )
+        self._plan_assembly(strip)
+        self._series = new_series(months)
+
+    def _plan_assembly(self, strip: Strip) -> None:
+        """The sums of cells' slots that make the knots' gradients and precisions."""
+        graph, cells = self.fine.graph, np.flatnonzero(strip.counts)
+        corners = strip.lattice.corners[cells]
+        residual_slot, pair_slot = slot_tables(corners.shape[1])
+        slots = pair_slot.max() + 1
+        owner = np.repeat(strip.cell_owner, slots)
+
+        def product(rows: NDArray, columns: NDArray, row_owner: NDArray) -> RowProduct:
+            place, shape = (rows.ravel(), columns.ravel()), (row_owner.size, owner.size)
+            matrix = sparse.csr_array((np.ones(rows.size), place), shape)
+            return RowProduct(strip.team, matrix, row_owner, owner)
+
+        entries = graph.entry(corners[:, :, None], corners[:, None, :])
+        self._gradients = product(corners, cells[:, None] * slots + residual_slot, graph.owner)
+        self._precisions = product(
+            entries, cells[:, None, None] * slots + pair_slot, self.fine.entry_owner
+        )
+        self.cell_sums = lazy_zeros((strip.lattice.cells, slots, strip.months), np.float32)
+        self.data_gradient = lazy_zeros((graph.row.size, strip.months), np.float32)
+
+    def assemble(self) -> None:
+        """Take up `cell_sums`, whose residuals are those of the present state."""
+        sums = self.cell_sums.reshape(-1, self.cell_sums.shape[2])
+        self._gradients.apply(sums, self.data_gradient)
+        self._precisions.apply(sums, self.fine.level.precision)
+        set_linear(self.fine.level, self.fine.owned, self.data_gradient)
+
+    def cycle(self, prior: Smoothness, drift: Drift, key: Any, depth: int = 0) -> None:
+        """Update a level colour by colour, then the levels above it."""
+        grid = self.grids[depth]
+        for nodes, halo in grid.colours:
+            relax(grid.level, prior, drift, nodes, self._series, OVERSHOOT, subkey(key, depth))
+            halo.update(grid.level.state)
+        if depth < len(self.transfers):
+            above, transfer = self.grids[depth + 1], self.transfers[depth]
+            fill_gradients(grid.level, prior, grid.owned, grid.gradient)
+            transfer.restrict.apply(grid.gradient, above.level.linear)
+            transfer.precision.apply(grid.level.precision, above.level.precision)
+            above.level.state[above.held] = 0
+            self.cycle(prior, NO_DRIFT, key, depth + 1)
+            transfer.interpolate.apply(above.level.state, grid.level.state, add=True)
+            grid.halo.update(grid.level.state)

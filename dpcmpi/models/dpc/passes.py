@@ -1,0 +1,170 @@
+"""The passes over a strip's observations: float32 lanes, float64 totals, one result per cell.
+
+A cell belongs to one rank and is always summed in the same order, so its results are the same on
+any number of ranks. No pass depends on anything left over from an earlier sweep.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.kernels import Points, average_of_corners, average_of_knots, real_lanes
+from dpcmpi.numerics.jit import jit, lanewise
+from dpcmpi.numerics.lanes import (
+    SINGLES,
+    convert,
+    lane_numbers,
+    lane_sum,
+    like,
+    load,
+    sqrt,
+    store,
+    where,
+)
+from dpcmpi.numerics.random import bits_at, branch, uniform_lanes
+from dpcmpi.numerics.vector_math import LN2, exp2, log2
+
+
+class Rows(NamedTuple):
+    """Observations laid out like their `Points`, by month within a cell, in standard units."""
+
+    month: NDArray[np.int32]
+    value: NDArray[np.float32]
+    error_variance: NDArray[np.float32]
+    target: NDArray[np.float32]
+    """The value less its offsets. This and the arrays below are working memory."""
+    residual: NDArray[np.float32]
+    precision: NDArray[np.float32]
+    """Zero in the padding."""
+    by_corner: NDArray[np.float32]
+    """(corner, row): the knots' values in the row's month; later in a sweep, their weights."""
+
+
+class Noise(NamedTuple):
+    """What the variance of an observation depends on."""
+
+    shapes: NDArray[np.float32]
+    knot_variance: NDArray[np.float32]
+    outlier_probability: float
+    outlier_variance: float
+
+
+@jit
+def spread_field(points: Points, rows: Rows, field: NDArray) -> None:
+    """Copy the knots' values, (knot, month), to the rows that they reach."""
+    for group in range(points.cell.size):
+        span = slice(points.start[group], points.stop[group])
+        months = rows.month[span]
+        for corner in range(points.corners.shape[1]):
+            series, out = field[points.corners[group, corner]], rows.by_corner[corner, span]
+            for row in range(months.size):
+                out[row] = series[np.uint32(months[row])]
+
+
+@jit
+def fill_residuals(points: Points, rows: Rows, shapes: NDArray) -> None:
+    for group in range(points.cell.size):
+        for at in range(points.start[group], points.stop[group], SINGLES):
+            fitted = average_of_corners(points, group, at, shapes, rows.by_corner)
+            store(rows.residual, at, load(rows.target, at) - fitted)
+
+
+@jit
+def score_mean(points: Points, rows: Rows, shapes: NDArray, wanted: NDArray, out: NDArray) -> None:
+    """The log-likelihood of the wanted cells as a function of the mean's kernels."""
+    for group in range(points.cell.size):
+        if wanted[points.cell[group]]:
+            total = convert(like(load(points.x, 0), 0), np.float64)
+            for at in range(points.start[group], points.stop[group], SINGLES):
+                fitted = average_of_corners(points, group, at, shapes, rows.by_corner)
+                residual = load(rows.target, at) - fitted
+                total += convert(load(rows.precision, at) * residual * residual, np.float64)
+            out[points.cell[group]] = -0.5 * lane_sum(total)
+
+
+@lanewise
+def _variance(points: Points, rows: Rows, noise: Noise, group: int, at: int) -> Any:
+    """Of an ordinary observation about the smooth field."""
+    unresolved = average_of_knots(points, group, at, noise.shapes, noise.knot_variance)
+    return unresolved + load(rows.error_variance, at)
+
+
+@lanewise
+def _mixture(square: Any, variance: Any, noise: Noise) -> tuple[Any, Any, Any]:
+    """The outlier's precision, and both components' densities over the outlier's exponential."""
+    narrow, wide = 1 / variance, 1 / (variance + noise.outlier_variance)
+    ordinary = sqrt(narrow) * exp2(0.5 / LN2 * square * (wide - narrow))
+    return wide, (1 - noise.outlier_probability) * ordinary, noise.outlier_probability * sqrt(wide)
+
+
+@jit
+def score_noise(points: Points, rows: Rows, noise: Noise, wanted: NDArray, out: NDArray) -> None:
+    """The log-likelihood of the wanted cells' residuals, summed over which rows are outliers."""
+    for group in range(points.cell.size):
+        if wanted[points.cell[group]]:
+            total = convert(like(load(points.x, 0), 0), np.float64)
+            for at in range(points.start[group], points.stop[group], SINGLES):
+                variance = _variance(points, rows, noise, group, at)
+                square = load(rows.residual, at) * load(rows.residual, at)
+                if noise.outlier_probability > 0:
+                    wide, ordinary, outlying = _mixture(square, variance, noise)
+                    deviance = square * wide - 2 * LN2 * log2(ordinary + outlying)
+                else:
+                    deviance = square / variance + LN2 * log2(variance)
+                total += convert(where(real_lanes(points, group, at), deviance, 0), np.float64)
+            out[points.cell[group]] = -0.5 * lane_sum(total)
+
+
+@jit
+def draw_precisions(points: Points, rows: Rows, noise: Noise, key: Any) -> None:
+    """Decide which rows are outliers in this sweep, and set every row's precision."""
+    for group in range(points.cell.size):
+        stream = branch(key, points.cell[group])
+        for at in range(points.start[group], points.stop[group], SINGLES):
+            variance = _variance(points, rows, noise, group, at)
+            precision = 1 / variance
+            if noise.outlier_probability > 0:
+                residual = load(rows.residual, at)
+                wide, ordinary, outlying = _mixture(residual * residual, variance, noise)
+                position = convert(lane_numbers(residual), np.uint64) + (at - points.start[group])
+                chance = uniform_lanes(bits_at(stream, position))
+                precision = where(chance * (ordinary + outlying) < outlying, wide, precision)
+            store(rows.precision, at, where(real_lanes(points, group, at), precision, 0))
+
+
+@jit
+def reduce_cells(points: Points, rows: Rows, sums: NDArray) -> None:
+    """Each cell's normal equations by month, from the weights w in `by_corner`.
+
+    `sums` is (cell, slot, month). For each corner i in turn the slots hold the sum of
+    precision * w_i * residual, and then those of precision * w_i * w_k for k <= i.
+    """
+    for group in range(points.cell.size):
+        out = sums[points.cell[group]]
+        out[:] = 0
+        for at in range(points.start[group], points.stop[group], SINGLES):
+            months = convert(load(rows.month, at), np.float32)
+            row, stop = at, min(at + SINGLES, points.stop[group])
+            while row < stop:
+                month = rows.month[row]
+                later = months > month
+                precision = where(later, 0, where(months < month, 0, load(rows.precision, at)))
+                slot = 0
+                for i in range(rows.by_corner.shape[0]):
+                    weighted = precision * load(rows.by_corner, (i, at))
+                    out[slot, month] += lane_sum(weighted * load(rows.residual, at))
+                    for k in range(i + 1):
+                        out[slot + 1 + k, month] += lane_sum(
+                            weighted * load(rows.by_corner, (k, at))
+                        )
+                    slot += i + 2
+                while row < stop and rows.month[row] == month:
+                    row += 1
+
+
+def slot_tables(corners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Where `reduce_cells` puts each corner's residual sum, and each pair's weight sum."""
+    corner = np.arange(corners)
+    first = corner * (corner + 3) // 2
+    return first, first[np.maximum.outer(corner, corner)] + 1 + np.minimum.outer(corner, corner)

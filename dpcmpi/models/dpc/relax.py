@@ -1,0 +1,278 @@
+"""Gibbs updates of the Gaussian states on one level of the multigrid.
+
+A node's row is [6 coefficients c | field f by month | anomaly a by month]. With L the level's
+Laplacian, M its mass matrix and H the data's precision, minus the log density is
+
+      sum over months of   f'H f / 2 - linear_f' f
+    + sum over c of        (c'(L + ridge M) c / 2 - linear_c' c) / variance_c
+    + the same in a, with  L + decay M in space, AR(1) in time, over the innovation variance.
+
+On the finest level the nodes are the knots, and the field also carries the seasonal random walks.
+On a coarser one a node is a shift, of hat shape, that is then added to the level below.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.steps import adapted, reflect
+from dpcmpi.numerics.jit import jit, lanewise, vectorised
+from dpcmpi.numerics.kalman import ANOMALY, COEFFICIENTS, Series, draw_series, filter_series
+from dpcmpi.numerics.lanes import DOUBLES, larger, like, load, store, where
+from dpcmpi.numerics.random import branch, normal, uniform
+
+DISCOUNT_BOUNDS = (0.9, 1.0)
+_NO_DATA = 1e-12
+
+
+class Level(NamedTuple):
+    """Matrices on one sparsity pattern, in compressed rows, and the nodes' rows."""
+
+    start: NDArray[np.int64]
+    neighbour: NDArray[np.int32]
+    diagonal: NDArray[np.int64]
+    laplacian: NDArray[np.float64]
+    mass: NDArray[np.float64]
+    precision: NDArray[np.float32]
+    """(entry, month)"""
+    linear: NDArray[np.float64]
+    state: NDArray[np.float64]
+
+
+class Smoothness(NamedTuple):
+    """The priors' parameters. A variance of zero switches its term off."""
+
+    design: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    """Of the six coefficients and the anomaly's innovations, along an edge of unit weight."""
+    ridge: float
+    decay: float
+    persistence: float
+
+
+class Drift(NamedTuple):
+    """The seasonal random walks. Without them `reference` has no rows."""
+
+    reference: NDArray[np.float32]
+    """(knot, month): the data's precision under round kernels and unit variance."""
+    cap: float
+    discount: NDArray[np.float64]
+    """(knot, 2): the factor, and the size of its Metropolis steps."""
+    update: bool
+    adaptation: float
+
+
+@jit
+def node_gradient(level: Level, prior: Smoothness, node: int, out: NDArray) -> None:
+    """A node's row of `linear` - matrix @ `state`, each part with its own matrix."""
+    months = level.precision.shape[1]
+    field, anomaly = out[COEFFICIENTS:], out[COEFFICIENTS + months :]
+    for k in range(out.size):
+        out[k] = level.linear[node, k]
+    for entry in range(level.start[node], level.start[node + 1]):
+        other, precision = level.state[level.neighbour[entry]], level.precision[entry]
+        for k in range(COEFFICIENTS):
+            out[k] -= (level.laplacian[entry] + prior.ridge * level.mass[entry]) * other[k]
+        other_field, other_anomaly = other[COEFFICIENTS:], other[COEFFICIENTS + months :]
+        for month in range(months):
+            field[month] -= precision[month] * other_field[month]
+        coupling = level.laplacian[entry] + prior.decay * level.mass[entry]
+        if coupling != 0 and prior.variance[ANOMALY] > 0:
+            for month in range(months):
+                anomaly[month] -= coupling * other_anomaly[month]
+
+
+@jit
+def fill_gradients(level: Level, prior: Smoothness, nodes: NDArray, out: NDArray) -> None:
+    for node in nodes:
+        node_gradient(level, prior, node, out[node])
+
+
+@jit
+def set_linear(level: Level, nodes: NDArray, gradient: NDArray) -> None:
+    """Set the data's linear term from its gradient, (node, month), at the present state."""
+    for node in nodes:
+        linear = level.linear[node, COEFFICIENTS:]
+        for month in range(gradient.shape[1]):
+            linear[month] = gradient[node, month]
+        for entry in range(level.start[node], level.start[node + 1]):
+            field = level.state[level.neighbour[entry], COEFFICIENTS:]
+            precision = level.precision[entry]
+            for month in range(precision.size):
+                linear[month] += precision[month] * field[month]
+
+
+@jit
+def _condition(
+    level: Level, prior: Smoothness, node: int, series: Series, lane: int, mean: NDArray
+) -> None:
+    """Put a node's conditional into a lane, about its prior mean given the neighbours."""
+    node_gradient(level, prior, node, mean)
+    entry, state, months = level.diagonal[node], level.state[node], prior.design.shape[0]
+    stiffness = level.laplacian[entry] + prior.ridge * level.mass[entry]
+    for k in range(COEFFICIENTS):
+        mean[k] = state[k] + mean[k] / stiffness
+        series.variance[k, lane] = prior.variance[k] / stiffness
+    compliance = 1 / (level.laplacian[entry] + prior.decay * level.mass[entry])
+    series.variance[ANOMALY, lane] = prior.variance[ANOMALY] * compliance
+    field, anomaly = mean[COEFFICIENTS:], mean[COEFFICIENTS + months :]
+    old_field, old_anomaly = state[COEFFICIENTS:], state[COEFFICIENTS + months :]
+    for month in range(months):
+        precision = level.precision[entry, month]
+        seen = precision > _NO_DATA
+        observed = old_field[month] + field[month] / max(precision, _NO_DATA)
+        expected = anomaly[month] = old_anomaly[month] + anomaly[month] * compliance
+        for k in range(COEFFICIENTS):
+            expected += prior.design[month, k] * mean[k]
+        field[month] = expected
+        series.precision[month, lane] = precision * seen
+        series.observed[month, lane] = (observed - expected) * seen
+
+
+@lanewise
+def _set_drift(series: Series, reference: NDArray, discounts: NDArray, cap: float) -> None:
+    """The discount recursion on the reference design, held through gaps and capped.
+
+    A month's precision is shared by four coefficients whose regressors have mean square 1/2.
+    """
+    discount = load(discounts, 0)
+    information, loss = like(discount, 1 / cap), 1 / discount - 1
+    for month in range(reference.shape[0]):
+        store(series.drift, month, loss / information)
+        gained = 0.5 * load(reference, month)
+        learned = larger(discount * information + gained, 1 / cap)
+        information = where(gained > 0, learned, information)
+
+
+@jit
+def _choose_drift(
+    drift: Drift, prior: Smoothness, knots: NDArray, series: Series, amplitude: NDArray
+) -> None:
+    """Metropolis for the discount factors, with the states integrated out.
+
+    A knot whose factor moves must draw its states afresh, so its amplitude becomes 1.
+    """
+    reference = series.signal  # free until the draw
+    work = np.ones((4, DOUBLES))
+    current, proposed, before, after = work[0], work[1], work[2], work[3]
+    for lane, knot in enumerate(knots):
+        current[lane] = drift.discount[knot, 0]
+        jump = drift.discount[knot, 1] * normal(series.keys[lane], -2)
+        proposed[lane] = reflect(current[lane] + jump, *DISCOUNT_BOUNDS)
+        for month in range(reference.shape[0]):
+            reference[month, lane] = drift.reference[knot, month]
+    if drift.update:
+        for discounts, likelihood in ((current, before), (proposed, after)):
+            _set_drift(series, reference, discounts, drift.cap)
+            filter_series(series, prior.design, prior.persistence, likelihood)
+        for lane, knot in enumerate(knots):
+            accepted = math.log(uniform(series.keys[lane], -3)) < after[lane] - before[lane]
+            drift.discount[knot, 1] = adapted(
+                drift.discount[knot, 1], accepted, drift.adaptation, 0.1
+            )
+            if accepted:
+                drift.discount[knot, 0] = current[lane] = proposed[lane]
+                amplitude[lane] = 1
+    _set_drift(series, reference, current, drift.cap)
+
+
+@jit
+def relax(
+    level: Level,
+    prior: Smoothness,
+    drift: Drift,
+    nodes: NDArray,
+    series: Series,
+    overshoot: float,
+    key: Any,
+) -> None:
+    """Update nodes of one colour, all of a node's states at once.
+
+    With Adler's over-relaxation: the new state is mean - overshoot * (old - mean) + noise, which
+    preserves the conditional for any overshoot in (-1, 1). Zero is an ordinary Gibbs draw.
+    """
+    months = prior.design.shape[0]
+    means, amplitude = np.empty((DOUBLES, level.state.shape[1])), np.empty(DOUBLES)
+    for first in range(0, nodes.size, DOUBLES):
+        batch = nodes[first : first + DOUBLES]
+        amplitude[:] = math.sqrt((1 - overshoot) / (1 + overshoot))
+        for month in range(months):
+            store(series.observed, month, 0.0)
+            store(series.precision, month, 0.0)
+            store(series.drift, month, 0.0)
+        for lane, node in enumerate(batch):
+            _condition(level, prior, node, series, lane, means[lane])
+            series.keys[lane] = branch(key, node)
+        if drift.reference.shape[0]:
+            _choose_drift(drift, prior, batch, series, amplitude)
+        draw_series(series, prior.design, prior.persistence, amplitude)
+        for lane, node in enumerate(batch):
+            row, mean = level.state[node], means[lane]
+            for k in range(COEFFICIENTS):
+                mean[k] += series.first[k, lane]
+            field, anomaly = mean[COEFFICIENTS:], mean[COEFFICIENTS + months :]
+            for month in range(months):
+                field[month] += series.signal[month, lane]
+                anomaly[month] += series.anomaly[month, lane]
+            beyond = 0.0 if amplitude[lane] == 1 else overshoot
+            for k in range(row.size):
+                row[k] = mean[k] + beyond * (mean[k] - row[k])
+
+
+@vectorised
+def fill_roughness(level: Level, knots: NDArray, anomalies: bool, out: NDArray) -> None:
+    """Each knot's share of the priors' quadratic forms: (knot, L or M, statistic).
+
+    The statistics are the six coefficients' and then the anomaly's: over all months, over all but
+    the first and last, and between successive months.
+    """
+    months = level.precision.shape[1]
+    for knot in knots:
+        own = level.state[knot]
+        for entry in range(level.start[knot], level.start[knot + 1]):
+            if level.laplacian[entry] == 0:
+                continue
+            other = level.state[level.neighbour[entry]]
+            here, there = own[COEFFICIENTS + months :], other[COEFFICIENTS + months :]
+            same = lagged = 0.0
+            if anomalies:
+                later = there[1:]
+                for month in range(months - 1):
+                    same += here[month] * there[month]
+                    lagged += here[month] * later[month]
+            for matrix, weight in enumerate((level.laplacian[entry], level.mass[entry])):
+                for k in range(COEFFICIENTS):
+                    out[knot, matrix, k] += weight * own[k] * other[k]
+                out[knot, matrix, COEFFICIENTS] += weight * (same + here[-1] * there[-1])
+                out[knot, matrix, COEFFICIENTS + 1] += weight * (same - here[0] * there[0])
+                out[knot, matrix, COEFFICIENTS + 2] += weight * lagged
+
+
+@vectorised
+def fill_anomaly_fit(level: Level, knots: NDArray, out: NDArray) -> None:
+    """Each knot's share of the log-likelihood's slope and curvature along the anomaly itself."""
+    months = level.precision.shape[1]
+    for knot in knots:
+        own, linear = level.state[knot, COEFFICIENTS + months :], level.linear[knot, COEFFICIENTS:]
+        slope = curvature = 0.0
+        for month in range(months):
+            slope += own[month] * linear[month]
+        for entry in range(level.start[knot], level.start[knot + 1]):
+            other, precision = level.state[level.neighbour[entry]], level.precision[entry]
+            field, anomaly = other[COEFFICIENTS:], other[COEFFICIENTS + months :]
+            for month in range(months):
+                slope -= own[month] * precision[month] * field[month]
+                curvature += own[month] * precision[month] * anomaly[month]
+        out[knot, 0], out[knot, 1] = slope, curvature
+
+
+@jit
+def stretch_anomaly(state: NDArray, knots: NDArray, factor: float) -> None:
+    months = (state.shape[1] - COEFFICIENTS) // 2
+    for knot in knots:
+        field, anomaly = state[knot, COEFFICIENTS:], state[knot, COEFFICIENTS + months :]
+        for month in range(months):
+            field[month] += (factor - 1) * anomaly[month]
+            anomaly[month] *= factor

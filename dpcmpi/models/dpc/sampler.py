@@ -1,0 +1,151 @@
+"""The main model as the engine sees it: set up from records, and reporting in the data's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.engine.sampler import Step
+from dpcmpi.geo.grid import Grid
+from dpcmpi.geo.land import SeaMask
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.chain import Chain
+from dpcmpi.models.dpc.fitted import Fitted, Sites
+from dpcmpi.models.dpc.lattice import Lattice
+from dpcmpi.models.dpc.pilot import standardise
+from dpcmpi.models.dpc.priors import COEFFICIENT_NAMES, NEIGHBOURS, TREND, Priors, Terms
+from dpcmpi.models.dpc.records import Scale
+from dpcmpi.models.dpc.start import start_chain
+from dpcmpi.models.dpc.strip import Records, Strip, deal
+from dpcmpi.numerics.kalman import COEFFICIENTS
+from dpcmpi.parallel.teams import Teams
+from dpcmpi.results.arrays import Arrays
+
+MONITORED_POINTS = 300
+"""Convergence is judged at up to this many sea points: the trend and two months at each."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything about a fit but its rows and its lattice. The same on every rank."""
+
+    region: Region
+    sea: SeaMask
+    first_year: int
+    months: int
+    scale: Scale
+    platforms: NDArray[np.str_]
+    terms: Terms
+    paper_priors: bool
+
+
+class Monitor:
+    """Climatology and trend at sea points spread evenly over the region."""
+
+    def __init__(self, fitted: Fitted, region: Region) -> None:
+        lon, lat = Grid.over(region).points()
+        wet = fitted.sea.at(lon, lat)
+        candidates = np.flatnonzero(wet if wet.any() else ~wet)
+        chosen = np.unique(
+            (np.arange(MONITORED_POINTS) * _GOLDEN % 1 * candidates.size).astype(int)
+        )
+        self.sites = Sites(fitted.lattice, *(each.flat[candidates[chosen]] for each in (lon, lat)))
+        months, turn = np.flatnonzero(fitted.mapped_months), np.arange(chosen.size)
+        columns = [months[(5 * turn + shift) % months.size] for shift in (0, months.size // 2 + 1)]
+        self.columns = np.array(columns + [np.full(turn.size, 12)] * fitted.terms.trend)
+
+    def values(self, chain: Chain) -> NDArray[np.float32]:
+        owned = chain.fine.owned
+        by_knot = np.zeros((len(chain.nodes), 13))
+        by_knot[owned, :12] = (
+            chain.field[owned].reshape(owned.size, -1 if owned.size else 1, 12).mean(axis=1)
+        )
+        by_knot[owned, 12] = chain.nodes[owned, TREND]
+        corners = chain.team.total(by_knot)[self.sites.corners, self.columns[:, :, None]]
+        weights = self.sites.weights(chain.mean_kernel.derived)
+        return (corners * weights).sum(axis=2).astype(np.float32).ravel()
+
+
+class AtlasSampler:
+    """A team's share of the model. Building one is collective over the team."""
+
+    default_warmup = 500
+
+    def __init__(self, study: Study, strip: Strip) -> None:
+        self.chain = chain = Chain(strip, study.terms, study.platforms.size)
+        self.pilot = standardise(chain)
+        scale = Scale(study.scale.centre, study.scale.unit * self.pilot.unit)
+        chain.set_priors(Priors.paper(scale.unit) if study.paper_priors else Priors())
+        self.fitted = Fitted(
+            strip.lattice,
+            study.terms,
+            study.sea,
+            study.first_year,
+            study.months,
+            scale,
+            self.pilot.coefficients,
+            strip.total(strip.rows.error_variance) / strip.counts.sum(),
+            study.platforms,
+            chain.offsets.all_voyages if chain.offsets else np.zeros(0, np.int64),
+            strip.team.total(np.bincount(strip.rows.month[strip.real], minlength=study.months)),
+        )
+        self._monitor = Monitor(self.fitted, study.region)
+        self.sweep, self.save, self.restore = chain.sweep, chain.save, chain.restore
+
+    def start(self, step: Step) -> None:
+        start_chain(self.chain, self.pilot, step)
+
+    def trace(self) -> Arrays:
+        monitor = self._monitor.values(self.chain)
+        statistics = {f"stat_{name}": value for name, value in self.chain.statistics.items()}
+        values = self._parameters() | statistics
+        return {"monitor": monitor} | {name: np.array(value) for name, value in values.items()}
+
+    def _parameters(self) -> dict[str, float]:
+        """A field's `_roughness` is its variance at a knot, given four neighbours."""
+        chain, unit = self.chain, self.fitted.scale.unit
+        now, terms = chain.scalars, chain.terms
+        values = {
+            f"{COEFFICIENT_NAMES[k]}_roughness": chain.edge_variance[k] * unit**2 / NEIGHBOURS
+            for k in np.flatnonzero(terms.coefficients)
+        }
+        values["log_variance_roughness"] = now.log_variance_edge / NEIGHBOURS
+        if terms.anomalies:
+            values["anomaly_roughness"] = now.innovation_variance * unit**2 / NEIGHBOURS
+            values["anomaly_persistence"] = now.persistence
+            values["anomaly_range"] = chain.strip.lattice.squares.height / math.sqrt(now.decay)
+        if terms.platform_offsets:
+            values["platform_sd"] = math.sqrt(now.platform_variance) * unit
+        if terms.daily_offsets:
+            values["daily_sd"] = math.sqrt(now.daily_variance) * unit
+        if terms.outliers:
+            values["outlier_probability"] = now.outlier_probability
+            values["outlier_sd"] = math.exp(now.outlier_log_variance / 2) * unit
+        return values
+
+    def fields(self) -> Arrays:
+        """In standard units. `noise` is the outliers' probability and variance, then the
+        variances of the platform and daily offsets."""
+        chain, noise = self.chain, self.chain.noise()
+        now, offsets = chain.scalars, chain.offsets
+        return {
+            "field": chain.gather(chain.field, np.float32),
+            "coefficients": chain.gather(chain.nodes[:, :COEFFICIENTS], np.float32),
+            "discount": chain.gather(chain.discount[:, 0], np.float32),
+            "mean_shapes": chain.mean_kernel.derived.copy(),
+            "noise_shapes": noise.shapes.copy(),
+            "knot_variance": noise.knot_variance.copy(),
+            "noise": np.array([*noise[2:], now.platform_variance, now.daily_variance]),
+            "platform": np.float32(offsets.platform if offsets else []),
+            "daily": np.float32(offsets.gather_daily() if offsets else []),
+        }
+
+
+def build_sampler(
+    study: Study, records: Records, lattice: Lattice, teams: Teams
+) -> tuple[Strip, AtlasSampler | None]:
+    """Deal the records and set the model up. Collective; a spare rank gets no sampler."""
+    strip = deal(records, lattice, study.months, teams)
+    return strip, AtlasSampler(study, strip) if teams.working else None

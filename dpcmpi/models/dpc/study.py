@@ -1,0 +1,62 @@
+"""From observations and options to a `Study`: every open choice made, bar the knot spacing."""
+
+import numpy as np
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.masks import water_mask
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc import choices
+from dpcmpi.models.dpc.choices import Choice
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.records import error_variances, is_celsius, scale_of, to_records
+from dpcmpi.models.dpc.sampler import Study
+from dpcmpi.models.dpc.strip import Records
+from dpcmpi.observations.table import Observations
+from dpcmpi.parallel.communicator import Communicator
+
+MAX_YEARS = 400
+
+
+def _platforms(observations: Observations, ranks: Communicator) -> np.ndarray:
+    """The names in use on any rank, sorted."""
+    frame = observations.frame
+    names = frame["platform"].dropna().unique().astype(str) if "platform" in frame else []
+    return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
+
+
+def prepare(
+    observations: Observations, options: FitOptions, ranks: Communicator
+) -> tuple[Study, Records, FitOptions, list[Choice]]:
+    """The study, this rank's records, the options as settled, and what was chosen. Collective."""
+    frame, variable = observations.frame, options.variable
+    months, platforms = choices.months_with_data(frame, ranks), _platforms(observations, ranks)
+    made = [] if options.region else [choices.choose_region(frame, ranks)]
+    made += [] if options.period else [choices.choose_period(months)]
+    made += choices.choose_terms(options, months, platforms.size)
+    options = options.replace(**{choice.option: choice.value for choice in made})
+    assert options.region is not None
+    assert options.period is not None
+    region, (first, last) = Region.of(*options.region), options.period
+    if last - first >= MAX_YEARS:
+        raise InputError(
+            f"the period {first}-{last} is longer than {MAX_YEARS} years; check the dates with "
+            "`dpcmpi inspect`, or narrow it with --period"
+        )
+    check_base_period(options.base_period, first, last)
+    with ranks.together():
+        sea = water_mask(options.mask, region, options.depth or options.pressure or 0.0)
+    scale = scale_of(frame[variable].to_numpy(np.float64), ranks)
+    platforms = platforms if options.platform_offsets else platforms[:0]
+    errors = error_variances(frame, is_celsius(variable, observations.units), options.error)
+    records = to_records(frame, variable, first, scale, errors, platforms)
+    terms, paper = choices.terms_of(options), options.preset == "paper"
+    study = Study(region, sea, first, 12 * (last - first + 1), scale, platforms, terms, paper)
+    return study, records, options, [choice for choice in made if choice.reason]
+
+
+def check_base_period(years: tuple[int, int] | None, first: int, last: int) -> None:
+    if years and not first <= years[0] <= years[1] <= last:
+        raise InputError(
+            f"the years {years[0]} to {years[1]} must be in order and within the run's period, "
+            f"{first} to {last}"
+        )

@@ -1,0 +1,83 @@
+"""Arrays whose rows are owned by different ranks.
+
+Every rank allocates such an array whole and indexes it globally, but touches only the rows that it
+owns or borrows. The system backs untouched pages with no memory, so a rank pays for its own strip.
+"""
+
+import math
+import mmap
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import sparse
+
+from dpcmpi.numerics.sparse_rows import SparseRows, add_product
+from dpcmpi.parallel.communicator import Communicator
+
+
+def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
+    """Page-aligned zeros that take up memory only where they are written."""
+    count = math.prod(shape)
+    size = max(count * np.dtype(dtype).itemsize, 1)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
+class Halo:
+    """A plan by which rank `readers[i]` gets row `rows[i]` from its owner.
+
+    Every rank builds it from the same tables, without communication.
+    """
+
+    def __init__(self, team: Communicator, owner: NDArray, rows: NDArray, readers: NDArray) -> None:
+        self.team = team
+        owners = owner[rows]
+        remote = owners != readers
+        self.outgoing = self._by_rank(rows, readers, remote & (owners == team.rank))
+        self.incoming = self._by_rank(rows, owners, remote & (readers == team.rank))
+
+    @staticmethod
+    def _by_rank(rows: NDArray, ranks: NDArray, chosen: NDArray) -> dict[int, NDArray]:
+        rows, ranks = rows[chosen], ranks[chosen]
+        return {int(rank): np.unique(rows[ranks == rank]) for rank in np.unique(ranks)}
+
+    def update(self, array: NDArray) -> None:
+        """Refresh the borrowed rows."""
+        if self.outgoing or self.incoming:
+            received = {
+                rank: np.empty((rows.size, *array.shape[1:]), array.dtype)
+                for rank, rows in self.incoming.items()
+            }
+            self.team.swap({rank: array[rows] for rank, rows in self.outgoing.items()}, received)
+            for rank, rows in self.incoming.items():
+                array[rows] = received[rank]
+
+
+class RowProduct:
+    """A sparse matrix times an array of distributed rows.
+
+    The owner of each output row borrows the inputs and sums them in column order, so the result is
+    the same however the rows are shared out.
+    """
+
+    def __init__(
+        self, team: Communicator, matrix: sparse.sparray, out_owner: NDArray, in_owner: NDArray
+    ) -> None:
+        entries = sparse.coo_array(matrix)
+        self.matrix = SparseRows.of(matrix)
+        self.rows = np.flatnonzero(out_owner == team.rank)
+        self.halo = Halo(team, in_owner, entries.col, out_owner[entries.row])
+
+    def apply(self, inputs: NDArray, out: NDArray, add: bool = False) -> None:
+        """Set this rank's rows of `out` to the product, or add it to them."""
+        self.halo.update(inputs)
+        add_product(self.matrix, self.rows, inputs, out, add)
+
+
+def gather_rows(team: Communicator, rows: NDArray, values: NDArray, count: int) -> NDArray:
+    """On the root, all `count` rows from each rank's `values` of its `rows`. Empty elsewhere."""
+    parts = team.gather((rows, values))
+    whole = np.zeros((count if parts else 0, *values.shape[1:]), values.dtype)
+    for their_rows, their_values in parts:
+        whole[their_rows] = their_values
+    return whole
