@@ -10,6 +10,7 @@ _HOMES = {
     "read": "observations.read",
     "Run": "workflow.run",
     "open_run": "workflow.run",
+    "simulate": "workflow.simulation",
     "fit": "workflow.api",
     "joint_ts": "workflow.api",
     "mrf": "workflow.api",

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from dpcmpi.cli import inspect, models, results
+from dpcmpi.cli import inspect, models, results, simulate
 from dpcmpi.errors import InputError, StoppedEarly
 
 
@@ -17,7 +17,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for group in (inspect, models, results):
+    for group in (inspect, models, results, simulate):
         group.register(app)
     return app
 

@@ -83,11 +83,10 @@ def next_length(length: int, maps: Mapping[str, float]) -> int:
 class _Runner:
     """Advances the chains of one team."""
 
-    def __init__(
-        self, sampler: Sampler, options: Sampling, folder: RunFolder, teams: Teams
-    ) -> None:
+    def __init__(self, sampler: Any, options: Sampling, folder: RunFolder, teams: Teams) -> None:
         self.sampler, self.options, self.folder, self.team = sampler, options, folder, teams.team
-        self.warmup = sampler.default_warmup if options.warmup is None else options.warmup
+        default = teams.world.broadcast(sampler and sampler.default_warmup)
+        self.warmup = default if options.warmup is None else options.warmup
         self.chains = tuple(range(options.first_chain, options.first_chain + options.chains))
         self.mine = self.chains[teams.index :: teams.count] if teams.working else ()
         self.progress = Progress(teams.world.is_root)
@@ -157,12 +156,13 @@ class _Runner:
 
 
 def run_chains(
-    sampler: Sampler, options: Sampling, folder: RunFolder, ranks: Communicator | Teams
+    sampler: Sampler | None, options: Sampling, folder: RunFolder, ranks: Communicator | Teams
 ) -> Outcome:
     """Sample, from the folder's checkpoints if it has any. Collective.
 
-    A plain communicator gives each rank whole chains. The lengths at which convergence is checked
-    depend on the draws alone, so a resumed run stops where an unbroken one would.
+    A plain communicator gives each rank whole chains; a rank in no team needs no sampler. The
+    lengths at which convergence is checked depend on the draws alone, so a resumed run stops where
+    an unbroken one would.
     """
     teams = ranks if isinstance(ranks, Teams) else Teams.of(ranks, 1)
     runner, world = _Runner(sampler, options, folder, teams), teams.world

@@ -36,13 +36,15 @@ class Choice(NamedTuple):
     value: Any
     reason: str
 
-    def announce(self) -> None:
+    def announce(self) -> Any:
+        """Log the choice, and return its value."""
         value = self.value
         if isinstance(value, bool):
             text = "on" if value else "off"
         else:
             text = " ".join(f"{each:g}" for each in np.atleast_1d(value))
         log.info("%s %s: %s", self.option.replace("_", " ").capitalize(), text, self.reason)
+        return value
 
 
 def choose_region(frame: pd.DataFrame, ranks: Communicator) -> Choice:

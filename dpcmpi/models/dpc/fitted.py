@@ -92,7 +92,7 @@ class Sites:
         """(site, corner), like `corners`."""
         weights = np.zeros((self.corners.shape[1], self.points.x.size), np.float32)
         fill_weights(self.points, shapes, weights)
-        return weights.T[self.place]
+        return np.ascontiguousarray(weights.T[self.place])
 
     def average(self, shapes: NDArray, by_knot: NDArray) -> NDArray[np.float32]:
         """The convolution of one value a knot."""

@@ -80,3 +80,23 @@ class FitOptions(MapOptions, Sampling, Selection):
         if self.seasons is False and (self.seasonal_drift or self.dates):
             raise ValueError("--seasonal-drift and --dates need the seasons")
         return self
+
+
+class SimulateOptions(MapOptions):
+    """A synthetic data set. The defaults are the setting of Lemos and Sansó."""
+
+    n: int = option(1_150_097, "Number of observations.", "Simulation", "N", ge=1, le=10**9)
+    seed: int = option(0, "Seed of all random numbers.", "Simulation", "N", ge=0)
+    region: tuple[float, float, float, float] = option(
+        (-100, 0, 14, 66), "Bounds in degrees east and north.", "Simulation", "W E S N"
+    )
+    period: tuple[int, int] = option(
+        (1961, 1990), "First and last year.", "Simulation", "FIRST LAST"
+    )
+
+    @model_validator(mode="after")
+    def _check_extent(self) -> Self:
+        Selection.parse({"region": self.region, "period": self.period})
+        if self.period[0] < 1700 or self.period[1] > 2200:
+            raise ValueError("--period must lie between 1700 and 2200")
+        return self

@@ -1,0 +1,84 @@
+"""Choosing the knot spacing by a quick blocked cross-validation.
+
+The budget counts work, not seconds, so the choice is the same on any machine and any ranks.
+"""
+
+import dataclasses
+import logging
+import math
+
+import numpy as np
+
+from dpcmpi.errors import InputError
+from dpcmpi.models.dpc.choices import Choice
+from dpcmpi.models.dpc.holdout import Length, block_numbers, predict_held_out
+from dpcmpi.models.dpc.lattice import Lattice
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.sampler import Study
+from dpcmpi.models.dpc.strip import Records
+from dpcmpi.models.dpc.waters import Squares
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.scores import normal_crps
+
+log = logging.getLogger(__name__)
+
+PAPER_SPACING = 4.0
+LADDER = (30, 15, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0.0625)
+FIRST_SQUARES = 40
+"""The search starts from the coarsest rung that has this many squares."""
+KNOT_MONTH_BUDGET = 600_000
+"""No finer rung is tried past this, or past one knot-month a row if that is more."""
+MAX_KNOT_MONTHS = 200_000_000
+MAX_TRIAL_ROWS = 300_000
+WORTHWHILE = 0.005
+"""The share by which a finer rung, at four times the cost, must cut the held-out CRPS."""
+FOLDS = 4
+TRIAL = Length(warmup=60, draws=30, thin=2)
+
+
+def build_lattice(study: Study, options: FitOptions, spacing: float) -> Lattice:
+    squares = Squares.over(study.region, spacing)
+    if (size := squares.columns * squares.rows * study.months) > MAX_KNOT_MONTHS:
+        raise InputError(
+            f"--spacing {spacing:g} makes about {size:,} knot-months, over the limit of "
+            f"{MAX_KNOT_MONTHS:,}; use a wider spacing, or a smaller region or period"
+        )
+    return Lattice.build(squares, study.sea, options.reach, bool(options.barriers))
+
+
+def first_rung(study: Study) -> int:
+    sizes = [math.prod(Squares.over(study.region, spacing)[-2:]) for spacing in LADDER]
+    return next((rung for rung, size in enumerate(sizes) if size >= FIRST_SQUARES), len(LADDER) - 1)
+
+
+def choose_spacing(
+    study: Study, records: Records, options: FitOptions, ranks: Communicator
+) -> Choice:
+    """Halve the spacing for as long as that pays. The trials use round kernels. Collective."""
+    if options.preset == "paper":
+        return Choice("spacing", PAPER_SPACING, "as in the paper")
+    rungs, rows = LADDER[first_rung(study) :], sum(ranks.allgather(records.key.size))
+    numbers = block_numbers(study, records, options.seed)
+    used = numbers // FOLDS % np.uint64(math.ceil(rows / MAX_TRIAL_ROWS)) == 0
+    held_out = numbers % FOLDS == 0
+    training, held = records.subset(used & ~held_out), records.subset(used & held_out)
+    sizes = ranks.total(np.array([training.key.size, held.key.size]))
+    if sizes.min() < 30:
+        return Choice("spacing", rungs[0], "too few separate samples to cross-validate a finer one")
+    trial = dataclasses.replace(study, terms=study.terms._replace(flexible=False))
+    observed = study.scale.centre + study.scale.unit * held.value.astype(np.float64)
+    best, scores, limit = rungs[0], {}, "a finer one gains too little"
+    for spacing in rungs:
+        lattice = build_lattice(study, options, spacing)
+        if scores and lattice.knots * study.months > max(KNOT_MONTH_BUDGET, rows):
+            limit = f"{spacing:g} is over the budget, though --spacing can ask for it"
+            break
+        found = predict_held_out(trial, lattice, training, held, TRIAL, options.seed, ranks)
+        crps = normal_crps(observed - found.mean, found.sd) / study.scale.unit
+        total = ranks.total(np.rint(crps * 2**24).astype(np.int64).sum(keepdims=True))[0]
+        scores[spacing] = total / 2**24 / sizes[1] * study.scale.unit
+        if spacing != best and scores[spacing] > (1 - WORTHWHILE) * scores[best]:
+            break
+        best = spacing
+    tried = ", ".join(f"{score:.4g} at {spacing:g}" for spacing, score in scores.items())
+    return Choice("spacing", best, f"the CRPS of held-out blocks is {tried}; {limit}")

@@ -1,0 +1,38 @@
+"""Synthetic observations, as a table or as files."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dpcmpi.geo.grid import Grid
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc import simulate as synthetic
+from dpcmpi.models.dpc.maps import check_size
+from dpcmpi.models.dpc.options import SimulateOptions
+from dpcmpi.parallel.world import world
+from dpcmpi.results.atlas import write_atlas
+from dpcmpi.results.tables import write_table
+
+
+def simulate(
+    out: str | PathLike[str] | None = None,
+    *,
+    truth: str | PathLike[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Simulate observations; write them to `out`, and the true maps to `truth`, if given.
+
+    Keywords are those of `dpcmpi simulate`: `n`, `seed`, `region`, `period`, `resolution`.
+    """
+    settings, ranks = SimulateOptions.parse(options), world()
+    table, ocean = synthetic.simulate(settings)
+    with ranks.together():
+        if ranks.is_root and truth is not None:
+            grid = Grid.over(Region.of(*settings.region), settings.resolution)
+            check_size(grid, len(ocean.amplitudes))
+            write_atlas(Path(truth), synthetic.true_fields(ocean, grid))
+        if ranks.is_root and out is not None:
+            write_table(Path(out), table)
+    return table
