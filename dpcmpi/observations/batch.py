@@ -33,6 +33,11 @@ class Request(NamedTuple):
             names += ["temperature", "salinity"]
         return tuple(dict.fromkeys(names))
 
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The measured quantities without which a row is dropped."""
+        return tuple(name for name in self.measured if name not in self.selection.may_lack)
+
     def good_flags(self, default: frozenset[str] | None) -> frozenset[str] | None:
         """The flags to accept, given a format's own rule. None accepts everything."""
         chosen = self.selection.good_flags
@@ -82,6 +87,8 @@ class Batch:
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """Warnings about the input as a whole."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """The name of the column that was taken for each role."""
     unmatched: dict[str, str] = field(default_factory=dict)
     """A message for each role whose --column is not in this input, though it may be in others."""
     original: pd.DataFrame | None = None

@@ -64,7 +64,7 @@ def categorical(codes: NDArray, names: Sequence[str], ranks: Communicator) -> pd
     kept = np.flatnonzero(ranks.total(used)[:-1])
     renumbered = np.full(len(names) + 1, -1, np.int32)
     renumbered[kept] = np.arange(len(kept))
-    return pd.Categorical.from_codes(renumbered[codes], [names[code] for code in kept])
+    return pd.Categorical.from_codes(renumbered[codes], [names[code] for code in kept.tolist()])
 
 
 class Gatherer:
@@ -79,7 +79,7 @@ class Gatherer:
 
     def add(self, source: int, piece: int, batch: Batch) -> None:
         rows, measured = batch.rows, self.request.measured
-        has_values = all(name in rows for name in measured)
+        has_values = all(name in rows for name in self.request.required)
         for name in measured:
             rows.setdefault(name, blank(float, len(batch)))
         sieve = screening.Sieve(len(batch), self.ledger.dropped)
@@ -144,7 +144,7 @@ class Gatherer:
         self.ledger.entries.append(entry)
 
     def pool(self, ranks: Communicator) -> tuple[Rows, dict[str, list[str]], Ledger]:
-        """This rank's rows, numbered and coded as on all ranks, and the joint ledger. Collective."""
+        """This rank's rows, numbered and coded as on all ranks, and all ledgers. Collective."""
         ledger = Ledger.join(ranks.allgather(self.ledger))
         ledger.check_columns()
         dtypes: dict[str, Any] = {

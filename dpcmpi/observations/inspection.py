@@ -25,14 +25,17 @@ class Inspection(NamedTuple):
     """Set if the options ask for what is not there: a region, a period or a table's column."""
 
 
-class _ProfileCount:
-    """Counts the profiles in batches, some of which may straddle two."""
+class _Census:
+    """Counts the profiles in batches, some of which may straddle two, and notes their columns."""
 
     def __init__(self) -> None:
         self.stated = 0
+        self.columns: dict[str, dict[str, None]] = {}
         self.keys: list[np.ndarray] = []
 
     def add(self, batch: Batch) -> None:
+        for role, name in batch.columns.items():
+            self.columns.setdefault(role, {})[name.strip()] = None
         if batch.profiles is not None:
             self.stated += batch.profiles
         elif "profile" in batch.rows:
@@ -40,7 +43,7 @@ class _ProfileCount:
         else:
             self.stated += len(batch)
 
-    def total(self) -> int:
+    def profiles(self) -> int:
         if not self.keys:
             return self.stated
         keys = np.concatenate(self.keys)
@@ -50,8 +53,8 @@ class _ProfileCount:
 
 def inspect(source: Source, selection: Selection) -> Inspection:
     """Read on one process, and describe the result. n_rows is n_used plus all that is dropped."""
-    profiles = _ProfileCount()
-    used, ledger = read_with_ledger(source, selection, Communicator(), profiles.add)
+    census = _Census()
+    used, ledger = read_with_ledger(source, selection, Communicator(), census.add)
     formats = list(used.flag_rules)
     rows = sum(entry.records for entry in ledger.entries)
     valueless = sum(used.dropped.get(name, 0) for name in (reasons.UNREADABLE, reasons.MISSING))
@@ -60,8 +63,9 @@ def inspect(source: Source, selection: Selection) -> Inspection:
         "n_files": len(used.sources),
         "variable": selection.variable,
         "units": used.units.get(selection.variable),
+        "columns": {role: ", ".join(names) for role, names in census.columns.items()},
         "flag_rules": used.flag_rules,
-        "n_profiles": None if formats == [DIVAND] else profiles.total(),
+        "n_profiles": None if formats == [DIVAND] else census.profiles(),
         "n_rows": rows,
         "n_read": rows - valueless,
         "n_good": sum(entry.good for entry in ledger.entries),
@@ -72,7 +76,7 @@ def inspect(source: Source, selection: Selection) -> Inspection:
         "assumed": used.assumed,
     }
     if len(used):
-        check_mostly_possible(used, ledger, selection)
+        check_mostly_possible(used, len(used), selection)
         return Inspection(facts | _extent(used), ledger.notes(), None)
     message = nothing_left(used.sources, used.dropped, ledger.notes())
     no_column = any(e.format in PLAIN_FORMATS and not e.has_values for e in ledger.entries)

@@ -121,10 +121,11 @@ def in_order(dropped: Mapping[str, int]) -> dict[str, int]:
 
 
 def _count_lines(dropped: Mapping[str, int], used: int) -> list[str]:
-    """A line for each reason, with the remedy where it cost more rows than are left."""
-    lines = []
+    """A line for each reason, with the remedy where it took most of the rows that came to it."""
+    lines, left = [], used + sum(dropped.values())
     for reason, count in dropped.items():
-        remedy = reasons.REMEDIES.get(reason) if count > used else None
+        left -= count
+        remedy = reasons.REMEDIES.get(reason) if count > left else None
         lines.append(f"{count:>12,}  {reason}" + (f" ({remedy})" if remedy else ""))
     return lines
 

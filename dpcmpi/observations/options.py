@@ -106,6 +106,11 @@ class Selection(Options):
         return (self.variable,)
 
     @property
+    def may_lack(self) -> tuple[str, ...]:
+        """Those of `variables` that a row, or a whole table, may do without."""
+        return ()
+
+    @property
     def density_reference(self) -> float:
         """The isopycnal's reference pressure in dbar: as given, or the one its value implies."""
         if self.reference_pressure is not None:

@@ -13,7 +13,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.observations import duplicates, reasons, screening, vertical
 from dpcmpi.observations.batch import Batch
 from dpcmpi.observations.gathering import DAYLESS, LABELS, Gatherer, batches, categorical
-from dpcmpi.observations.ledger import Ledger, in_order, log_counts, nothing_left
+from dpcmpi.observations.ledger import Ledger, in_order, log_counts, name_some, nothing_left
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.refine import refine
 from dpcmpi.observations.rows import Rows
@@ -75,7 +75,7 @@ def read_share(source: Source, selection: Selection, ranks: Communicator) -> Obs
     if not used:
         raise InputError(nothing_left(share.sources, share.dropped, notes))
     if not isinstance(source, Observations):
-        check_mostly_possible(share, ledger, selection)
+        check_mostly_possible(share, used, selection)
     if ranks.is_root:
         for note in notes:
             log.warning("%s", note)
@@ -85,14 +85,15 @@ def read_share(source: Source, selection: Selection, ranks: Communicator) -> Obs
     return share
 
 
-def check_mostly_possible(share: Observations, ledger: Ledger, selection: Selection) -> None:
+def check_mostly_possible(share: Observations, used: int, selection: Selection) -> None:
     """Refuse values that are mostly impossible: the rest would be in the wrong unit too."""
     impossible = share.dropped.get(reasons.BAD_VALUE, 0)
-    good = sum(entry.good for entry in ledger.entries)
+    later = reasons.ORDER[reasons.ORDER.index(reasons.BAD_VALUE) :]
+    good = used + sum(share.dropped.get(reason, 0) for reason in later)
     if selection.valid_range is None and impossible >= max(_MANY_IMPOSSIBLE, good / 2):
         raise InputError(
-            f"{share.sources[0]}: {impossible:,} of {good:,} values are impossible for sea water; "
-            + reasons.REMEDIES[reasons.BAD_VALUE]
+            f"{name_some(share.sources)}: {impossible:,} of {good:,} values are impossible for "
+            f"sea water; {reasons.REMEDIES[reasons.BAD_VALUE]}"
         )
 
 
@@ -121,10 +122,10 @@ def read_with_ledger(
         dropped += duplicates.remove(rows, context, ranks)
     ledger.dropped += sum(ranks.allgather(dropped), Counter[str]())
     dayless = sum(ranks.allgather(int(np.sum(rows.pop(DAYLESS, 0) == 1))))
-    columns = dict(rows) | {name: categorical(rows[name], names[name], ranks) for name in names}
-    unlabelled = [name for name in names if not len(columns[name].categories)]
+    labels = {name: categorical(rows.pop(name), names[name], ranks) for name in names}
+    labels = {name: column for name, column in labels.items() if len(column.categories)}
     observations = Observations(
-        _frame({name: columns[name] for name in columns if name not in unlabelled}, selection),
+        _frame(rows | labels, selection),
         selection.variables,
         udunits(selection.variables, ledger.units()),
         tuple(ledger.sources),

@@ -29,6 +29,7 @@ ORDER = (
 )
 
 REMEDIES = {
+    NO_LEVEL: "--column depth= (or pressure=) ignores that column",
     DATA_MODE: "--data-modes widens the modes",
     PLACE_FLAG: "--good-flags all ignores flags",
     VALUE_FLAG: "--good-flags sets the flags to accept",

@@ -22,7 +22,8 @@ def refine(observations: Observations, selection: Selection) -> Observations:
     frame, variables = observations.frame, _variables(observations, selection)
     dropped = Counter(observations.dropped)
     sieve = screening.Sieve(len(frame), dropped)
-    sieve.drop(reasons.MISSING, frame[list(variables)].isna().any(axis=1).to_numpy())
+    required = [name for name in variables if name not in selection.may_lack]
+    sieve.drop(reasons.MISSING, frame[required].isna().any(axis=1).to_numpy())
     rows = {name: frame[name].to_numpy() for name in ("lon", "lat", "time")}
     rows[selection.variables[0]] = frame[variables[0]].to_numpy()
     screening.apply_selection(rows, selection, sieve)

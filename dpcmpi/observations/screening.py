@@ -34,7 +34,7 @@ def apply_own_flags(batch: Batch, request: Request, sieve: Sieve) -> None:
     rows = batch.rows
     if batch.unreadable is not None:
         sieve.drop(reasons.UNREADABLE, batch.unreadable)
-    for name in request.measured:
+    for name in request.required:
         sieve.drop(reasons.MISSING, np.isnan(rows[name]))
     levels = [np.isnan(rows[name]) for name in VERTICAL if name in rows]
     if levels or any(name in VERTICAL for name in request.selection.variables):
@@ -54,9 +54,9 @@ def apply_selection(rows: Rows, selection: Selection, sieve: Sieve) -> None:
         first, last = np.clip(selection.period, 0, 9999)
         sieve.drop(reasons.PERIOD, _outside_years(rows, int(first), int(last)))
     if selection.valid_range:
-        sieve.drop(
-            reasons.BAD_VALUE, _outside(rows[selection.variables[0]], *selection.valid_range)
-        )
+        name = selection.variables[0]
+        outside = _present_outside if name in selection.may_lack else _outside
+        sieve.drop(reasons.BAD_VALUE, outside(rows[name], *selection.valid_range))
 
 
 def screen(rows: Rows, request: Request, sieve: Sieve) -> None:
@@ -64,15 +64,16 @@ def screen(rows: Rows, request: Request, sieve: Sieve) -> None:
     selection = request.selection
     sieve.drop(reasons.NO_POSITION, np.isnan(rows["lon"]) | np.isnan(rows["lat"]))
     sieve.drop(reasons.BAD_POSITION, standardise_position(rows))
-    vertical.complete(rows)
     for name in selection.variables:
         rows.setdefault(name, np.full(length(rows), np.nan))
+    vertical.complete(rows)
     apply_selection(rows, selection, sieve)
     if "depth" in rows:
         for name in VERTICAL:
             sieve.drop(reasons.BAD_LEVEL, _outside(rows[name], *POSSIBLE_DEPTHS))
     for name in request.measured:
-        sieve.drop(reasons.BAD_VALUE, _outside(rows[name], *_possible(name, selection)))
+        outside = _present_outside if name in selection.may_lack else _outside
+        sieve.drop(reasons.BAD_VALUE, outside(rows[name], *_possible(name, selection)))
     if "error" in rows:
         sieve.drop(reasons.BAD_VALUE, rows["error"] < 0)
     inland = sieve.kept.copy()
@@ -94,12 +95,16 @@ def _possible(name: str, selection: Selection) -> tuple[float, float]:
     if selection.valid_range and name == selection.variables[0]:
         return selection.valid_range
     low, high = POSSIBLE.get(quantity_of(name) or "", (-np.inf, np.inf))
-    # Models of whole profiles are given residuals, under the names of the quantities themselves.
-    return (-high, high) if selection.all_levels else (low, high)
+    # Models of undated profiles may be given residuals, under the names of the quantities.
+    return (-high, high) if selection.all_levels and not selection.needs_time else (low, high)
 
 
 def _outside(values: np.ndarray, low: float, high: float) -> Mask:
     return ~((values >= low) & (values <= high))
+
+
+def _present_outside(values: np.ndarray, low: float, high: float) -> Mask:
+    return (values < low) | (values > high)
 
 
 def _outside_years(rows: Rows, first: int, last: int) -> Mask:

@@ -95,7 +95,8 @@ def _time_unit(variable: Variable) -> str:
     if 0 < int(origin[1]) < 1582 and calendar != _CALENDARS[-1] and dates.parse_units(unit):
         import cftime
 
-        old = cftime.datetime(*map(int, origin.groups()), calendar="standard")
+        year, month, day = map(int, origin.groups())
+        old = cftime.datetime(year, month, day, calendar="standard")
         new = np.datetime64(old.toordinal() - dates.JULIAN_DAY_OF_1970, "D")
         return unit.replace(origin[0], f"since {new}")
     return unit

@@ -35,6 +35,12 @@ def _from_pandas(column: pd.Series) -> pa.Array:
     return pa.array([str(value) for value in column], pa.string())
 
 
+def _field(label: object) -> Field:
+    """A second level of column labels holds units, as in ERDDAP's CSV read with two headers."""
+    name, unit, *_ = (*label, "") if isinstance(label, tuple) else (label, "")
+    return Field(str(name), "" if str(unit).startswith("Unnamed") else str(unit))
+
+
 def frame_pieces(frame: pd.DataFrame, request: Request) -> Pieces:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if named:
@@ -49,7 +55,7 @@ def frame_pieces(frame: pd.DataFrame, request: Request) -> Pieces:
     def parse(start: int) -> Batch:
         return layout.convert(cells(start, layout.columns))
 
-    fields = [Field(*map(str, n[:2])) if isinstance(n, tuple) else Field(str(n)) for n in frame]
+    fields = [_field(label) for label in frame.columns]
     table = Table("DataFrame", fields, lambda columns: (cells(at, columns) for at in starts))
     layout = Layout(table, request)
     return (functools.partial(parse, start) for start in starts)

@@ -106,7 +106,8 @@ def _take_units(fields: list[Field], lines: Iterator[str], separator: str, reque
         cells = [cell.strip() for cell in split_line(line, separator)]
         if not any(cells):
             continue
-        if line.lstrip('"').startswith(("//", "# ")) or all(c.lower() in _NOTHING for c in cells):
+        is_blank_data = all(c.lower() in _NOTHING for c in cells) and set(cells) - {"", "-"}
+        if is_blank_data or line.lstrip('"').startswith(("//", "# ")):
             return 0
         place = [cells[roles[role]] for role in ("lon", "lat") if roles.get(role, 1e9) < len(cells)]
         numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.observations.formats.classic import check_classic
 from dpcmpi.observations.formats.streams import decode
 
 MAX_CELLS = 4_000_000_000
@@ -136,6 +137,7 @@ def from_xarray(dataset: Any, name: str) -> Dataset:
 def open_netcdf(path: Path, name: str) -> Iterator[Dataset]:
     import netCDF4
 
+    check_classic(path, name)
     with _damage_named(name):
         file = netCDF4.Dataset(path)
     with file:
@@ -147,28 +149,4 @@ def open_netcdf(path: Path, name: str) -> Iterator[Dataset]:
             }
             arrays = [(key, v.dimensions, v.__dict__, v) for key, v in simple.items()]
             dataset = _dataset(name, arrays, file.__dict__, False)
-            if file.data_model.startswith("NETCDF3"):
-                _check_length(dataset, list(file.dimensions), path.stat().st_size)
         yield dataset
-
-
-def _check_length(dataset: Dataset, dimensions: list[str], size: int) -> None:
-    """Refuse a classic file that is too short: the library would read zeros past its end."""
-
-    def padded(length: int) -> int:
-        return -(-length // 4) * 4
-
-    def attributes(attrs: Mapping[str, Any]) -> int:
-        sizes = {k: len(v) if isinstance(v, str | bytes) else v.nbytes for k, v in attrs.items()}
-        return 8 + sum(12 + padded(len(key)) + padded(length) for key, length in sizes.items())
-
-    needed = 24 + sum(8 + padded(len(name)) for name in dimensions) + attributes(dataset.attrs)
-    for name, variable in dataset.variables.items():
-        data = variable.data
-        needed += 20 + padded(len(name)) + 4 * data.ndim + attributes(variable.attrs)
-        needed += math.prod(data.shape) * data.dtype.itemsize
-    if size < needed:
-        raise InputError(
-            f"{dataset.name}: the netCDF file is cut short: it has {size:,} bytes of at least "
-            f"{needed:,}; download it again"
-        )

@@ -14,6 +14,7 @@ from dpcmpi.observations.formats.splitting import split_line
 from dpcmpi.observations.formats.streams import Block, decode
 from dpcmpi.observations.formats.vocabulary import meaning_of_code
 from dpcmpi.observations.tabular import cells as cell
+from dpcmpi.observations.tabular import timing
 from dpcmpi.observations.tabular.fields import Cells, Table
 from dpcmpi.observations.tabular.names import find_roles, key_of, split_header
 
@@ -25,8 +26,7 @@ _GOOD = {
 }
 _FLAG = re.compile(r"\s*Q[VF](?::(\w+))?(?::(.+?))?\s*", re.IGNORECASE)
 _STATION_ROLES = ("lon", "lat", "time", "date", "station")
-_CARRIED_ROLES = (*_STATION_ROLES, "cruise", "cast", "platform", "instrument", "hour", "minute")
-_CARRIED_ROLES += ("year", "month", "day", "second")
+_CARRIED_ROLES = (*_STATION_ROLES, "cruise", "cast", "platform", "instrument", *timing.ROLES)
 
 
 def is_odv(header: Header) -> bool:
@@ -132,7 +132,7 @@ class Odv(Delimited):
         return False
 
     def body(self) -> Iterator[Block]:
-        """Blocks that each begin with the line of the station that is open, to be parsed and cut."""
+        """Blocks that begin with a copy of the open station's first line, which `cells` cuts."""
         station = self.header.separator.join("-" * self.splitter.width).encode() + b"\n"
         for block in super().body():
             yield Block(block.line - 1, station + block.data)

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.csv
@@ -25,7 +25,7 @@ def split_line(line: str, separator: str) -> list[str]:
         return []
 
 
-def _reader(text: str, separator: str) -> "csv._reader":
+def _reader(text: str, separator: str) -> Any:
     if separator == SPACES:
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
     lines = io.StringIO(text.replace("\0", ""), newline="\n")
@@ -85,7 +85,8 @@ class Splitter(NamedTuple):
 
     def _rows(self, block: Block) -> Iterator[list[str]]:
         text = decode(block.data)
-        reader, line, short_lines = _reader(text, self.separator), block.line, []
+        reader, line = _reader(text, self.separator), block.line
+        short_lines: list[int] = []
         try:
             for row in reader:
                 here, line = line, block.line + reader.line_num

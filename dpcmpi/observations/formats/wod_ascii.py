@@ -26,12 +26,16 @@ def is_wod_ascii(start: bytes) -> bool:
 
 
 def _joined(block: Block, name: str) -> bytes:
-    """The lines, each padded to its full length and without its end."""
+    """The lines, without their ends. All that have one are padded to their full length."""
+    count = block.data.count(b"\n")
+    if len(block.data) == (LINE + 1) * count and block.data[LINE :: LINE + 1] == b"\n" * count:
+        return block.data.replace(b"\n", b"")  # as the archive writes it
     lines = [line.rstrip(b" ") for line in block.data.split(b"\n")]
     if max(map(len, lines)) > LINE:
         number = block.line + next(at for at, line in enumerate(lines) if len(line) > LINE)
         raise InputError(f"{name}: line {number} is longer than the {LINE} characters of WOD")
-    return b"".join([line.ljust(LINE) for line in lines if line])
+    unfinished = block.data.rpartition(b"\n")[2][:LINE] if lines[-1] else b""
+    return b"".join([line.ljust(LINE) for line in lines[:-1] if line]) + unfinished
 
 
 def _cast_name(data: bytes, start: int) -> str:
@@ -44,7 +48,8 @@ def pieces(path: Path, request: Request) -> Pieces:
     name, rest, last = request.name, b"", "the start"
     try:
         for block in blocks(path):
-            data, at, spans = rest + _joined(block, name), 0, []
+            data, at = rest + _joined(block, name), 0
+            spans: list[tuple[int, int]] = []
             while at < len(data):
                 match = _START.match(data, at)
                 size = int(match[1][1:].replace(b" ", b"")) if match else 0
@@ -74,10 +79,10 @@ def _no_cast(name: str, data: bytes, last: str) -> InputError:
 
 
 def _parse(data: bytes, spans: np.ndarray, request: Request) -> Batch:
-    from dpcmpi.observations.formats import wod_parser as parser  # numba is slow to import
+    from dpcmpi.observations.formats import wod_parser as parser  # slow to import
 
     text, (starts, ends) = np.frombuffer(data, np.uint8), spans.T.copy()
-    casts = np.zeros((len(spans), len(parser.HEADER)))
+    casts = np.zeros((len(spans), parser.COLUMNS))
 
     def check(damaged: int) -> None:
         if damaged >= 0:
@@ -95,15 +100,14 @@ def _parse(data: bytes, spans: np.ndarray, request: Request) -> Batch:
     size = int(counts.sum())
     levels = (np.empty(size), np.full((len(codes), size), np.nan), np.empty(size, np.uint16))
     check(parser.read_levels(text, starts, ends, casts, np.array(codes, np.int64), levels))
-    column = dict(zip(parser.HEADER, casts.T, strict=True))
     ships = casts[:, [parser.PLATFORM, parser.COUNTRY, parser.CRUISE]].tolist()
     described = wod.Casts(
-        column["number"].astype(np.int64),
-        column["lon"],
-        column["lat"],
+        casts[:, parser.NUMBER].astype(np.int64),
+        casts[:, parser.LON],
+        casts[:, parser.LAT],
         casts[:, parser.YEAR : parser.HOUR + 1].T,
         counts,
-        [wod.PROBES.get(code, "") for code in column["probe"].tolist()],
+        [wod.PROBES.get(code, "") for code in casts[:, parser.PROBE].tolist()],
         [_platform(*ship) for ship in ships],
     )
     batch = wod.to_batch("WOD ASCII", described, wod.Levels(*levels), request)

@@ -13,7 +13,7 @@ from dpcmpi.observations.batch import Batch, Pieces, Request
 from dpcmpi.observations.formats import wod
 from dpcmpi.observations.formats.streams import blocks, decode
 
-_CAST = re.compile(r'(?m)^(?="?CAST\s*"?,)')
+_CAST = re.compile(r'(?m)^(?="?CAST *"? *[,;\t])')
 _NAME_LENGTH = 10
 
 
@@ -24,7 +24,9 @@ class Cast(NamedTuple):
 
 
 def is_wod_csv(start: str) -> bool:
-    return bool(_CAST.search(start[:2000])) and "WOD Unique Cast Number" in start
+    return (
+        bool(_CAST.search(start[:2000].replace("\r", "\n"))) and "WOD Unique Cast Number" in start
+    )
 
 
 def pieces(path: Path, request: Request) -> Pieces:
@@ -38,7 +40,7 @@ def pieces(path: Path, request: Request) -> Pieces:
 def _number(text: str) -> float:
     """Starred and empty cells are missing."""
     try:
-        return value if math.isfinite(value := float(text)) else math.nan
+        return value if math.isfinite(value := float(text.replace(",", "."))) else math.nan
     except ValueError:
         return math.nan
 
@@ -49,7 +51,10 @@ def _bit(cells: list[str], at: int) -> int:
 
 
 def _read_cast(text: str, request: Request, last: bool) -> Cast:
-    rows = ([cell.strip(' "') for cell in line.split(",")] for line in text.split("\n"))
+    separator = re.findall("[,;\t]", text.partition("\n")[0])[
+        0
+    ]  # a spreadsheet may have changed it
+    rows = ([cell.strip(' "') for cell in line.split(separator)] for line in text.split("\n"))
     cast = Cast({}, [])
     for cells in rows:
         if cells[0] == "VARIABLES":

@@ -29,7 +29,7 @@ _DATASETS |= {
 
 
 def is_wod_netcdf(dataset: Dataset) -> bool:
-    return {"z", "z_row_size", "lon", "lat", "wod_unique_cast"} <= dataset.variables.keys()
+    return {"z", "z_row_size", "lon", "lat", "time", "wod_unique_cast"} <= dataset.variables.keys()
 
 
 class Ragged:
@@ -71,7 +71,8 @@ class Ragged:
                 flags[present] |= bits
         described = wod.Casts(
             np.nan_to_num(self.variables["wod_unique_cast"].numbers(casts)).astype(np.int64),
-            *(self._numbers(name, casts) for name in ("lon", "lat")),
+            self._numbers("lon", casts),
+            self._numbers("lat", casts),
             self._dates(casts),
             sizes,
             [_instrument(text) for text in self._texts("dataset", casts)],

@@ -12,11 +12,9 @@ from dpcmpi.numerics.jit import jit
 
 Bytes = NDArray[np.uint8]
 
-HEADER = ("number", "cruise", "year", "month", "day", "hour", "lat", "lon", "levels", "standard")
-HEADER += ("country", "platform", "probe")
-NUMBER, CRUISE, YEAR, MONTH, DAY, HOUR, LAT, LON, LEVELS, STANDARD, COUNTRY, PLATFORM, PROBE = (
-    range(13)
-)
+# The columns of the table of casts.
+NUMBER, CRUISE, YEAR, MONTH, DAY, HOUR, LAT, LON, LEVELS, STANDARD = range(10)
+COUNTRY, PLATFORM, PROBE, COLUMNS = range(10, 14)
 
 _SPACE, _PLUS, _MINUS, _ZERO, _IQUOD = b" +-0Q"
 _PLATFORM_CODE, _PROBE_CODE = 3, 29
@@ -38,7 +36,7 @@ def _fixed(data: Bytes, at: int, end: int, width: int) -> tuple[int, int]:
         at += 1
     value = 0
     for place in range(at, stop):
-        digit = np.int64(data[place]) - _ZERO
+        digit = int(data[place]) - _ZERO
         if digit < 0 or digit > 9:
             return 0, end + 1
         value = 10 * value + digit
@@ -49,7 +47,7 @@ def _fixed(data: Bytes, at: int, end: int, width: int) -> tuple[int, int]:
 def _digit(data: Bytes, at: int, end: int) -> tuple[int, int]:
     if at >= end or not _ZERO <= data[at] <= _ZERO + 9:
         return 0, end + 1
-    return np.int64(data[at]) - _ZERO, at + 1
+    return int(data[at]) - _ZERO, at + 1
 
 
 @jit
@@ -109,7 +107,7 @@ def _coded(data: Bytes, at: int, end: int, iquod: bool, cast: NDArray[np.float64
         code, at = _integer(data, at, end)
         value, at = _real(data, at, end)
         at += iquod
-        if len(cast) and at <= end and (code == _PLATFORM_CODE or code == _PROBE_CODE):
+        if len(cast) and at <= end and code in (_PLATFORM_CODE, _PROBE_CODE):
             cast[PLATFORM if code == _PLATFORM_CODE else PROBE] = value
     return at
 

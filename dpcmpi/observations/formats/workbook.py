@@ -17,6 +17,7 @@ from dpcmpi.observations.batch import Request
 from dpcmpi.observations.formats.delimited import Text
 from dpcmpi.observations.formats.header import NoHeader, find_header
 from dpcmpi.observations.formats.streams import Block, check_expansion
+from dpcmpi.observations.tabular.names import key_of
 
 _BLOCK_ROWS = 5_000
 _MAX_ROWS = 1 << 20  # Excel's own
@@ -56,7 +57,7 @@ def _choose(sheets: list[Any], request: Request) -> Any:
     titles = ", ".join(f"'{sheet.title}'" for sheet in sheets)
     if (wanted := request.selection.sheet) is not None:
         for sheet in sheets:
-            if sheet.title.strip().casefold() == wanted.strip().casefold():
+            if key_of(sheet.title) == key_of(wanted):
                 return sheet
         raise InputError(f"{request.name}: no sheet '{wanted}'; there are: {titles}")
     found, complaints = [], []

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import Labels, Mask
+from dpcmpi.observations.tabular import units
 
 _BLANKS = ["", "nan", "-nan", "nat", "na", "n/a", "#n/a", "<na>", "n.a.", "null", "none"]
 _BLANKS += ["-", "--", "---", "–", "—", ".", "?", "nd", "n.d.", "missing"]
@@ -23,6 +24,7 @@ _ANGLE = re.compile(
     r"([NSEW]?)\s*([+-]?)(\d+(?:\.\d*)?)(?:\s*(?:[°:\s]|DEG|D|-)\s*"
     r"(?:(\d+(?:\.\d*)?)(?:\s*['′’:\s-]\s*(?:(\d+(?:\.\d*)?)\s*(?:[\"”]|''|′′|’’)?)?)?)?)?\s*([NSEW]?)"
 )
+_WHOLE = re.compile(r"-?\d{1,15}[.,]00?|\d([.,]\d+)?E\+[01]\d|[０-９]+")
 _ESCAPES = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 
 Parser = Callable[[str], float]
@@ -120,6 +122,18 @@ def parse_number(text: str, mark: str = "") -> float:
     return value if math.isfinite(value) else math.nan
 
 
+def parse_measure(text: str, mark: str, kind: str, declared: units.Conversion) -> float:
+    """A number in its column's unit. The cell may name a unit too, as in "12.5 °C"."""
+    with contextlib.suppress(ValueError):
+        return parse_number(text, mark)
+    match = re.fullmatch(r"(.*\d)\s*(\D+)", text)
+    own = units.conversion(kind, match[2]) if match and units.is_unit(kind, match[2]) else None
+    if not match or own is None or not re.search(r"[a-zA-Z°℃℉]", match[2]):
+        raise ValueError(text)
+    value = (parse_number(match[1], mark) + own.offset) * own.scale
+    return round(value / declared.scale - declared.offset, 10)
+
+
 def parse_angle(text: str, hemispheres: str) -> float:
     """Degrees from 41.5, 41.5N or 41°30'N. `hemispheres` is "NS" or "EW"."""
     with contextlib.suppress(ValueError):
@@ -173,6 +187,6 @@ def _label(value: Any) -> str:
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", _ESCAPES.sub("", text))
     text = text.strip()
-    if text.endswith((".0", ",0")) and text[:-2].lstrip("-").isdigit():
-        return text[:-2]
+    if _WHOLE.fullmatch(text) and (number := float(text.replace(",", "."))).is_integer():
+        return f"{number:.0f}"
     return "" if text.lower() in _BLANKS[:11] else text

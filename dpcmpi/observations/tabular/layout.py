@@ -46,6 +46,10 @@ class Layout:
         self.flags = Flags(table.fields, self.roles, request)
         if self.flags.argo or len(request.selection.variables) > 1:
             self._leave_to_user("error")
+        if table.format in PLAIN_FORMATS and not self.flags.argo:
+            for role in VERTICAL:
+                if role in self.roles and self._is_empty(self.roles[role]):
+                    self._leave_to_user(role)
         quantities = [role for role in (*request.measured, *VERTICAL) if role in self.roles]
         self.measures = {role: self.flags.measure(role) for role in quantities}
         self.place_checks = self.flags.place()
@@ -62,6 +66,10 @@ class Layout:
         if role not in self.request.selection.column:
             self.roles.pop(role, None)
 
+    def _is_empty(self, column: int) -> bool:
+        samples = (cells[column] for cells in self.table.samples([column]))
+        return all(sample.null_count == len(sample) for sample in samples)
+
     def _absence(self, role: str) -> str:
         remedy = f"name it with --column {role}=NAME"
         remedy += ", or choose another --variable" * (role in self.request.measured)
@@ -69,7 +77,7 @@ class Layout:
 
     def _note_absences(self) -> None:
         selection = self.request.selection
-        absent = [] if self.request.points else list(self.request.measured)
+        absent = [] if self.request.points else list(self.request.required)
         absent += ["time"] * bool(
             not self.timing.found and (selection.needs_time or selection.period)
         )
@@ -89,8 +97,8 @@ class Layout:
         if role == "error":
             variable = self.request.selection.variables[0]
             unit = self._unit(role) or (self._unit(variable) if variable in self.roles else "")
-            found = units.conversion(self._kind(variable), unit) or units.Conversion()
-            return units.Conversion(found.scale)
+            own = units.conversion(self._kind(variable), unit) or units.Conversion()
+            return units.Conversion(own.scale)
         kind, unit = self._kind(role), self._unit(role)
         found = units.conversion(kind, unit)
         if found is None and kind not in _HEMISPHERES:
@@ -121,8 +129,8 @@ class Layout:
             if len(known) > 1 and doubtful:
                 raise InputError(
                     f"{self.request.name}: column '{self.table.fields[self.roles[role]].name}': in "
-                    f"'{next(iter(doubtful.values()))}' the mark could be decimal or part thousands;"
-                    " give --decimal point or --decimal comma"
+                    f"'{next(iter(doubtful.values()))}' the mark could be decimal or part "
+                    "thousands; give --decimal point or --decimal comma"
                 )
             marks[role] = next(iter(known)) if len(known) == 1 else "" if proven else "."
         return marks
@@ -150,6 +158,7 @@ class Layout:
             batch.rows["depth"] = self._downward(batch.rows["depth"])
         if "error" in self.roles:
             batch.rows["error"] = self._numbers("error", self.roles["error"], cells, failed)
+        batch.columns = {role: self.table.fields[at].name for role, at in self.roles.items()}
         self._identify(batch, cells)
         self._quote_unreadable(batch, cells, failed)
         return batch
@@ -160,7 +169,9 @@ class Layout:
 
     def _numbers(self, role: str, column: int, cells: Cells, failed: dict[int, Mask]) -> NDArray:
         kind, mark = self._kind(role), self.marks.get(role, "")
-        parser: cell.Parser = functools.partial(cell.parse_number, mark=mark)
+        parser: cell.Parser = functools.partial(
+            cell.parse_measure, mark=mark, kind=kind, declared=self.conversions[role]
+        )
         if role in _HEMISPHERES:
             parser = functools.partial(cell.parse_angle, hemispheres=_HEMISPHERES[role])
         values, failed[column] = cell.numbers(cells[column], parser, point=mark != ",")
@@ -171,7 +182,7 @@ class Layout:
         if self.table.usual_fills:
             fills += [*_FILLS, *_MORE_FILLS.get(kind, ())]
             values[np.abs(values) >= 1e20] = np.nan
-        values[np.isin(values, [*fills, *np.float32(fills)])] = np.nan
+        values[np.isin(values, [*fills, *np.array(fills, np.float32)])] = np.nan
         return self.conversions[role].apply(values)
 
     def _angles(self, role: str, cells: Cells, failed: dict[int, Mask]) -> NDArray:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations.batch import Request
+from dpcmpi.observations.batch import VERTICAL, Request
 from dpcmpi.observations.tabular import units
 from dpcmpi.observations.tabular.fields import Field
 
@@ -16,7 +16,7 @@ _NAMES = {
     "lon": "lon longitude | long lng obslon longitud longitudine laenge länge | x",
     "lat": "lat latitude | obslat latitud latitudine breite | y",
     "time": "yyyy_mm_ddthh_mm_ss_sss yyyy_mm_ddthh_mm_ss yyyy_mm_ddthh_mm time"
-    " | datetime date_time timestamp time_stamp juld obstime time_iso8601 iso_datetime eventdate"
+    " | datetime date_time timestamp time_stamp juld obstime time_iso8601 iso_datetime event_date"
     " date_and_time datetimeutc hh_mm hh_mm_ss hhmm time_of_day zeit uhrzeit heure hora"
     " | decimal_year decyear",
     "date": "date | yyyy_mm_dd yyyymmdd mon_day_yr mm_dd_yyyy dd_mm_yyyy datum fecha",
@@ -36,8 +36,8 @@ _NAMES = {
     " salinite salinité salinidad salzgehalt | salnty psal_adjusted s",
     "error": "error | sd std stdev std_dev stddev standard_deviation stderr standard_error"
     " uncertainty obs_error error_sd err",
-    "platform": "platform | platform_number platform_code platform_id | platform_name ship ship_name"
-    " | vessel ship_id callsign call_sign wmo wmo_id float float_id buoy buoy_id glider",
+    "platform": "platform | platform_number platform_code platform_id | platform_name ship"
+    " ship_name | vessel ship_id callsign call_sign wmo wmo_id float float_id buoy buoy_id glider",
     "instrument": "instrument | instrument_type | probe_type probe wmo_inst_type | gear",
     "cruise": "cruise | expocode cruise_id sdn_cruise | cruise_name trajectory",
     "station": "station | stnnbr station_id sdn_station | stn station_name station_number",
@@ -73,7 +73,7 @@ _FILLER = re.compile(
     r"|observed|observation|obs|measured|sample|sampling|utc|gmt)(_|$)"
 )
 QUANTITIES = ("temperature", "salinity")
-_MEASURES = (*QUANTITIES, "error", "flag")
+_DESCRIPTIVE = [role for role in _TIERS if role not in QUANTITIES]
 _HARMLESS_TIES = ("platform", "instrument", "cruise", "station", "cast", "flag", "minute")
 
 
@@ -81,7 +81,7 @@ _HARMLESS_TIES = ("platform", "instrument", "cruise", "station", "cast", "flag",
 def key_of(name: str) -> str:
     """A name in lower case, with one underscore between its words."""
     spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name))
-    return "_".join(re.findall(r"[^\W_]+", spaced.casefold()))
+    return "_".join(re.findall(r"[^\W_]+", spaced.casefold())).replace("dd_thh", "ddthh")
 
 
 @functools.lru_cache(4096)
@@ -167,13 +167,10 @@ def find_roles(fields: Sequence[Field], request: Request, strict: bool = True) -
 
     Unless `strict` is off, two equally good columns for one role are an error.
     """
-    chosen = _chosen(fields, request)
+    chosen, selection = _chosen(fields, request), request.selection
+    interpolates = (selection.depth, selection.pressure, selection.isopycnal) != (None,) * 3
     roles = {role: found[0] for role, found in chosen.items() if found}
-    for role in (
-        *request.measured,
-        *(role for role in _TIERS if role not in _MEASURES),
-        *_MEASURES[2:],
-    ):
+    for role in (*request.measured, *_DESCRIPTIVE):
         if role in chosen:
             continue
         if role in request.measured:
@@ -182,7 +179,8 @@ def find_roles(fields: Sequence[Field], request: Request, strict: bool = True) -
             found = found or (_candidates(fields, quantity) if quantity else [])
         else:
             found = _own_error(fields, roles, request) if role == "error" else []
-            found = found or _candidates(fields, role, list(roles.values()))
+            taken = [] if role in VERTICAL and interpolates else list(roles.values())
+            found = found or _candidates(fields, role, taken)
         if len(found) > 1 and strict and role not in _HARMLESS_TIES:
             names = " and ".join(f"'{fields[index].name}'" for index in found[:4])
             raise InputError(

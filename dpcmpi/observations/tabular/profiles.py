@@ -21,7 +21,7 @@ def profile_numbers(rows: Rows, names: Mapping[str, Labels]) -> NDArray[np.int64
     must also share a day (if casts are numbered), or else a position and a time.
     """
     time = rows["time"].view(np.int64)
-    place = mix(steps(rows["lon"], 1e-6), steps(rows["lat"], 1e-6), time)
+    place = mix(steps(rows["lon"] % 360, 1e-6), steps(rows["lat"], 1e-6), time)
     given = {role: ~labels.among(_NONE) for role, labels in names.items()}
     if "cast" in given:
         place = np.where(given["cast"], mix(time // 86_400), place)

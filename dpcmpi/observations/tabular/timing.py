@@ -42,8 +42,11 @@ class Timing:
 
     @property
     def found(self) -> bool:
-        in_parts = "year" in self.roles and ("month" in self.roles or "day_of_year" in self.roles)
-        return self.stamp is not None or in_parts
+        return self.stamp is not None or self._in_parts
+
+    @property
+    def _in_parts(self) -> bool:
+        return "year" in self.roles and ("month" in self.roles or "day_of_year" in self.roles)
 
     def _samples(self, column: int) -> Iterator[pa.Array]:
         for cells in self.table.samples([column]):
@@ -67,7 +70,7 @@ class Timing:
                 return self.roles["year"] if (fractions > 0).any() else None
             return date
         unit = unit_of(self.table.fields[time], "time")
-        if (date is None and not {"year", "month"} <= self.roles.keys()) or dates.parse_units(unit):
+        if (date is None and not self._in_parts) or dates.parse_units(unit):
             return time
         sample = next(self._samples(time), pa.array([], pa.string()))
         if pa.types.is_timestamp(sample.type):
