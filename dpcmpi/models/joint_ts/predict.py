@@ -14,7 +14,7 @@ from dpcmpi.results.arrays import Arrays, load_arrays
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.results.scores import Prediction
 
-_SITES_AT_ONCE = 1000
+_SITES_AT_ONCE = 250
 
 
 class Posterior(NamedTuple):
@@ -80,7 +80,7 @@ class Posterior(NamedTuple):
 
 def _normal_lattice(draws: int) -> tuple[NDArray, NDArray, NDArray]:
     """Draw numbers, each with a point of a Fibonacci lattice mapped to two standard normals."""
-    points, stride = 1597, 987
+    points, stride = 10_946, 6765
     index = np.arange(points)
     first, second = (ndtri((index * step % points + 0.5) / points) for step in (1, stride))
     return index * 1009 % points * draws // points, first, second

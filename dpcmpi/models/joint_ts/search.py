@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 FOLDS = 5
 MAX_ROWS = 10_000
 _WORTHWHILE = 2e-3
+_AS_GOOD = 5e-3
+"""Fewer regressors win unless they lose this much."""
 _REACH = 6.0
 """Rates stay within a factor 2 ** _REACH of one over the knots' spacing."""
 
@@ -130,4 +132,6 @@ def choose(
     base = Specification(decay or judge.widest.decay, seasons[-1], crossings[-1])
     leader = judge.best([base]) if decay else search_decay(judge, base)
     pairs = itertools.product(seasons, crossings)
-    return judge.best((Specification(leader.choice.decay, *pair) for pair in pairs), leader).choice
+    simplest_first = [Specification(leader.choice.decay, *pair) for pair in pairs]
+    enough = judge.best(simplest_first, leader).loss + _AS_GOOD
+    return next(choice for choice in simplest_first if judge.trials[choice].loss <= enough)

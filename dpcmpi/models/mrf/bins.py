@@ -127,9 +127,9 @@ class Bins(NamedTuple):
 
 
 def default_shape(region: Region, years: tuple[int, int], rows: int) -> tuple[int, int, int]:
-    """About 20 periods of whole years (or one year's twelfths), and two observations a site."""
+    """About 20 periods, of whole years if they divide so, and two observations a site."""
     count = years[1] - years[0] + 1
-    divisors = [n for n in range(min(count, 10), count + 1) if count % n == 0]
+    divisors = [n for n in range(min(count, 10), 31) if count % n == 0] or [20]
     periods = min(divisors, key=lambda n: abs(math.log(n / 20))) if count > 1 else 12
     cells = max(min(rows / _ROWS_PER_SITE, _MOST_DEFAULT_SITES) / periods, 4)
     width = (region.east - region.west) * math.cos(math.radians((region.south + region.north) / 2))

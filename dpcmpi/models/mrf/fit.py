@@ -15,14 +15,13 @@ from dpcmpi.models.mrf.bins import Points
 from dpcmpi.models.mrf.graph import KINDS
 from dpcmpi.models.mrf.local_regression import cross_check
 from dpcmpi.models.mrf.options import MrfOptions
-from dpcmpi.models.mrf.problem import Problem, default_nu
+from dpcmpi.models.mrf.problem import Problem
 from dpcmpi.results.arrays import Arrays, save_arrays
 
 log = logging.getLogger(__name__)
 
 _FIELD_VALUES_IN_MEMORY = 25_000_000
 _FEWEST_FIELD_DRAWS = 50
-_STIFF = 100
 _SEASONAL = 0.2
 
 
@@ -61,13 +60,17 @@ def _contrasts(problem: Problem, options: MrfOptions, series: Arrays) -> dict[st
 
 
 def _warnings(problem: Problem, seasonal_share: float) -> list[str]:
-    sampler, found = problem.sampler, []
-    suggested = default_nu(sampler.graph, sampler.data)[2]
-    if problem.bins.periods > 1 and problem.nu[2] * _STIFF < suggested:
-        left = "only a change shared by the whole region" if sampler.priors.step else "no change"
+    found = []
+    if problem.freer_time_nu:
+        effect = (
+            "only a change shared by the whole region can show, through period levels, which the "
+            "published model (--no-period-levels) lacks"
+            if problem.sampler.priors.step
+            else "almost no change can show"
+        )
         found.append(
-            f"A time nu of {problem.nu[2]:g} ties the periods so tightly that almost {left} can "
-            f"show. The data suggest {suggested:g}; leave out --nu to use that."
+            f"A time nu of {problem.nu[2]:g} ties the periods so tightly that {effect}. The data "
+            f"suggest {problem.freer_time_nu:g}; leave out --nu to use that."
         )
     if seasonal_share > _SEASONAL:
         found.append(
@@ -87,7 +90,8 @@ def _fit(job: Job[MrfOptions]) -> Result | None:
     points = Points.of(job.observations.frame, job.options.variable)
     problem = Problem.of(job.options, points)
     maps.output_grid(problem.bins, job.options.resolution)  # refuses a bad one before sampling
-    job.settle(bins=problem.bins.shape, nu=problem.nu)
+    levels = problem.sampler.priors.step is not None
+    job.settle(bins=problem.bins.shape, nu=problem.nu, period_levels=levels)
     options, bins, questions = job.options, problem.bins, problem.sampler.questions
     log.info("%d x %d x %d bins, nu %g %g %g", *bins.shape, *problem.nu)
     outcome = run_chains(problem.sampler, options, job.folder, job.ranks)

@@ -24,7 +24,7 @@ class MrfOptions(Selection, Sampling, MapOptions):
     """
 
     bins: tuple[int, int, int] | None = option(
-        None, "Numbers of bins. Default: near square, of whole years.", MODEL, "LAT LON TIME"
+        None, "Numbers of bins. Default: from the data's extent.", MODEL, "LAT LON TIME"
     )
     nu: tuple[float, float, float] | None = option(
         None,
@@ -33,10 +33,10 @@ class MrfOptions(Selection, Sampling, MapOptions):
         MODEL,
         "LAT LON TIME",
     )
-    period_levels: bool = option(
-        True,
-        "Let the whole map rise or fall between periods, so that a small time nu does not erase a "
-        "shared change. Off gives the model as published.",
+    period_levels: bool | None = option(
+        None,
+        "Let the whole map rise or fall between periods, which the published model does not. "
+        "Default: only if the time nu is so small that it would erase every change.",
         MODEL,
     )
     transect: float | None = option(

@@ -13,8 +13,9 @@ from dpcmpi.models.mrf.options import MrfOptions
 from dpcmpi.models.mrf.precisions import EdgePrior
 from dpcmpi.models.mrf.sampler import Binned, FieldSampler, Priors, Questions
 
-NU_PER_VARIANCE = 0.125
-"""Where data are silent a precision's median is near 1 / (8 nu)."""
+NU_PER_VARIANCE = (4.0, 4.0, 0.5)
+"""By cross-validation on North Atlantic hydrography, where the optimum is broad."""
+_STIFF = 100
 _FLOOR = 1e-6
 """Each precision also has an exponential prior of this rate times nu. It keeps the posterior proper
 where an edge has too few like neighbours, and changes nothing elsewhere."""
@@ -31,11 +32,12 @@ def default_nu(graph: Graph, data: Binned) -> tuple[float, float, float]:
     excess = (data.mean[first] - data.mean[second]) ** 2 - noise
     overall = data.mean[data.count > 0].var()
 
-    def nu(pairs: NDArray) -> float:
+    def nu(axis: int) -> float:
+        pairs = excess[kind == axis]
         variance = pairs.mean() if pairs.size >= _FEWEST_PAIRS else overall
-        return float(f"{NU_PER_VARIANCE * max(variance, data.noise / 10):.2g}")
+        return float(f"{NU_PER_VARIANCE[axis] * max(variance, data.noise / 10):.2g}")
 
-    return nu(excess[kind == 0]), nu(excess[kind == 1]), nu(excess[kind == 2])
+    return nu(0), nu(1), nu(2)
 
 
 def _transect(bins: Bins, latitude: float) -> dict[str, NDArray]:
@@ -90,6 +92,8 @@ class Problem(NamedTuple):
     site: NDArray
     """Of each observation."""
     sampler: FieldSampler
+    freer_time_nu: float | None
+    """What the data suggest, if the time nu given is so much smaller that it forbids change."""
 
     @classmethod
     def of(cls, options: MrfOptions, points: Points) -> Self:
@@ -108,8 +112,11 @@ class Problem(NamedTuple):
                 "the noise cannot be estimated; use fewer --bins"
             )
         graph = build_graph(bins.wet, bins.periods, region.periodic)
-        nu = options.nu or default_nu(graph, data)
+        suggested = default_nu(graph, data)
+        nu = options.nu or suggested
+        freer = suggested[2] if bins.periods > 1 and nu[2] * _STIFF < suggested[2] else None
+        levels = freer is not None if options.period_levels is None else options.period_levels
         step = 0.5, 0.5 * (_STEP_SCALE * float(points.value.std())) ** 2
         edges = EdgePrior.of(graph, np.array(nu), _FLOOR * np.array(nu))
-        priors = Priors(edges, step if options.period_levels and bins.periods > 1 else None)
-        return cls(bins, nu, site, FieldSampler(graph, priors, data, ask(options, bins)))
+        priors = Priors(edges, step if levels and bins.periods > 1 else None)
+        return cls(bins, nu, site, FieldSampler(graph, priors, data, ask(options, bins)), freer)

@@ -108,7 +108,8 @@ def sweep(
         step_precision = draw_precision(priors.step, steps.size, np.sum(steps**2), random)
     squares = data.within + np.sum(data.count * (data.mean - field.ravel()) ** 2)
     data_precision = draw_precision(priors.data, data.count.sum(), squares, random)
-    draw_precisions(graph, priors.edges, (field - _levels(steps)).ravel(), precision, random)
+    own = (field - _levels(steps)).ravel()
+    draw_precisions(graph, priors.edges, own, random.random(graph.edges), precision)
     return State(field, steps, precision, data_precision, step_precision)
 
 
