@@ -1,15 +1,33 @@
-"""The `dpcmpi` program."""
+"""The `dpcmpi` program. Nothing slow is imported before the signal handler is in place."""
 
+import contextlib
 import logging
+import os
+import signal
 import sys
+import traceback
+from collections.abc import Iterator
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-import typer
-
-from dpcmpi.cli import inspect, models, results, simulate
+from dpcmpi.engine.stopping import STOP
 from dpcmpi.errors import InputError, StoppedEarly
+from dpcmpi.parallel import environment
+from dpcmpi.parallel.ending import say
+
+if TYPE_CHECKING:
+    import typer
+
+GROUPS = ("inspect", "models", "results", "simulate")
+"""The modules of this package that `register` commands, in the order of the help page."""
+
+COLLECTIVE = {"demo", "merge", "resume"}
+"""Under a launcher every rank runs these and the models' commands, and the root alone the rest."""
 
 
-def build_app() -> typer.Typer:
+def build_app() -> "typer.Typer":
+    import typer
+
     app = typer.Typer(
         help="Turn scattered ocean observations into an atlas with honest uncertainty.",
         add_completion=False,
@@ -17,19 +35,72 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for group in (inspect, models, results, simulate):
-        group.register(app)
+    for group in GROUPS:
+        import_module(f"dpcmpi.cli.{group}").register(app)
     return app
 
 
-def main() -> None:
+@contextlib.contextmanager
+def _muted() -> Iterator[None]:
+    with (
+        open(os.devnull, "w") as nowhere,  # noqa: PTH123
+        contextlib.redirect_stdout(nowhere),
+        contextlib.redirect_stderr(nowhere),
+    ):
+        yield
+
+
+def _run_command() -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dpcmpi").setLevel(logging.INFO)
+    build_app()(prog_name="dpcmpi")
+
+
+def _run_among_ranks() -> None:
+    environment.use_one_thread()
+    from dpcmpi.models.registry import MODELS
+    from dpcmpi.parallel.world import alone, world
+
+    command = sys.argv[1] if len(sys.argv) > 1 else ""
+    if command == "doctor":  # which has to run where the ranks cannot find each other
+        is_root, shared = environment.launch().rank == 0, True
+    else:
+        is_root = world().is_root
+        shared = command in COLLECTIVE | {model.command for model in MODELS.values()}
+    if shared:
+        with contextlib.nullcontext() if is_root else _muted():
+            _run_command()
+    elif is_root:
+        with alone():
+            _run_command()
+
+
+def _outcome(launched: bool) -> tuple[int, str]:
+    """Run the command, and return its exit status and its last words."""
     try:
-        build_app()(prog_name="dpcmpi")
+        _run_among_ranks() if launched else _run_command()
+    except SystemExit as end:
+        return (end.code or 0, "") if isinstance(end.code, int | None) else (1, str(end.code))
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        return 2, f"error: {error}"
     except StoppedEarly as stop:
-        print(stop, file=sys.stderr)
-        sys.exit(75)
+        return os.EX_TEMPFAIL, str(stop)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT, ""
+    except Exception:
+        return 1, traceback.format_exc()
+    return 0, ""
+
+
+def main() -> None:
+    STOP.arm()
+    launched = environment.launch().size != 1
+    status, message = _outcome(launched)
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # Python drops its handlers as it shuts down
+    if launched:
+        from dpcmpi.parallel.world import conclude
+
+        status = conclude(status, message)
+    else:
+        say(message)
+    sys.exit(status)

@@ -5,8 +5,9 @@ from typing import Any
 
 import typer
 
-from dpcmpi.cli.arguments import Config, Files, Force, OutRun
+from dpcmpi.cli.arguments import Config, Files, Force, OutRun, Ranks
 from dpcmpi.cli.flags import with_flags
+from dpcmpi.cli.ranks import hand_over
 from dpcmpi.models.registry import MODELS, Model
 
 
@@ -14,8 +15,14 @@ def _add(app: typer.Typer, model: Model) -> None:
     @app.command(model.command, help=inspect.getdoc(model.options), rich_help_panel="Models")
     @with_flags(model.options)
     def command(
-        out: OutRun, files: Files = None, config: Config = None, force: Force = False, **values: Any
+        out: OutRun,
+        files: Files = None,
+        config: Config = None,
+        force: Force = False,
+        ranks: Ranks = None,
+        **values: Any,
     ) -> None:
+        hand_over(ranks)
         from dpcmpi.workflow.fitting import fit_model
 
         fit_model(model.name, files or None, out, force=force, config=config, **values)

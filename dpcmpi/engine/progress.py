@@ -1,17 +1,38 @@
 """A progress bar on a terminal, and occasional log lines elsewhere."""
 
+import contextlib
 import datetime
 import logging
 import sys
 import time
+from collections.abc import Iterator
 from typing import Self
 
 from rich import progress
 from rich.console import Console
 
+from dpcmpi.parallel.environment import on_terminal
+
 log = logging.getLogger(__name__)
 
 LOG_EVERY_SECONDS = 30.0
+
+
+@contextlib.contextmanager
+def reporting(is_root: bool) -> Iterator[None]:
+    """Log from the root alone, and to stderr unless the user has set up logging."""
+    package, handler = logging.getLogger("dpcmpi"), logging.StreamHandler(sys.stderr)
+    level = package.level
+    if not is_root:
+        package.setLevel(logging.CRITICAL)
+    elif not package.hasHandlers():
+        package.addHandler(handler)
+        package.setLevel(level or logging.INFO)
+    try:
+        yield
+    finally:
+        package.removeHandler(handler)
+        package.setLevel(level)
 
 
 class Progress:
@@ -24,10 +45,10 @@ class Progress:
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
             progress.TextColumn("sweeps, {task.fields[left]} left"),
-            console=Console(stderr=True),
+            console=Console(stderr=True, force_terminal=on_terminal()),
             transient=True,
             refresh_per_second=4,
-            disable=not (self._shown and sys.stderr.isatty()),
+            disable=not (self._shown and on_terminal()),
         )
         self._task = self._bar.add_task("", left="?")
         self._total = self._done = self._timed = 0

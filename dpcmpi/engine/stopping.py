@@ -23,6 +23,11 @@ class StopRequest:
             raise KeyboardInterrupt
         self.reason = signal.Signals(number).name
 
+    def arm(self) -> None:
+        """Make the whole life of this process one job, so that no early USR1 kills it."""
+        self._depth += 1
+        signal.signal(signal.SIGUSR1, self._note)
+
     @contextlib.contextmanager
     def job(self) -> Iterator[None]:
         """Start the clock and catch USR1, the scheduler's warning, for a whole job. May nest."""

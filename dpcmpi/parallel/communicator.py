@@ -1,7 +1,9 @@
 """A group of ranks, with one interface for real MPI and for a single process."""
 
 import contextlib
+import os
 import pickle
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -14,13 +16,36 @@ Item = TypeVar("Item")
 
 MAX_MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit on many clusters
 
+_SPIN_SECONDS = 0.002
+_LONGEST_NAP_SECONDS = 0.02
+
+
+def _wait_politely(requests: Sequence[Any]) -> None:
+    """Wait without holding a core, as MPI's own waits do. Naps add a twentieth at most."""
+    began = time.perf_counter()
+    for request in requests:
+        while not request.Test():
+            waited = time.perf_counter() - began
+            if waited < _SPIN_SECONDS:
+                os.sched_yield()
+            else:
+                time.sleep(min(waited / 20, _LONGEST_NAP_SECONDS))
+
 
 class Communicator:
-    """Every method is collective unless it says otherwise. `Communicator()` is one process."""
+    """Every method is collective unless it says otherwise. `Communicator()` is one process.
 
-    def __init__(self, mpi: Any = None, max_message: int = MAX_MESSAGE_BYTES) -> None:
+    `swap` and `total`, which samplers call, spin while they wait, unless the ranks are `crowded`
+    onto fewer cores. The other methods always give way.
+    """
+
+    def __init__(
+        self, mpi: Any = None, max_message: int = MAX_MESSAGE_BYTES, crowded: bool = False
+    ) -> None:
         self.mpi = mpi
         self.max_message = max_message
+        self.crowded = crowded
+        self._splits: dict[tuple[int, ...], Communicator] = {}
         self.rank: int = mpi.rank if mpi is not None else 0
         self.size: int = mpi.size if mpi is not None else 1
 
@@ -29,10 +54,17 @@ class Communicator:
         return self.rank == 0
 
     def split(self, colour: int) -> "Communicator":
-        """The ranks that pass the same colour, in their present order."""
+        """The ranks that pass the same colour, in their present order.
+
+        MPI has room for a few thousand communicators, so each division is made once and kept.
+        """
         if self.size == 1:
             return self
-        return Communicator(self.mpi.Split(colour, self.rank), self.max_message)
+        colours = tuple(self.allgather(colour))
+        if colours not in self._splits:
+            part = self.mpi.Split(colour, self.rank)
+            self._splits[colours] = Communicator(part, self.max_message, self.crowded)
+        return self._splits[colours]
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send and fill contiguous arrays, keyed by rank. Only the ranks named take part."""
@@ -42,8 +74,11 @@ class Communicator:
             for rank, array in arrays.items()
             for piece in self._pieces(array)
         ]
-        for request in pending:
-            request.Wait()
+        if self.crowded:
+            _wait_politely(pending)
+        else:
+            for request in pending:
+                request.Wait()
 
     def _pieces(self, array: NDArray) -> list[NDArray[np.uint8]]:
         flat = array.reshape(-1).view(np.uint8)
@@ -57,7 +92,9 @@ class Communicator:
         packed = {id(items[r]): items[r] for r in others if items[r] is not None}
         packed = {key: np.frombuffer(pickle.dumps(it, 5), np.uint8) for key, it in packed.items()}
         outgoing = {r: packed[id(items[r])] for r in others if items[r] is not None}
-        sizes = self.mpi.alltoall([len(outgoing.get(rank, ())) for rank in range(self.size)])
+        sending = np.array([len(outgoing.get(rank, ())) for rank in range(self.size)], np.int64)
+        sizes = np.empty_like(sending)
+        _wait_politely([self.mpi.Ialltoall(sending, sizes)])
         incoming = {rank: np.empty(size, np.uint8) for rank, size in enumerate(sizes) if size}
         self.swap(outgoing, incoming)
         del packed, outgoing
@@ -92,7 +129,10 @@ class Communicator:
         values = np.ascontiguousarray(values)
         result = np.empty_like(values)
         for piece, out in zip(self._typed(values), self._typed(result), strict=True):
-            self.mpi.Allreduce(piece, out)
+            if self.crowded:
+                _wait_politely([self.mpi.Iallreduce(piece, out)])
+            else:
+                self.mpi.Allreduce(piece, out)
         return result
 
     def _typed(self, array: NDArray) -> list[NDArray]:
@@ -101,7 +141,11 @@ class Communicator:
 
     def any(self, flag: bool) -> bool:
         """Whether any rank passed True."""
-        return bool(self.total(np.array([flag], np.int64))[0])
+        if self.size == 1:
+            return bool(flag)
+        mine, count = np.array([flag], np.int64), np.zeros(1, np.int64)
+        _wait_politely([self.mpi.Iallreduce(mine, count)])
+        return bool(count[0])
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -1,27 +1,113 @@
 """Finding the ranks that this process was started among."""
 
+import contextlib
 import functools
-import os
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from types import ModuleType, TracebackType
+from typing import Any
 
 from dpcmpi.errors import InputError
+from dpcmpi.parallel import environment
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.ending import GRACE_SECONDS, Ending, say
 
-SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+NO_LIBRARY = (
+    "no MPI library loads; install one with `pip install 'dpcmpi[mpich]'`, or load your "
+    "cluster's MPI module"
+)
+
+_ending: Ending | None = None
+_alone = False
 
 
-def launched_size() -> int:
-    """How many ranks the launcher says that it started."""
-    sizes = (os.environ.get(name, "") for name in SIZE_VARIABLES)
-    return next((int(size) for size in sizes if size.isdigit()), 1)
-
-
-@functools.cache
-def world() -> Communicator:
-    """All the ranks. Without a launcher MPI is never loaded, so none need be installed."""
-    if launched_size() == 1:
-        return Communicator()
+def load_mpi() -> ModuleType | None:
+    """mpi4py's MPI module, or None if there is no library for it."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
-        raise InputError("started by a launcher, but no MPI library loads") from None
-    return Communicator(MPI.COMM_WORLD.Dup())
+        return None
+    return MPI
+
+
+def library_name(mpi: ModuleType) -> str:
+    name, version = mpi.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def mismatch(launch: environment.Launch, library: str) -> str:
+    """Why ranks that were started together cannot find each other, and the remedy."""
+    remedy = (
+        "start it with `srun --mpi=pmi2` (MPICH), `srun --mpi=pmix` (Open MPI) or mpiexec"
+        if launch.launcher == "srun"
+        else "use the mpiexec that belongs to that library"
+    )
+    return (
+        f"{launch.launcher} started {launch.size} processes ({launch.variable}), but {library} "
+        f"sees each as a job of its own; {remedy}. `dpcmpi doctor` says more"
+    )
+
+
+def world() -> Communicator:
+    """All the ranks. Without a launcher MPI is never loaded, so none need be installed."""
+    return Communicator() if _alone else _join()
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Make `world` this process alone, for work that one rank does for all."""
+    global _alone
+    before, _alone = _alone, True
+    try:
+        yield
+    finally:
+        _alone = before
+
+
+@functools.cache
+def _join() -> Communicator:
+    global _ending
+    launch = environment.launch()
+    if launch.size == 1:
+        return Communicator()
+    if (mpi := load_mpi()) is None:
+        raise InputError(f"started by {launch.launcher}, but {NO_LIBRARY}")
+    if mpi.COMM_WORLD.size == 1:
+        if launch.size is None:
+            return Communicator()
+        raise InputError(mismatch(launch, library_name(mpi)))
+    environment.use_one_thread()
+    _ending, sys.excepthook = Ending(mpi.COMM_WORLD.Dup()), _end_on_exception
+    return Communicator(mpi.COMM_WORLD.Dup(), crowded=_crowded(mpi.COMM_WORLD))
+
+
+def _crowded(mpi: Any) -> bool:
+    """Whether any host has more ranks than they have cores between them."""
+    hosts: dict[str, list[set[int]]] = {}
+    for host, cores in mpi.allgather((socket.gethostname(), environment.cores())):
+        hosts.setdefault(host, []).append(cores)
+    return any(len(ranks) > len(set().union(*ranks)) for ranks in hosts.values())
+
+
+def conclude(status: int, message: str = "") -> int:
+    """End this rank's part. One message is printed for the job, whose status is returned.
+
+    If this rank failed and the others do not follow it within seconds, the job is aborted.
+    """
+    if _ending is not None:
+        return _ending.conclude(status, message)
+    if environment.launch().rank == 0 or status == 1:
+        say(message)
+    elif status:  # with no MPI to agree through, give the first process time to speak
+        time.sleep(GRACE_SECONDS)
+    return status
+
+
+def _end_on_exception(
+    kind: type[BaseException], error: BaseException, trace: TracebackType | None
+) -> None:
+    """Python would otherwise wait in MPI_Finalize for ranks that are waiting for this one."""
+    conclude(1, "".join(traceback.format_exception(kind, error, trace)))

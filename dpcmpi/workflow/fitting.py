@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dpcmpi.engine.progress import reporting
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.registry import MODELS, Model
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 @contextlib.contextmanager
 def holding(folder: RunFolder, ranks: Communicator, force: bool = True) -> Iterator[None]:
     """Check the folder and lock it, on the root, for the length of a job."""
-    with STOP.job(), contextlib.ExitStack() as stack:
+    with STOP.job(), reporting(ranks.is_root), contextlib.ExitStack() as stack:
         with ranks.together():
             if ranks.is_root:
                 folder.check_free(force)
