@@ -1,0 +1,1 @@
+"""Salvaña and Jun (2022): the covariance of two variables in three dimensions."""
