@@ -1,0 +1,1 @@
+"""Objective mapping: kriging and its relatives, each with an error map."""
