@@ -9,10 +9,7 @@ import pytest
 import dpcmpi
 from dpcmpi.engine.sampler import Step
 from dpcmpi.engine.stopping import STOP
-from dpcmpi.models.registry import MODELS
-from dpcmpi.results.folder import RunFolder
-from dpcmpi.workflow.config import PROVENANCE, read_config
-from dpcmpi.workflow.fitting import carry_out, fit_model
+from dpcmpi.workflow.fitting import fit_model
 
 
 def assert_follows_cf(run):
@@ -35,9 +32,4 @@ def interrupted_then_resumed(name, data, out, settings, monkeypatch):
         patch.setattr(Step, "generator", stopping)
         with pytest.raises(dpcmpi.StoppedEarly):
             fit_model(name, data, out, **settings)
-    saved = read_config(out / "config.toml")
-    del saved[PROVENANCE]
-    with STOP.job():
-        model = MODELS[name]
-        carry_out(model, data, model.options.parse(saved), RunFolder(out), {}, fresh=False)
-    return dpcmpi.open_run(out)
+    return dpcmpi.resume(out)

@@ -1,6 +1,5 @@
 """Choose the model, sample it, validate it and map it."""
 
-import json
 import math
 from typing import Any
 
@@ -21,7 +20,7 @@ from dpcmpi.models.joint_ts.gaussian import Priors, Problem
 from dpcmpi.models.joint_ts.options import LAYERS, VARIABLES, JointOptions, Specification
 from dpcmpi.models.joint_ts.predict import Posterior
 from dpcmpi.models.joint_ts.sampler import SIGMAS, JointSampler
-from dpcmpi.results.arrays import load_arrays, save_arrays
+from dpcmpi.results.arrays import save_arrays
 from dpcmpi.results.folder import plain
 
 MIN_ROWS = 20
@@ -67,10 +66,7 @@ def _specify(job: Job[JointOptions], judge: search.Judge) -> Specification:
     if None not in given.values():
         return Specification(**given)
     choice = search.choose(judge, **given)
-    with job.ranks.together():
-        if job.ranks.is_root:  # kept at once, because a resumed run does not search again
-            trials = json.dumps(plain([trial.record() for trial in judge.trials.values()]))
-            save_arrays(job.folder / "model.h5", {"search": trials})
+    job.notes["search"] = plain([trial.record() for trial in judge.trials.values()])
     return choice
 
 
@@ -111,11 +107,6 @@ def _warnings(options: JointOptions, design: Design, frame: pd.DataFrame) -> lis
     return found
 
 
-def _searched(job: Job[JointOptions]) -> str:
-    path = job.folder / "model.h5"
-    return str(load_arrays(path, ["search"])["search"]) if path.exists() else "[]"
-
-
 def fit(job: Job[JointOptions]) -> Result | None:
     """Fit on one BLAS thread, so that the draws do not depend on how the ranks share the cores."""
     with threadpool_limits(1):
@@ -125,7 +116,8 @@ def fit(job: Job[JointOptions]) -> Result | None:
 def _fit(job: Job[JointOptions]) -> Result | None:
     frame, options = job.observations.frame, job.options
     held = _holdout(options, len(frame))
-    sites = Sites.of(frame).take(np.random.default_rng(options.seed).permutation(len(frame)))
+    order = np.random.default_rng(0).permutation(len(frame))  # so every seed fits the same model
+    sites = Sites.of(frame).take(order)
     lattice, others = lattice_for(options, sites), sites.take(slice(held, None))
     grid = Grid.over(lattice.region, options.resolution)
     days = maps.map_days(lattice, grid, options.map_every)
@@ -141,8 +133,8 @@ def _fit(job: Job[JointOptions]) -> Result | None:
 
     summary: dict[str, Any]
     summary, draws = outcome.results(dict(zip(VARIABLES, design.terms, strict=True)))
-    posterior, trials = _posterior(design, outcome.draws), _searched(job)
-    summary |= choice._asdict() | {"search": json.loads(trials), "validation": {}}
+    posterior = _posterior(design, outcome.draws)
+    summary |= choice._asdict() | {"search": job.notes.get("search", []), "validation": {}}
     summary["warnings"] += _warnings(options, design, frame)
     scatter = sites.take(slice(SCATTER_ROWS))._asdict()
     arrays = posterior.arrays() | {f"sample_{name}": each for name, each in scatter.items()}
@@ -150,5 +142,5 @@ def _fit(job: Job[JointOptions]) -> Result | None:
         trial = validation.quick_posterior(Problem.of(design, priors, others), options.seed)
         summary["validation"], intervals = validation.validate(trial, sites.take(slice(held)))
         arrays |= intervals
-    save_arrays(job.folder / "model.h5", {**arrays, "search": trials})
+    save_arrays(job.folder / "model.h5", arrays)
     return Result(maps.build_atlas(posterior, grid, days, job.observations.units), summary, draws)

@@ -99,12 +99,12 @@ class Bins(NamedTuple):
         rows, columns = np.nonzero(self.wet)
         return self.centres("lon")[columns], self.centres("lat")[rows]
 
-    def index(self, axis: str, values: ArrayLike) -> NDArray:
+    def locate(self, axis: str, values: ArrayLike) -> NDArray:
         """The nearest bin along an axis. A value on a bound goes to the bin above."""
         return np.searchsorted(self.edges(axis)[1:-1] - 1e-10, values)
 
     def cell(self, lon: ArrayLike, lat: ArrayLike) -> tuple[NDArray, NDArray]:
-        return self.index("lat", lat), self.index("lon", self.region.unwrap(lon))
+        return self.locate("lat", lat), self.locate("lon", self.region.unwrap(lon))
 
     def number(self, lon: ArrayLike, lat: ArrayLike) -> NDArray:
         """Each point's place among the wet bins, or -1 on land and outside the region."""
@@ -115,7 +115,7 @@ class Bins(NamedTuple):
         """Each point's site, or -1 if it has none."""
         number = self.number(lon, lat)
         inside = (number >= 0) & (year >= self.years[0]) & (year < self.years[1] + 1)
-        return np.where(inside, number * self.periods + self.index("year", year), -1)
+        return np.where(inside, number * self.periods + self.locate("year", year), -1)
 
     def arrays(self) -> Arrays:
         return {name: np.array(value) for name, value in self._asdict().items()}

@@ -94,6 +94,6 @@ def build_atlas(
         atlas["change_prob_positive"] = field(*rose, "probability of an increase", "1")
     for name, sample in series.items():
         add(name, _SERIES[name], sample)
-    counts = mapped(problem.sampler.data.count.reshape(draws.shape[1:]))
+    counts = mapped(problem.sampler.data.counts.reshape(draws.shape[1:]))
     atlas["n_observations"] = field(*counts, "number of observations in the bin", "1")
     return atlas

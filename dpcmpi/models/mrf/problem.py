@@ -26,11 +26,11 @@ _FEWEST_PAIRS = 10
 
 def default_nu(graph: Graph, data: Binned) -> tuple[float, float, float]:
     """In proportion to the mean squared difference, less noise, of neighbouring observed sites."""
-    seen = (data.count[graph.ends] > 0).all(axis=0)
+    seen = (data.counts[graph.ends] > 0).all(axis=0)
     (first, second), kind = graph.ends[:, seen], graph.kind[seen]
-    noise = data.noise * (1 / data.count[first] + 1 / data.count[second])
+    noise = data.noise * (1 / data.counts[first] + 1 / data.counts[second])
     excess = (data.mean[first] - data.mean[second]) ** 2 - noise
-    overall = data.mean[data.count > 0].var()
+    overall = data.mean[data.counts > 0].var()
 
     def nu(axis: int) -> float:
         pairs = excess[kind == axis]
@@ -45,7 +45,7 @@ def _transect(bins: Bins, latitude: float) -> dict[str, NDArray]:
     south, north = bins.region.south, bins.region.north
     if not south <= latitude <= north:
         raise InputError(f"--transect {latitude:g}: outside the latitudes {south:g} to {north:g}")
-    row = np.nonzero(bins.wet)[0] == bins.index("lat", latitude)
+    row = np.nonzero(bins.wet)[0] == bins.locate("lat", latitude)
     if not row.any():
         raise InputError(f"--transect {latitude:g}: every bin at that latitude is land")
     inner = row.copy()
@@ -66,7 +66,7 @@ def _periods(bins: Bins, years: tuple[int, int]) -> tuple[int, int]:
     asked = f"--contrast {years[0]} {years[1]}"
     if min(years) < bins.years[0] or max(years) > bins.years[1]:
         raise InputError(f"{asked}: outside the years {bins.years[0]} to {bins.years[1]}")
-    first, second = bins.index("year", np.add(years, 0.5)).tolist()
+    first, second = bins.locate("year", np.add(years, 0.5)).tolist()
     if first == second:
         raise InputError(f"{asked}: both years fall in one period; use more time --bins")
     return first, second

@@ -21,7 +21,7 @@ _MONITORED_SITES = 60
 class Binned(NamedTuple):
     """Each site's count and mean (0 if empty), and the sum of squares about those means."""
 
-    count: NDArray
+    counts: NDArray
     mean: NDArray
     within: float
 
@@ -34,7 +34,7 @@ class Binned(NamedTuple):
     @property
     def noise(self) -> float:
         """The pooled variance within sites."""
-        return self.within / max(self.count.sum() - np.count_nonzero(self.count), 1)
+        return self.within / max(self.counts.sum() - np.count_nonzero(self.counts), 1)
 
 
 class Priors(NamedTuple):
@@ -66,7 +66,7 @@ def _draw_field(
     graph: Graph, priors: Priors, data: Binned, state: State, random: np.random.Generator
 ) -> NDArray:
     """Each bin's series about the period levels, then those levels under the series."""
-    weight = (state.data_precision * data.count).reshape(state.field.shape)
+    weight = (state.data_precision * data.counts).reshape(state.field.shape)
     pull = weight * data.mean.reshape(weight.shape)
     weight[:, 0] += priors.anchor
     levels = _levels(state.steps)
@@ -106,8 +106,8 @@ def sweep(
     if priors.step:
         steps = draw_steps(graph, field, state, random)
         step_precision = draw_precision(priors.step, steps.size, np.sum(steps**2), random)
-    squares = data.within + np.sum(data.count * (data.mean - field.ravel()) ** 2)
-    data_precision = draw_precision(priors.data, data.count.sum(), squares, random)
+    squares = data.within + np.sum(data.counts * (data.mean - field.ravel()) ** 2)
+    data_precision = draw_precision(priors.data, data.counts.sum(), squares, random)
     own = (field - _levels(steps)).ravel()
     draw_precisions(graph, priors.edges, own, random.random(graph.edges), precision)
     return State(field, steps, precision, data_precision, step_precision)
@@ -140,18 +140,22 @@ class FieldSampler:
 
     def __init__(self, graph: Graph, priors: Priors, data: Binned, questions: Questions) -> None:
         self.graph, self.priors, self.data, self.questions = graph, priors, data, questions
-        self.monitored = np.random.default_rng(0).permutation(data.count.size)[:_MONITORED_SITES]
+        self.monitored = np.random.default_rng(0).permutation(data.counts.size)[:_MONITORED_SITES]
 
     def start(self, step: Step) -> None:
-        """A rough field about each bin's mean, with loose ties that differ from chain to chain."""
+        """A rough field about each bin's mean, with loose ties that differ from chain to chain.
+
+        Ties move by about 1 / nu a sweep, so from far above that they would take long to fall.
+        """
         random, periods = step.generator(), self.graph.periods
         count, mean = (each.reshape(-1, periods) for each in self.data[:2])
         totals, counts = (count * mean).sum(axis=1), count.sum(axis=1)
         centre = np.where(counts > 0, totals / np.maximum(counts, 1), totals.sum() / counts.sum())
         field = centre[:, None] + np.sqrt(self.data.noise) * random.standard_normal(count.shape)
-        scales = np.exp(random.uniform(-2, 2, 5)) / self.data.noise
-        precision = np.append(scales[self.graph.kind], 0.0)
-        self.state = State(field, np.zeros(periods - 1), precision, *map(np.array, scales[3:]))
+        factors = np.exp(random.uniform(-3, 1, 5))
+        ties = factors[self.graph.kind] / np.maximum(self.priors.edges.nu, self.data.noise)
+        scalars = map(np.array, factors[3:] / self.data.noise)
+        self.state = State(field, np.zeros(periods - 1), np.append(ties, 0.0), *scalars)
 
     def sweep(self, step: Step) -> None:
         self.state = sweep(self.graph, self.priors, self.data, self.state, step.generator())

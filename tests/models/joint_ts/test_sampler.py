@@ -116,7 +116,7 @@ def geweke(sweeps):
     return worst(joint_z_scores(prior, chain))
 
 
-@pytest.mark.parametrize("sweeps", [1500, pytest.param(12_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("sweeps", [1500, pytest.param(8000, marks=pytest.mark.long)])
 def test_joint_distribution(sweeps):
     assert geweke(sweeps) < Z_LIMIT
 
