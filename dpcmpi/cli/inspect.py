@@ -8,6 +8,7 @@ import typer
 from dpcmpi.cli.arguments import Config, Files, Json, show
 from dpcmpi.cli.flags import with_flags
 from dpcmpi.errors import InputError
+from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.options import Selection
 
 log = logging.getLogger(__name__)
@@ -27,8 +28,11 @@ def inspect(
         from dpcmpi.workflow.config import PROVENANCE, read_config
 
         saved = read_config(config)
-        files = files or list(saved.get(PROVENANCE, {}).get("inputs", {}))
-        values = {name: saved[name] for name in Selection.model_fields if name in saved} | values
+        inputs = saved.pop(PROVENANCE, {}).get("inputs", {})
+        files = files or list(inputs)
+        of_models = {name for model in MODELS.values() for name in model.options.model_fields}
+        unused = of_models - Selection.model_fields.keys()
+        values = {name: value for name, value in saved.items() if name not in unused} | values
     found = inspection.inspect(files, Selection.parse(values, str(config or "")))
     facts = {name: value for name, value in found.facts.items() if value not in (None, {})}
     show(found.facts if as_json else facts, as_json)

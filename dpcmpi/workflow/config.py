@@ -71,13 +71,30 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
 
 
-def write_config(path: Path, model: str, options: Options, inputs: Mapping[str, str]) -> None:
+def versions() -> dict[str, str]:
+    """Of the libraries on which the draws depend."""
+    return {name: version(name) for name in _LIBRARIES}
+
+
+def write_config(
+    path: Path,
+    model: str,
+    options: Options,
+    inputs: Mapping[str, str],
+    more: Mapping[str, Any] | None = None,
+) -> None:
     """Record the options, and beneath them the inputs' checksums and the libraries' versions."""
     values = options.model_dump(mode="json", exclude_none=True)
     provenance = {
         "format_version": FORMAT_VERSION,
         "model": model,
-        "versions": {name: version(name) for name in _LIBRARIES},
+        **(more or {}),
+        "versions": versions(),
         "inputs": dict(inputs),
     }
-    write_bytes(path, tomli_w.dumps({**values, PROVENANCE: provenance}).encode())
+    try:
+        content = tomli_w.dumps({**values, PROVENANCE: provenance}).encode()
+    except UnicodeEncodeError as error:
+        line = error.object[: error.end].rpartition("\n")[2]
+        raise InputError(f"{line!a}...: a name that is not UTF-8; rename the file") from None
+    write_bytes(path, content)

@@ -2,13 +2,15 @@
 
 import csv
 import json
+import subprocess
 import sys
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 from dpcmpi import InputError
-from dpcmpi.cli.main import main
+from dpcmpi.cli.main import build_app
 from dpcmpi.results.tables import write_table
 from dpcmpi.workflow.config import read_config
 from tests.observations import writers
@@ -17,33 +19,36 @@ CONFIG = '# Données\nsurface-depth = 12.5\nsheet = "a\xa0# b"\n[column]\nlon = 
 
 
 @pytest.fixture
-def inspect(monkeypatch, capsys, tmp_path):
-    writers.wod_ascii(tmp_path / "casts", writers.random_casts(3))
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["dpcmpi", "inspect", str(tmp_path / "casts"), *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code or 0, *capsys.readouterr()
-
-    return run
+def casts(tmp_path):
+    writers.wod_csv(tmp_path / "casts", writers.random_casts(3))
+    return str(tmp_path / "casts")
 
 
-def test_inspect_accounts_for_every_row(inspect):
-    status, out, _ = inspect("--json")
-    facts, levels = json.loads(out), writers.levels_of(writers.random_casts(3))
+def test_inspect_accounts_for_every_row(casts):
+    result = CliRunner().invoke(build_app(), ["inspect", casts, "--json"])
+    facts, levels = json.loads(result.stdout), writers.levels_of(writers.random_casts(3))
     good = levels.temperature[levels.flag == 0]
-    assert (status, facts["format"], facts["n_profiles"], facts["n_used"]) == (0, "WOD ASCII", 6, 6)
+    assert (result.exit_code, facts["format"]) == (0, "WOD CSV")
+    assert (facts["n_profiles"], facts["n_used"]) == (6, 6)
     assert (facts["n_read"], facts["n_good"]) == (len(levels), len(good))
     assert facts["mean_good"] == pytest.approx(good.mean())
     assert sum(facts["dropped"].values()) == len(levels) - 6
 
 
-def test_an_empty_period_exits_2_with_the_counts(inspect, text_file):
-    status, _, err = inspect("--config", str(text_file("period = [1800, 1801]\nseed = 1")))
-    assert status == 2
-    assert "outside the period" in err
-    assert "quality flag" in err
+def test_an_empty_period_exits_2_with_the_counts(casts, text_file):
+    config = text_file("period = [1800, 1801]\nseed = 1")
+    command = [sys.executable, "-m", "dpcmpi", "inspect", casts, "--config", config]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 2
+    assert "outside the period" in result.stderr
+    assert "quality flag" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_inspect_refuses_a_misspelt_key(casts, text_file):
+    arguments = ["inspect", casts, "--config", str(text_file("deph = 100"))]
+    with pytest.raises(InputError, match="nearest is 'depth'"):
+        CliRunner().invoke(build_app(), arguments, catch_exceptions=False)
 
 
 @pytest.mark.parametrize(

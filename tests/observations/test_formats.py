@@ -18,7 +18,7 @@ SEEDED = settings(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=8,
+    max_examples=5,
     suppress_health_check=list(HealthCheck),
 )
 

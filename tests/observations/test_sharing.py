@@ -29,6 +29,9 @@ class Threads(Communicator):
     def total(self, values):
         return sum(self.allgather(values))
 
+    def any(self, flag):
+        return any(self.allgather(flag))
+
 
 def on_ranks(size, work):
     board, barrier = [None] * size, threading.Barrier(size, timeout=60)

@@ -75,6 +75,15 @@ RESAVES = {
     "fahrenheit": valued("depth [cm],temp_degF", "250,54.5", "150,29.75"),
     "units in cells": valued("depth,temp", "2.5 m,12.5°C", "1.5m,29.75 °F"),
     "negative depths": valued("depth,air temperature,sst", "-2.5,3,12.5", "-1.5,4,−1.25"),
+    "qualified units": valued(
+        'DepthM,"Temp (in situ) [°F]",Temp (air)', "2.5,54.5,1", "1.5,29.75,1"
+    ),
+    "air pressure": valued("depth,pressure,sst", "2.5,1013,12.5", "1.5,998,-1.25"),
+    "clock with a dummy date": timed(
+        "date,time", "1977-08-09,1899-12-30 01:55", "1978-01-29,1899-12-30 16:05"
+    ),
+    "hours as hhmm": timed("yr,mo,dy,hr", "1977,8,9,155", "1978,1,29,1605"),
+    "dashes for units": f"{HEADER}\n-,-,,-,-,\n{FIRST}\n{SECOND}\n",
     "empty pressure": valued("pressure,depth,temp", ",2.5,12.5", ",1.5,-1.25"),
     "0 to 360": placed("lon,lat", "291.75,41.5", "292.5,42.75"),
     "degrees and minutes": placed("lon,lat", "68°15'W,41°30'N", "W 67 30.0,42°45'00\"N"),
@@ -157,6 +166,12 @@ def test_an_ambiguity_names_the_option_that_settles_it(
     with pytest.raises(InputError, match=f"(?s)data.csv.*{complaint}"):
         read(text_file(content))
     assert read(text_file(content), **options).frame[check[0]][0] == check[1]
+
+
+def test_whole_hours_and_the_sea_bed_beside_a_surface_value(text_file):
+    frame = read(text_file("lon,lat,date,time,water depth,sst\n-40,30,2001-02-03,15,3000,9")).frame
+    assert frame.time[0] == pd.Timestamp("2001-02-03 15:00")
+    assert "depth" not in frame
 
 
 def test_a_date_late_in_the_file_settles_the_order(text_file, small_pieces):

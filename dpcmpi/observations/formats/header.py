@@ -12,6 +12,7 @@ from dpcmpi.observations.formats.streams import Block, decode
 from dpcmpi.observations.tabular.fields import Field
 from dpcmpi.observations.tabular.names import find_roles, list_columns, names_position
 
+MAX_COLUMNS = 10_000
 MAX_TITLE_LINES = 200
 MAX_COMMENT_LINES = 1_000_000
 
@@ -90,7 +91,9 @@ def _split_names(line: str, request: Request) -> tuple[str, list[str]] | None:
             continue
         names = split_line(line, separator)
         # "Latitude,41.2,Longitude,-70.1" gives the position of one station.
-        if names_position(names, request) and not _mostly_numbers(names):
+        if len(names) > MAX_COLUMNS and separator != SPACES:
+            raise InputError(f"{request.name}: a line is over the limit of {MAX_COLUMNS:,} columns")
+        if not _mostly_numbers(names) and names_position(names[:MAX_COLUMNS], request):
             return separator, names
     return None
 

@@ -41,6 +41,8 @@ class Splitter(NamedTuple):
 
     def split(self, block: Block, columns: Collection[int]) -> dict[int, pa.Array]:
         """Some columns of a block. Blank lines and comments are not rows; empty cells are null."""
+        if block.data.isspace():
+            block = block._replace(data=b"")
         if self.separator != SPACES and (cells := self._split_regular(block.data, columns)):
             return cells
         rows = list(self._rows(block))

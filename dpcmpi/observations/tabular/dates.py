@@ -25,6 +25,7 @@ _ZONE = r"\s*(?:z|utc?|gmt)?\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?"
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:h.]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d*)?))?)?\s*(?:([ap])\.?m\.?)?" + _ZONE
 )
+_NO_DATE = re.compile(r"^(1899-12-3[01]|19(00|04|70)-01-01)[T ]")  # where programs put a bare time
 _LOOSE_CLOCK = re.compile(r"(?<![\d:])(\d):|(?<=:)(\d)(?![\d])")
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
@@ -61,6 +62,7 @@ def full_year(year: ArrayLike, century_start: int) -> NDArray:
 
 def parse_clock(text: str) -> float:
     """Seconds after midnight UTC, from 13:05, 1:05 pm, 130500 or 13:05+02:00."""
+    text = _NO_DATE.sub("", text)
     padded = _LOOSE_CLOCK.sub(lambda m: f"0{m[1]}:" if m[1] else f"0{m[2]}", text.strip().lower())
     if not (match := _CLOCK.fullmatch(padded)):
         raise ValueError(text)

@@ -1,6 +1,7 @@
 """From the cells of a table to standard columns."""
 
 import functools
+import re
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +49,9 @@ class Layout:
             self._leave_to_user("error")
         if table.format in PLAIN_FORMATS and not self.flags.argo:
             for role in VERTICAL:
-                if role in self.roles and self._is_empty(self.roles[role]):
+                if role in self.roles and (
+                    self._is_setting(role) or self._is_empty(self.roles[role])
+                ):
                     self._leave_to_user(role)
         quantities = [role for role in (*request.measured, *VERTICAL) if role in self.roles]
         self.measures = {role: self.flags.measure(role) for role in quantities}
@@ -65,6 +68,16 @@ class Layout:
     def _leave_to_user(self, role: str) -> None:
         if role not in self.request.selection.column:
             self.roles.pop(role, None)
+
+    def _is_setting(self, role: str) -> bool:
+        """Beside a surface value, a water depth is the sea bed's and a bare pressure the air's."""
+        variable = self.roles.get(self.request.selection.variables[0])
+        key = "" if variable is None else names.key_of(self.table.fields[variable].name)
+        if not re.search("^ss[ts]|surface", key):
+            return False
+        if role == "pressure":
+            return not self._unit(role)
+        return names.key_of(self.table.fields[self.roles[role]].name).startswith("water_depth")
 
     def _is_empty(self, column: int) -> bool:
         samples = (cells[column] for cells in self.table.samples([column]))

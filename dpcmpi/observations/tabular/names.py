@@ -69,10 +69,12 @@ _STANDARD_NAMES = {
 }
 _NOT_SEA_WATER = re.compile(r"air_|sea_floor|status_flag|standard_error")
 _FILLER = re.compile(
-    r"(?<![^_])(sea|water|seawater|ocean|surface|in_?situ|its_?90|body|of|the|ctd|practical|decimal"
+    r"(?<![^_])(sea|water|seawater|ocean|surface|in_?situ|its_?90|body|of|in|the|ctd|practical|decimal"
     r"|observed|observation|obs|measured|sample|sampling|utc|gmt)(_|$)"
 )
 QUANTITIES = ("temperature", "salinity")
+_MEASURED = (*QUANTITIES, *VERTICAL)
+_ELSEWHERE = re.compile(r"\b(air|bottom|sea ?(bed|floor)|potential|dew|bulb)\b", re.IGNORECASE)
 _DESCRIPTIVE = [role for role in _TIERS if role not in QUANTITIES]
 _HARMLESS_TIES = ("platform", "instrument", "cruise", "station", "cast", "flag", "minute")
 
@@ -80,7 +82,7 @@ _HARMLESS_TIES = ("platform", "instrument", "cruise", "station", "cast", "flag",
 @functools.lru_cache(4096)
 def key_of(name: str) -> str:
     """A name in lower case, with one underscore between its words."""
-    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name))
+    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
     return "_".join(re.findall(r"[^\W_]+", spaced.casefold())).replace("dd_thh", "ddthh")
 
 
@@ -147,6 +149,8 @@ def _candidates(fields: Sequence[Field], role: str, taken: Sequence[int] = ()) -
     scores = {}
     for index, field in enumerate(fields):
         if field.hidden or index in taken or _NOT_SEA_WATER.search(field.meaning):
+            continue
+        if role in _MEASURED and _ELSEWHERE.search(split_header(field.name)[1]):
             continue
         if role == "pressure" and units.is_air_pressure(unit_of(field, role)):
             continue

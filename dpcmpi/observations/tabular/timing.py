@@ -37,6 +37,8 @@ class Timing:
         self.clock_unit = ""
         self.clock: int | None = None
         self.stamp = self._choose_stamp()
+        if self.clock is None and "hour" in self.roles and "minute" not in self.roles:
+            self._settle_hours(self.roles["hour"])
         if self.stamp is not None:
             self._settle_stamp(self.stamp)
 
@@ -73,8 +75,7 @@ class Timing:
         if (date is None and not self._in_parts) or dates.parse_units(unit):
             return time
         sample = next(self._samples(time), pa.array([], pa.string()))
-        if pa.types.is_timestamp(sample.type):
-            return time
+        sample = cell.texts(sample[:1000])
         values, failed = cell.numbers(sample[:1000], cell.parse_number)
         if failed.sum() * 2 > len(failed):
             if cell.parse_each(sample[:1000], dates.parse_clock)[1].mean() > 0.5:
@@ -84,13 +85,23 @@ class Timing:
             self.clock, self.clock_unit = time, self._clock_unit(values, unit)
         return date
 
+    def _settle_hours(self, column: int) -> None:
+        """A column of hours may hold 1230 for half past twelve."""
+        sample = next(self._samples(column), pa.array([], pa.string()))
+        values = cell.numbers(sample[:1000], cell.parse_number)[0]
+        if ((values >= 100) & (values <= 2400) & (values != 999)).any():
+            self.clock, self.clock_unit = column, "hhmm"
+
     def _clock_unit(self, values: NDArray, unit: str) -> str:
         values = values[values >= 0]
         if (values % 1 > 0).any():
             return "days" if values.max() < 1 else "hours"
-        if key_of(unit) in ("h", "hr", "hours"):
+        is_whp = "WHP" in self.table.format
+        if key_of(unit) in ("h", "hr", "hours") or not (
+            is_whp or (values[values != 99] > 24).any()
+        ):
             return "hours"
-        return "hhmmss" if (values > 2400).any() and "WHP" not in self.table.format else "hhmm"
+        return "hhmmss" if (values[values != 9999] > 2400).any() and not is_whp else "hhmm"
 
     def _settle_stamp(self, column: int) -> None:
         field, samples = self.table.fields[column], self._samples(column)

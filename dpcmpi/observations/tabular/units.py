@@ -66,7 +66,8 @@ _UDUNITS = {
     "mg/m3": "mg m-3",
     "kg/m3": "kg m-3",
     "m/s": "m s-1",
-    "m": "m",
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("dbar", "decibar"), "dbar"),
 }
 
 
@@ -79,7 +80,11 @@ def _bare(unit: str) -> str:
 
 def conversion(role: str, unit: str) -> Conversion | None:
     """How to convert from a unit, or None if it is not one that this role is known to have."""
-    return _CONVERSIONS[role].get(_bare(unit)) if role in _CONVERSIONS else _SAME
+    if role not in _CONVERSIONS:
+        return _SAME
+    parts = [bare for part in re.split(r"[][(),;]", unit) if (bare := _bare(part))]
+    known = _CONVERSIONS[role]
+    return next((known[name] for name in (_bare(unit), *parts) if name in known), None)
 
 
 def is_unit(role: str, text: str) -> bool:
