@@ -7,6 +7,7 @@ import numpy as np
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid, round_step
+from dpcmpi.geo.masks import water_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.cov3d import model as index
@@ -21,17 +22,18 @@ log = logging.getLogger(__name__)
 
 LEAST_LEVELS, LEAST_PROFILES = 30, 3
 MOST_EXACT_LEVELS = 12_000  # a matrix of 4.6 GB
-GRID_COLUMNS = 24
+GRID_COLUMNS, MOST_MAPPED = 24, 10_000_000
 
 
 def fit(job: Job[Cov3dOptions]) -> Result | None:
     raw, warnings = _read(job), list[str]()
-    grid = _settle(job, raw, warnings)
+    grid, sea = _lay_grid(job, raw)
+    _settle(job, raw, warnings)
     mean = Mean.fit(raw, job.options.mean_radius) if job.options.mean == "local" else None
     data, scales = scaled(raw if mean is None else raw._replace(values=raw.values - mean.at(raw)))
     estimator, best = _estimate(job, data, warnings)
     fitted = Fitted(job.options, best.model, data, scales, mean)
-    atlas = make_atlas(fitted, grid, job.observations.units, job.ranks)
+    atlas = make_atlas(fitted, grid, sea, job.observations.units, job.ranks)
     jitter = max(job.ranks.allgather(fitted.cokriging.jitter))
     if not job.ranks.is_root:
         return None
@@ -89,8 +91,8 @@ def _read(job: Job[Cov3dOptions]) -> Levels:
     return data
 
 
-def _settle(job: Job[Cov3dOptions], data: Levels, warnings: list[str]) -> Grid:
-    """Make every choice that the user left open."""
+def _settle(job: Job[Cov3dOptions], data: Levels, warnings: list[str]) -> None:
+    """Make the choices of model that the user left open."""
     options = job.options
     likelihood = options.likelihood or ("exact" if data.size <= EXACT_LEVELS else "vecchia")
     if likelihood == "exact" and data.size > MOST_EXACT_LEVELS:
@@ -110,18 +112,34 @@ def _settle(job: Job[Cov3dOptions], data: Levels, warnings: list[str]) -> Grid:
             raise InputError(f"{_origin(job)}: {cause}, which is singular; use --nugget")
         nugget = True
         warnings.append(f"{cause}, so a nugget was fitted.")
-    around = Region.around(data.lon, data.lat).whole_degrees()
+    job.settle(likelihood=likelihood, mean=mean, nugget=nugget or options.nugget)
+
+
+def _lay_grid(job: Job[Cov3dOptions], data: Levels) -> tuple[Grid, np.ndarray]:
+    """The output grid, and which of its boxes are water at each level."""
+    options, around = job.options, Region.around(data.lon, data.lat).whole_degrees()
     region = Region.of(*options.region) if options.region else around
     span = max(region.east - region.west, region.north - region.south)
     grid = Grid.over(region, options.resolution or round_step(span / GRID_COLUMNS))
-    job.settle(
-        likelihood=likelihood,
-        mean=mean,
-        nugget=nugget or options.nugget,
-        resolution=grid.resolution,
-        level=options.level or standard_levels(data.pressure),
-    )
-    return grid
+    levels = options.level or standard_levels(data.pressure)
+    if outside := [level for level in levels if not data.reaches(np.array(level))]:
+        raise InputError(
+            f"--level {outside[0]:g}: {_origin(job)} spans only "
+            f"{data.pressure.min():g} to {data.pressure.max():g} dbar"
+        )
+    if (size := np.prod(grid.shape) * len(levels)) > MOST_MAPPED:
+        raise InputError(
+            f"the maps would hold {size:,} points, over the limit of {MOST_MAPPED:,}; "
+            "use a coarser --resolution or fewer levels"
+        )
+    masks = (water_mask(options.mask, region, level) for level in levels)
+    sea = np.column_stack([mask.at(*grid.points()).ravel() for mask in masks])
+    if not sea.any():
+        raise InputError(
+            "no box of the output grid is at sea; use a finer --resolution, or --mask lakes or none"
+        )
+    job.settle(resolution=grid.resolution, level=levels)
+    return grid, sea
 
 
 def _estimate(job: Job[Cov3dOptions], data: Levels, warnings: list[str]) -> tuple[Estimator, Fit]:
@@ -131,7 +149,11 @@ def _estimate(job: Job[Cov3dOptions], data: Levels, warnings: list[str]) -> tupl
         best = estimator.fit(job.options.family)
     except Singular:
         if job.options.nugget is not None:
-            remedy = "try --family I1" if job.options.nugget else "use --nugget"
+            remedy = (
+                "lower --smoothness, or try a simpler --family"
+                if job.options.nugget
+                else "use --nugget"
+            )
             raise InputError(
                 f"{_origin(job)}: the covariance of family {job.options.family} is singular at "
                 f"these levels; {remedy}"

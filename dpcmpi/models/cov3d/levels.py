@@ -55,6 +55,11 @@ class Levels(NamedTuple):
         """Positions in three dimensions, between which distances are chords."""
         return EARTH_RADIUS_KM * unit_vectors(self.lon, self.lat)
 
+    def reaches(self, pressure: Floats) -> NDArray[np.bool_]:
+        """Which pressures are among the levels', or beyond them by up to a tenth of their span."""
+        top, bottom = self.pressure.min(), self.pressure.max()
+        return np.abs(pressure - (top + bottom) / 2) <= 0.6 * (bottom - top)
+
     def profiles(self) -> list[Indices]:
         """The rows of each profile, from the top down."""
         order = np.lexsort((self.pressure, self.profile))

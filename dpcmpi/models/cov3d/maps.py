@@ -2,10 +2,10 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.geo.grid import Grid
-from dpcmpi.geo.land import surface_mask
 from dpcmpi.models.cov3d import kernel
 from dpcmpi.models.cov3d.fitted import Fitted
 from dpcmpi.models.cov3d.levels import Floats, Levels
@@ -27,20 +27,19 @@ def standard_levels(pressure: Floats) -> list[float]:
 
 
 def make_atlas(
-    fitted: Fitted, grid: Grid, units: dict[str, str], ranks: Communicator
+    fitted: Fitted, grid: Grid, sea: NDArray[np.bool_], units: dict[str, str], ranks: Communicator
 ) -> xr.Dataset:
-    """Collective: ranks share the water columns."""
+    """`sea` has a row for each box and a column for each level. Collective: ranks share rows."""
     options, pressures = fitted.options, np.array(fitted.options.level)
     lon, lat = (each.ravel() for each in grid.points())
-    sea = surface_mask().at(lon, lat)
-    wet, maps = np.flatnonzero(sea), np.zeros((3, lon.size, pressures.size, 2))
+    wet, maps = np.flatnonzero(sea.any(axis=1)), np.zeros((3, lon.size, pressures.size, 2))
     with ranks.together():
         for start in range(0, wet.size, _COLUMNS_AT_ONCE)[ranks.rank :: ranks.size]:
             batch = wet[start : start + _COLUMNS_AT_ONCE]
             targets = Levels.columns(lon[batch], lat[batch], pressures)
             layers = *fitted.predict(targets, latent=True), fitted.background(targets)
             maps[:, batch] = np.reshape(layers, (3, batch.size, pressures.size, 2))
-    maps = np.where(sea[:, None, None], ranks.total(maps), np.nan)
+    maps = np.where(sea[:, :, None], ranks.total(maps), np.nan)
     maps = maps.transpose(3, 0, 2, 1).reshape(2, 3, pressures.size, *grid.shape)
     title = f"Cokriged {' and '.join(options.pair)}, family {options.family}"
     atlas, dims = new_atlas(grid, title, pressure=pressures), ("pressure", "lat", "lon")

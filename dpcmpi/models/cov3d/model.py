@@ -17,6 +17,7 @@ from dpcmpi.models.cov3d.levels import Floats, Indices, Levels
 RANGE, VERTICAL_RANGE, CORRELATION, OWN, COMMON = range(5)
 NORTH, EAST, AMPLITUDE, NOISE, SPLINE = range(5)
 UNIT_KM, UNIT_DBAR = 100.0, 200.0
+LEAST_NOISE = 1e-8  # equal values at one point would otherwise drive a nugget to zero
 
 
 def spline_basis(knots: Floats, pressure: Floats) -> Floats:
@@ -120,7 +121,7 @@ class Model:
     def coefficients(self) -> Floats:
         """Each quantity's a, b, amplitude, noise variance and spline weights."""
         values = self.rows * np.exp(self._power * self.parameters[VERTICAL_RANGE])
-        values[:, NOISE] = self.rows[:, NOISE] ** 2
+        values[:, NOISE] = self.rows[:, NOISE] ** 2 + self.nugget * LEAST_NOISE
         return values
 
     def chain(self, gradients: Floats) -> Floats:

@@ -71,6 +71,9 @@ class Cov3dOptions(Selection, MapOptions):
     level: list[float] = option(
         [], "A pressure to map. Repeatable. Default: standard levels.", "Output", "DBAR"
     )
+    mask: str | None = option(
+        None, "Water to map: lakes, none, or a netCDF mask or bathymetry.", "Output", "FILE"
+    )
 
     @property
     def variables(self) -> tuple[str, ...]:

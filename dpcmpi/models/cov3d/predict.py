@@ -38,8 +38,7 @@ def _answerable(fitted: Fitted, targets: Levels) -> np.ndarray:
     """Levels near the data's region and pressures, with a time if the mean has seasons."""
     data, bounds = fitted.data, fitted.options.region
     region = Region.of(*bounds) if bounds else Region.around(data.lon, data.lat).widened()
-    top, bottom = data.pressure.min(), data.pressure.max()
-    inside = np.abs(targets.pressure - (top + bottom) / 2) <= 0.6 * (bottom - top)
+    inside = data.reaches(targets.pressure)
     if fitted.mean is not None and fitted.mean.seasonal:
         inside &= np.isfinite(targets.days)
     return inside & region.contains(targets.lon, targets.lat)

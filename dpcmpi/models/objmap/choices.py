@@ -38,12 +38,20 @@ def choose(points: Points, options: ObjmapOptions) -> dict[str, Any]:
         "degree": 1 if options.method == "le-traon" else 2,
         "harmonics": 0 if options.static else harmonics,
         "neighbours": points.size if small else NEIGHBOURS,
-        "covariance": options.family,
+        "covariance": _family(points, options),
         "radius": default_radii(points) if options.method == "barnes" else [],
         "date": _dates(points) if dated else [],
         "signal_variance": 1.0 if options.survey else None,
     }
     return {name: value for name, value in defaults.items() if getattr(options, name) in (None, [])}
+
+
+def _family(points: Points, options: ObjmapOptions) -> str:
+    """Two scales for kriging, given enough data and a free hand."""
+    given = options.signal_variance, options.length, options.time_scale
+    free = given == (None, None, None) and options.estimator == "likelihood" and not options.survey
+    kriging = options.method in ("gauss-markov", "unbiased", "le-traon")
+    return "two-scale" if free and kriging and points.size > ALL_UP_TO else options.family
 
 
 def _mean(points: Points, options: ObjmapOptions, seasonal: bool) -> str:

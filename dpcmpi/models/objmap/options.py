@@ -74,7 +74,9 @@ class ObjmapOptions(Selection, MapOptions):
     )
 
     covariance: Family | None = option(
-        None, "Its shape; two-scale is a sum of two exponentials. Default: exponential.", COVARIANCE
+        None,
+        "Default: exponential, or above 1,000 observations a sum of two (two-scale).",
+        COVARIANCE,
     )
     estimator: Literal["likelihood", "binned"] = option(
         "likelihood", "How to fit what is not given below.", COVARIANCE
