@@ -107,6 +107,7 @@ def test_a_truncated_binary_file_is_refused(write, tmp_path):
         (TOP + ROW + "-40,30,2001-02-03,9,5\n", "line 3 has 5 cells but the header has 4"),
         (TOP + ROW + '-40,30,2001-02-03,"9\n' + ROW * 2, "line 3: a quote is never closed"),
         (TOP + ROW + "-40,30,2001-0", "line 3 is incomplete"),
+        ("QV:WOD\tTemperature [C]\tlat\tlon\n0\t9\t30\t-40\n", "each flag must follow its value"),
         ("a," * 20_000, "limit of 10,000 columns"),
         (TOP + ROW + "9" * (2 << 20), "line 3 is over the limit"),
         (TOP + ROW.replace(",9", ",35") + ROW.replace(",9", ",55") * 10, "Fahrenheit"),

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pyarrow as pa
 
+from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import Request
 from dpcmpi.observations.formats.delimited import Delimited, Text
 from dpcmpi.observations.formats.header import Header
@@ -115,6 +116,11 @@ class Odv(Delimited):
 
     def _value_before(self, flag: int, flags: Collection[int]) -> list[int]:
         """The column that a flag belongs to: the nearest before it, looking past remarks."""
+        if all(at in flags for at in range(flag)):
+            raise InputError(
+                f"{self.request.name}: column {flag + 1} is a flag, but in ODV each flag must "
+                "follow its value; restore the order of the columns"
+            )
         for at in range(flag - 1, -1, -1):
             name = self.header.fields[at].name
             if at in flags:
