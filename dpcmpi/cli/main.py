@@ -18,18 +18,23 @@ from dpcmpi.parallel.ending import say
 if TYPE_CHECKING:
     import typer
 
-GROUPS = ("inspect", "models", "results", "simulate")
+GROUPS = ("demo", "simulate", "inspect", "models", "results", "questions", "comparison", "jobs")
 """The modules of this package that `register` commands, in the order of the help page."""
 
-COLLECTIVE = {"demo", "merge", "resume"}
+COLLECTIVE = {"cross-validate", "demo", "merge", "resume"}
 """Under a launcher every rank runs these and the models' commands, and the root alone the rest."""
 
 
 def build_app() -> "typer.Typer":
     import typer
 
+    from dpcmpi.cli.help import Command, Program
+
     app = typer.Typer(
-        help="Turn scattered ocean observations into an atlas with honest uncertainty.",
+        cls=Program,
+        help="Turn scattered ocean observations into an atlas with honest uncertainty.\n\n"
+        "Example: dpcmpi demo\n\nExample: dpcmpi fit casts.csv -o run",
+        rich_markup_mode=None,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -37,6 +42,8 @@ def build_app() -> "typer.Typer":
     )
     for group in GROUPS:
         import_module(f"dpcmpi.cli.{group}").register(app)
+    for command in app.registered_commands:
+        command.cls = Command
     return app
 
 
@@ -94,6 +101,8 @@ def _outcome(launched: bool) -> tuple[int, str]:
 
 def main() -> None:
     STOP.arm()
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # many cluster file systems lack them
+    environment.sign_in()
     launched = environment.launch().size != 1
     status, message = _outcome(launched)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # Python drops its handlers as it shuts down

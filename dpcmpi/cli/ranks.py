@@ -4,6 +4,8 @@ import sys
 
 import typer
 
+from dpcmpi.engine.stopping import STOP
+
 
 def hand_over(ranks: int | None, or_one: bool = False) -> None:
     """Run this same command line on local ranks and exit, or return if the work is ours to do.
@@ -13,5 +15,6 @@ def hand_over(ranks: int | None, or_one: bool = False) -> None:
     if ranks is not None:
         from dpcmpi.parallel.launcher import start_ranks
 
-        if (status := start_ranks(ranks, sys.argv[1:], or_one=or_one)) is not None:
+        status = start_ranks(ranks, sys.argv[1:], or_one=or_one, warned=lambda: bool(STOP.reason))
+        if status is not None:
             raise typer.Exit(status)

@@ -30,6 +30,10 @@ class Draws:
     def _stores(self) -> list[ChainStore]:
         return [ChainStore(self.folder, chain) for chain in self.chains]
 
+    def faults(self) -> list[str]:
+        """The stored files that are missing or damaged, as sentences."""
+        return [fault for store in self._stores() for fault in store.check(self.length)]
+
     def names(self) -> list[str]:
         """What the traces hold."""
         return list(next(self._stores()[0].trace_blocks(1)))

@@ -1,10 +1,12 @@
 """Requests to stop: signals, and the time limit. Imports nothing slow, so it can be armed first."""
 
 import contextlib
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from types import FrameType
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -60,3 +62,29 @@ class StopRequest:
 
 
 STOP = StopRequest()
+
+
+class StopFile:
+    """Carries one team's stop to the others, which exchange no messages while they sample."""
+
+    _LOOK_EVERY_SECONDS = 1.0
+
+    def __init__(self, path: Path, needed: bool) -> None:
+        self._path, self._needed = path, needed
+        self._looked = -math.inf
+
+    def write(self, reason: str) -> None:
+        if self._needed and not self._path.exists():
+            with contextlib.suppress(OSError):
+                self._path.write_text(reason)
+
+    def read(self) -> str | None:
+        if self._needed and time.monotonic() - self._looked >= self._LOOK_EVERY_SECONDS:
+            self._looked = time.monotonic()
+            with contextlib.suppress(OSError):
+                return self._path.read_text() or None
+        return None
+
+    def remove(self) -> None:
+        with contextlib.suppress(OSError):
+            self._path.unlink()

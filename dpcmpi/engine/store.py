@@ -4,16 +4,16 @@ Every file is written once and atomically, so a kill at any moment leaves a chai
 Traces are split at fixed draw numbers, so a resumed chain rewrites the same files alike.
 """
 
-import logging
+import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dpcmpi.results.arrays import Arrays, DamagedFile, load_arrays, save_arrays
 from dpcmpi.results.folder import RunFolder
-
-log = logging.getLogger(__name__)
 
 TRACE_BLOCK = 500
 MAX_FIELD_DRAWS = 128
@@ -32,11 +32,22 @@ def _number(path: Path) -> int:
     return int(path.stem.rpartition("-")[2])
 
 
+class Checkpoint(NamedTuple):
+    """The state after a sweep, and how long some of the sweeps so far have taken."""
+
+    sweep: int
+    state: Arrays
+    seconds: float = 0.0
+    timed: int = 0
+    has_fields: bool = False
+
+
 class ChainStore:
-    """The files of one chain. Draws count from 0."""
+    """The files of one chain. Draws count from 0. `faults` names the damage that was found."""
 
     def __init__(self, folder: RunFolder, chain: int) -> None:
         self.path = chain_folder(folder, chain)
+        self.faults: list[str] = []
         self._block: list[Arrays] = []
         self._block_start = 0
 
@@ -44,7 +55,7 @@ class ChainStore:
         return self.path / f"{kind}-{number:08d}.h5"
 
     def _files(self, kind: str) -> list[Path]:
-        return sorted(self.path.glob(f"{kind}-*.h5"), key=_number)
+        return sorted(self.path.glob(f"{kind}-{'[0-9]' * 7}*[0-9].h5"), key=_number)
 
     def add_trace(self, draw: int, trace: Arrays) -> None:
         """Append a draw. Memory holds one block at most."""
@@ -70,30 +81,67 @@ class ChainStore:
         if fields:
             save_arrays(self._file("fields", draw), fields)
 
-    def checkpoint(self, sweep: int, state: Arrays, seconds: float) -> None:
-        """Save the state after a sweep, and keep only the checkpoint before it."""
+    def checkpoint(self, saved: Checkpoint) -> None:
+        """Save the traces and then the state, and keep only the checkpoint before it."""
         self._flush()
-        save_arrays(self._file("checkpoint", sweep), {**state, "_seconds": seconds})
-        earlier = [path for path in self._files("checkpoint") if _number(path) < sweep]
+        about = {f"_{name}": getattr(saved, name) for name in Checkpoint._field_defaults}
+        save_arrays(self._file("checkpoint", saved.sweep), {**saved.state, **about})
+        earlier = [path for path in self._files("checkpoint") if _number(path) < saved.sweep]
         for path in earlier[:-1]:
-            path.unlink()
+            path.unlink(missing_ok=True)
 
-    def latest(self) -> tuple[int, Arrays, float] | None:
-        """The sweep, state and sampling time of the newest sound checkpoint."""
+    def furthest(self) -> int:
+        """The sweep of the newest checkpoint, sound or not."""
+        return max(map(_number, self._files("checkpoint")), default=0)
+
+    def latest(self, until: float) -> Checkpoint | None:
+        """The newest sound checkpoint up to a sweep. Any after it are deleted."""
         for path in reversed(self._files("checkpoint")):
-            try:
-                state = load_arrays(path)
-                return _number(path), state, float(state.pop("_seconds"))
-            except (DamagedFile, KeyError):
-                log.warning("%s is damaged; going back to an earlier state", path)
-                path.replace(path.with_suffix(".damaged"))
+            if _number(path) <= until and (state := self._sound(path)):
+                names = [name for name in Checkpoint._field_defaults if f"_{name}" in state]
+                about = {name: state.pop(f"_{name}").item() for name in names}
+                return Checkpoint(_number(path), state, **about)
+            with contextlib.suppress(OSError):
+                path.unlink()
         return None
+
+    def _sound(self, path: Path) -> Arrays | None:
+        try:
+            return load_arrays(path)
+        except DamagedFile:
+            self.faults.append(f"{path} is {'damaged' if path.exists() else 'missing'}")
+            return None
+
+    def sound_traces(self, draws: int) -> int:
+        """How many of the first `draws` draws can be read, up to the first that cannot."""
+        for start in range(0, draws, TRACE_BLOCK):
+            block = self._sound(path := self._file("trace", start))
+            rows = min(map(len, block.values())) if block else 0
+            if rows < min(TRACE_BLOCK, draws - start):
+                self.faults += [f"{path} is too short"] if block else []
+                return start + rows
+        return draws
+
+    def sound_fields(self, draws: int) -> int:
+        """The first draw whose fields a chain of this length needs and lacks, or `draws`."""
+        lost = (_number(path) for path in self.field_files(draws) if self._sound(path) is None)
+        return next(lost, draws)
+
+    def check(self, draws: int) -> list[str]:
+        """What is wrong with a chain that is meant to have this length."""
+        newest = self.latest(math.inf)
+        self.sound_traces(draws)
+        if newest is None:
+            self.faults.append(f"{self.path} has no checkpoint")
+        elif newest.has_fields:
+            self.sound_fields(draws)
+        return self.faults
 
     def thin_fields(self, stride: int) -> None:
         """Delete the field draws that a chain with this stride does not keep."""
         for path in self._files("fields"):
             if _number(path) % stride:
-                path.unlink()
+                path.unlink(missing_ok=True)
 
     def trace_blocks(self, draws: int, names: Iterable[str] | None = None) -> Iterator[Arrays]:
         """The first `draws` draws, a block at a time."""

@@ -33,6 +33,8 @@ class Job(Generic[ModelOptions]):
     folder: RunFolder
     ranks: Communicator
     record: Callable[[ModelOptions], None]
+    notes: dict[str, Any] = field(default_factory=dict)
+    """Keys of summary.json that a resumed run could not work out again. `settle` saves them."""
 
     def settle(self, **choices: Any) -> None:
         """Fix the options that the model chose for itself, so that config.toml repeats the run.

@@ -8,6 +8,8 @@ OWN_SIZE = "DPCMPI_RANKS"
 """Set by `--ranks`, in case the launcher is of a kind that is not listed here."""
 OWN_TERMINAL = "DPCMPI_TERMINAL"
 """Set by `--ranks` when the ranks' messages end up on a terminal."""
+OWN_LIST = "DPCMPI_RANK_LIST"
+"""Set by `--ranks`: the file in which the ranks list their process numbers."""
 
 # The innermost launcher comes first: mpiexec may itself start its helpers through srun.
 _LAUNCHERS = (
@@ -50,6 +52,13 @@ def launch() -> Launch:
         if (number := _number(name)) is not None:
             return Launch("a PMIx or PALS launcher", name, None, number)
     return Launch()
+
+
+def sign_in() -> None:
+    """Tell the process that started this rank, if one did, that it can now be signalled."""
+    if name := os.environ.pop(OWN_LIST, None):
+        with open(name, "a") as listing:  # noqa: PTH123
+            print(os.getpid(), file=listing)
 
 
 def threads_chosen() -> bool:

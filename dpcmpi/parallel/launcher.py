@@ -1,5 +1,6 @@
 """Starting ranks on this machine, for `--ranks`."""
 
+import contextlib
 import ctypes
 import logging
 import os
@@ -7,9 +8,9 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import FrameType
 
 from dpcmpi.errors import InputError
 from dpcmpi.parallel import environment
@@ -28,13 +29,18 @@ _SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 _SET_PARENT_DEATH_SIGNAL = 1
+_POLL_SECONDS = 0.1
+
+
+def mpiexec_on_path(path: str | None = None) -> str | None:
+    return shutil.which("mpiexec", path=path) or shutil.which("mpirun", path=path)
 
 
 def find_mpiexec() -> str | None:
     """The launcher beside this Python, where mpi4py too looks first, or else one on the PATH."""
-    beside = None if "MPI4PY_LIBMPI" in os.environ else str(Path(sys.executable).parent)
-    found = (shutil.which(name, path=at) for at in (beside, None) for name in ("mpiexec", "mpirun"))
-    return next(filter(None, found), None)
+    if "MPI4PY_LIBMPI" in os.environ:
+        return mpiexec_on_path()
+    return mpiexec_on_path(str(Path(sys.executable).parent)) or mpiexec_on_path()
 
 
 def obstacle() -> str | None:
@@ -46,11 +52,14 @@ def obstacle() -> str | None:
     return "no MPI library loads" if loaded.returncode else None
 
 
-def start_ranks(count: int, arguments: Sequence[str], *, or_one: bool = False) -> int | None:
+def start_ranks(
+    count: int, arguments: Sequence[str], *, or_one: bool = False, warned: Callable[[], bool] = bool
+) -> int | None:
     """Run `dpcmpi ARGUMENTS` on `count` local ranks, and return its exit status.
 
     None means that the caller should do the work itself: one rank was asked for, or it already is
-    one of the ranks, or there is no MPI and `or_one` allows a single process.
+    one of the ranks, or there is no MPI and `or_one` allows a single process. `warned` tells
+    whether USR1 came before the ranks were started.
     """
     launch = environment.launch()
     if launch.size != 1:
@@ -69,7 +78,15 @@ def start_ranks(count: int, arguments: Sequence[str], *, or_one: bool = False) -
         log.info("Running as one process, because %s; %s.", cause, remedy)
         return None
     program = [sys.executable, "-P", "-m", "dpcmpi", *arguments]
-    return _supervise([str(find_mpiexec()), "-n", str(count), *program], _environment(count))
+    with tempfile.NamedTemporaryFile(prefix="dpcmpi-ranks-") as listing:
+        launched = subprocess.Popen(
+            [str(find_mpiexec()), "-n", str(count), *program],
+            env=_environment(count) | {environment.OWN_LIST: listing.name},
+            stdin=subprocess.DEVNULL,
+            start_new_session=True,
+            preexec_fn=_die_with_parent,
+        )
+        return _supervise(launched, count, Path(listing.name), warned)
 
 
 def _environment(count: int) -> dict[str, str]:
@@ -87,39 +104,37 @@ def _die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
 
 
-def _supervise(command: list[str], variables: dict[str, str]) -> int:
-    """Run the launcher, and pass every request to stop on as USR1.
+def _supervise(
+    launched: subprocess.Popen[bytes], count: int, listing: Path, warned: Callable[[], bool]
+) -> int:
+    """Wait for the launcher, and pass signals straight to the ranks once they can take them.
 
-    That is the one signal which all launchers deliver without killing the ranks soon after. The
-    launcher has a session of its own, so that Ctrl-C reaches it only through this process.
+    Some launchers answer TERM and Ctrl-C by killing the ranks before they can save, so the launcher
+    has a session of its own and sees neither.
     """
-    child = subprocess.Popen(
-        command,
-        env=variables,
-        stdin=subprocess.DEVNULL,
-        start_new_session=True,
-        preexec_fn=_die_with_parent,
-    )
-    received: list[int] = []
-
-    def forward(number: int, _: FrameType | None) -> None:
-        if number == signal.SIGINT and number in received:
-            child.kill()
-        else:
-            if number == signal.SIGINT:
-                log.info("Stopping at a checkpoint; Ctrl-C again stops at once.")
-            child.send_signal(signal.SIGUSR1)
-        received.append(number)
-
     numbers = [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
         numbers.append(signal.SIGHUP)
-    before = {number: signal.signal(number, forward) for number in numbers}
-    try:
-        status = child.wait()
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-    if status < 0 and received.count(signal.SIGINT) > 1:
-        return 128 + signal.SIGINT
-    return status if status in (0, 2, os.EX_TEMPFAIL) else 1
+    received: list[int] = []
+    before = {each: signal.signal(each, lambda got, _: received.append(got)) for each in numbers}
+    received += [signal.SIGUSR1] * warned()
+    passed = 0
+    while launched.poll() is None:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            launched.wait(_POLL_SECONDS)
+        if received[passed:] and len(ranks := listing.read_text().split()) == count:
+            number = signal.SIGTERM if received[passed] == signal.SIGHUP else received[passed]
+            passed += 1
+            for rank in ranks if launched.poll() is None else ():
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(int(rank), number)
+        elif set(received[passed:]) - {signal.SIGUSR1}:
+            launched.terminate()
+    for number, handler in before.items():
+        signal.signal(number, handler or signal.SIG_DFL)
+    fatal = [number for number in received if number != signal.SIGUSR1]
+    if launched.returncode in (2, os.EX_TEMPFAIL) or (
+        launched.returncode == 0 and passed == len(received)
+    ):
+        return launched.returncode
+    return 128 + fatal[-1] if fatal else int(launched.returncode != 0)

@@ -24,9 +24,13 @@ _ending: Ending | None = None
 _alone = False
 
 
-def load_mpi() -> ModuleType | None:
+def load_mpi(start: bool = True) -> ModuleType | None:
     """mpi4py's MPI module, or None if there is no library for it."""
     try:
+        import mpi4py
+
+        if not start:
+            mpi4py.rc.initialize = False
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         return None

@@ -16,7 +16,7 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
-        with scratch.open("rb+") as written:
+        with scratch.open("rb") as written:
             os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:

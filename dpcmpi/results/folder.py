@@ -6,21 +6,38 @@ import fcntl
 import json
 import logging
 import math
+import os
+import shlex
 import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from dpcmpi.errors import InputError
 from dpcmpi.results.arrays import FORMAT_VERSION, check_version
-from dpcmpi.results.files import write_bytes
+from dpcmpi.results.files import checksum, write_bytes
 
 log = logging.getLogger(__name__)
 
+RESULT_FILES = (
+    "summary.json",
+    "atlas.nc",
+    "posterior.nc",
+    "offsets.csv",
+    "rows.parquet",
+    "report.html",
+)
+"""What goes out of date when the chains grow. The mark of a finished run comes first."""
+RUN_FILES = (*RESULT_FILES, "model.h5", "observations.parquet", "chains")
+"""With config.toml, all that a run consists of. Anything that a user adds is left alone."""
+STOP_FILE = ".stop"
+
 _LOCK = ".lock"
+_REPLACED = ".replaced"
+_PARTIAL = ".*.part.*"
 
 
 def plain(value: Any) -> Any:
@@ -48,16 +65,29 @@ class RunFolder:
         """Whether summary.json, which is written after the other results, is there."""
         return (self / "summary.json").is_file()
 
+    @property
+    def occupied(self) -> bool:
+        """Whether it holds more than the traces of a job that wrote nothing."""
+        entries = self.path.iterdir() if self.path.is_dir() else ()
+        own = (_LOCK, _REPLACED, STOP_FILE)
+        return any(entry.name not in own and not entry.match(_PARTIAL) for entry in entries)
+
+    @property
+    def resume_command(self) -> str:
+        return f"`dpcmpi resume {shlex.quote(str(self.path))}`"
+
     def read_summary(self) -> dict[str, Any]:
         path = self / "summary.json"
         if not self.finished:
             if (self / "config.toml").is_file():
-                raise InputError(f"{self.path}: unfinished; run `dpcmpi resume {self.path}`")
+                raise InputError(f"{self.path}: unfinished; run {self.resume_command}")
             raise InputError(f"{self.path}: not a run folder (it has no summary.json)")
         try:
             summary = json.loads(path.read_bytes())
         except ValueError as error:
             raise InputError(f"{path}: damaged ({error}); `dpcmpi resume` rewrites it") from None
+        if not isinstance(summary, dict):
+            raise InputError(f"{path}: damaged; `dpcmpi resume` rewrites it")
         check_version(path, summary.get("format_version"))
         return summary
 
@@ -65,59 +95,112 @@ class RunFolder:
         text = json.dumps(plain({"format_version": FORMAT_VERSION, **summary}), indent=2)
         write_bytes(self / "summary.json", f"{text}\n".encode())
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Create the folder and hold it. The system frees the lock however the process ends."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            handle = (self / _LOCK).open("ab")
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be written: {error.strerror}") from None
-        with handle:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise InputError(f"{self.path}: another job is writing this run") from None
-                log.warning("%s: no file locks here; take care to run one job on it", self.path)
-            for leftover in self.path.rglob(".*.part.*"):
-                leftover.unlink()
-            yield
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        """Mark the run as finished, and note the checksums of its main results."""
+        paths = (self / name for name in ("atlas.nc", "posterior.nc", "rows.parquet", "model.h5"))
+        digests = {path.name: checksum(path) for path in paths if path.exists()}
+        self.write_summary({**summary, "checksums": digests})
 
-    def _content(self) -> list[Path]:
-        entries = self.path.iterdir() if self.path.is_dir() else ()
-        return [entry for entry in entries if entry.name != _LOCK]
+    def altered_results(self, summary: Mapping[str, Any]) -> list[Path]:
+        """Those that are no longer as `finish` found them."""
+        digests = summary.get("checksums", {})
+        paths = [self / name for name in RUN_FILES if name in digests]
+        return [path for path in paths if not path.exists() or checksum(path) != digests[path.name]]
 
     def check_free(self, force: bool) -> None:
         """Refuse to replace a run without `force`, and anything but a run even with it."""
-        if not self._content():
-            return
         config = self / "config.toml"
-        if not (config.is_file() and b"[provenance]" in config.read_bytes()):
-            raise InputError(f"{self.path}: holds files that are not a run; choose another -o")
+        with self._writable():
+            if not self.occupied:
+                return
+            if not (config.is_file() and b"[provenance]" in config.read_bytes()):
+                raise InputError(f"{self.path}: holds files that are not a run; choose another -o")
         if not force:
             raise InputError(
                 f"{self.path}: already holds a run; choose another -o, replace it with --force, "
-                "or carry it on with `dpcmpi resume`"
+                f"or carry it on with {self.resume_command}"
             )
 
-    def clear(self) -> None:
-        """Delete the files that a run consists of. Anything that a user added stays."""
-        for entry in sorted(self._content(), key=lambda entry: entry.name != "summary.json"):
-            if entry.name == "chains":
-                shutil.rmtree(entry)
-            elif entry.name in RUN_FILES:
-                entry.unlink()
+    @contextlib.contextmanager
+    def _writable(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"{self.path}: cannot be written: {cause}") from None
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Create the folder and hold it. The system frees the lock however the process ends.
 
-RUN_FILES = {
-    "atlas.nc",
-    "config.toml",
-    "model.h5",
-    "observations.parquet",
-    "offsets.csv",
-    "posterior.nc",
-    "report.html",
-    "rows.parquet",
-    "summary.json",
-}
+        A folder that was made here and is still empty at the end is removed again.
+        """
+        with self._writable():
+            new = not self.path.exists()
+            self.path.mkdir(parents=True, exist_ok=True)
+            handle = (self / _LOCK).open("ab")
+        with handle:
+            self._lock(handle)
+            with self._writable():
+                for leftover in (
+                    *self.path.glob(_PARTIAL),
+                    *self.path.glob(f"chains/*/{_PARTIAL}"),
+                ):
+                    leftover.unlink(missing_ok=True)
+                self.forget_replaced()
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    if new and not self.occupied:
+                        (self / _LOCK).unlink()
+                        self.path.rmdir()
+
+    def _lock(self, handle: IO[bytes]) -> None:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            taken = os.fstat(handle.fileno()).st_nlink == 0  # its holder has just removed it
+        except OSError as error:
+            if not (taken := error.errno in (errno.EAGAIN, errno.EACCES)):
+                log.warning("%s: no file locks here; take care to run one job on it", self.path)
+        if taken:
+            raise InputError(f"{self.path}: another job is writing this run")
+
+    @contextlib.contextmanager
+    def replacing(self, everything: bool) -> Iterator[None]:
+        """Set the results, or the whole run, aside while the block writes new ones.
+
+        An InputError undoes the block, until `forget_replaced` has been called. After that it still
+        clears away a new run that has no chains to resume from.
+        """
+        names, aside = RUN_FILES if everything else RESULT_FILES, self / _REPLACED
+        with self._writable():
+            aside.mkdir()
+            if (self / "config.toml").exists():  # which stays, as the mark of a run
+                write_bytes(aside / "config.toml", (self / "config.toml").read_bytes())
+            for name in names:
+                with contextlib.suppress(FileNotFoundError):
+                    (self / name).replace(aside / name)
+        try:
+            yield
+        except InputError:
+            if aside.exists() or (everything and not (self / "chains").exists()):
+                with contextlib.suppress(OSError):
+                    self._put_back((*names, "config.toml"))
+            raise
+        finally:
+            self.forget_replaced()
+
+    def _put_back(self, names: tuple[str, ...]) -> None:
+        """In an order that leaves a run to resume, wherever a kill falls."""
+        for name in names:
+            if (self / name).is_dir():
+                shutil.rmtree(self / name)
+            elif name != "config.toml" or not (self / _REPLACED / name).exists():
+                (self / name).unlink(missing_ok=True)
+        for name in reversed(names):
+            with contextlib.suppress(FileNotFoundError):
+                (self / _REPLACED / name).replace(self / name)
+
+    def forget_replaced(self) -> None:
+        shutil.rmtree(self / _REPLACED, ignore_errors=True)

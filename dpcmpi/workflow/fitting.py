@@ -1,38 +1,37 @@
-"""Fit any model: claim the folder, read, call the model, write what it returns."""
+"""Start a run of any model, or carry on the one that the same command started before."""
 
-import contextlib
+import dataclasses
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dpcmpi.engine.progress import reporting
-from dpcmpi.engine.stopping import STOP
-from dpcmpi.models.contract import Job, Result
+from dpcmpi.errors import InputError
 from dpcmpi.models.registry import MODELS, Model
-from dpcmpi.observations.options import Selection
-from dpcmpi.observations.read import Source, input_files, read_share
+from dpcmpi.observations.ledger import name_some
+from dpcmpi.observations.read import Source, read_share
+from dpcmpi.observations.sources import inputs
+from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
-from dpcmpi.results.atlas import write_atlas, write_netcdf
 from dpcmpi.results.files import checksum
 from dpcmpi.results.folder import RunFolder
-from dpcmpi.workflow.config import PROVENANCE, read_config, write_config
+from dpcmpi.workflow import resuming
+from dpcmpi.workflow.carrying import carry_out, holding, on_root, share_of
+from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.record import (
+    SAVED_OBSERVATIONS,
+    Record,
+    attachments,
+    checksums,
+    with_absolute_paths,
+)
 from dpcmpi.workflow.run import Run
 
 log = logging.getLogger(__name__)
 
-
-@contextlib.contextmanager
-def holding(folder: RunFolder, ranks: Communicator, force: bool = True) -> Iterator[None]:
-    """Check the folder and lock it, on the root, for the length of a job."""
-    with STOP.job(), reporting(ranks.is_root), contextlib.ExitStack() as stack:
-        with ranks.together():
-            if ranks.is_root:
-                folder.check_free(force)
-                stack.enter_context(folder.locked())
-        yield
+_NOT_YET_SAVED = ((SAVED_OBSERVATIONS, ""),)
 
 
 def fit_model(
@@ -41,72 +40,126 @@ def fit_model(
     out: str | PathLike[str],
     *,
     force: bool = False,
+    resume: bool = False,
     config: str | PathLike[str] | None = None,
     **values: Any,
 ) -> Run:
-    """Fit a model into a new run folder. Collective. Keywords win over the `config` file."""
+    """Fit a model into a run folder. Collective. Keywords win over the `config` file.
+
+    With `resume`, a run that the folder already holds is carried on, if it has the same inputs and
+    options.
+    """
     model, ranks, folder = MODELS[name], world(), RunFolder(Path(out))
+    if force and resume:
+        raise InputError("give --force to replace a run or --resume to carry it on, not both")
+    expected: Mapping[str, str] = {}
     if config is not None:
-        saved = read_config(Path(config))
-        inputs = saved.pop(PROVENANCE, {}).get("inputs", {})
-        source = list(inputs) if source is None else source
+        saved, recorded = on_root(ranks, lambda: _configured(model, Path(config), ranks))
         values = saved | values
-    options = model.options.parse(values, str(config or ""))
-    with holding(folder, ranks, force):
-        with ranks.together():
-            files = input_files(source)
-            inputs = {str(p.resolve()): checksum(p) for p in files} if ranks.is_root else {}
-        carry_out(model, source, options, folder, inputs, fresh=True)
+        if source is None and recorded:
+            source, expected = _recorded_source(recorded, Path(config), ranks), recorded
+    values = _with_variable(model, source, values)
+    options = with_absolute_paths(model.options.parse(values, str(config or "")))
+    with holding(folder, ranks, force or resume):
+        items = on_root(ranks, lambda: _paths(source))
+        found = checksums(items, ranks) if items else _NOT_YET_SAVED
+        if changed := [path for path, digest in found if expected.get(path, digest) != digest]:
+            log.warning("%s: changed since the run that %s records", name_some(changed), config)
+        record = Record(model, options, options, found, attachments(options, ranks))
+        before = on_root(ranks, lambda: _begun(folder)) if resume else None
+        if before is None:
+            _start(record, items or source, folder, ranks)
+        else:
+            _carry_on(before, record, values, source, folder, ranks)
     return Run(folder.path)
 
 
-def carry_out(
-    model: Model,
-    source: Source,
-    options: Selection,
-    folder: RunFolder,
-    inputs: Mapping[str, str],
-    fresh: bool,
-) -> None:
-    """Read, fit and write, in a folder that is already held. Collective."""
-    ranks = world()
+def _configured(
+    model: Model, config: Path, ranks: Communicator
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """A file's options, and its inputs if a run wrote it, less what concerned only that job."""
+    values = read_config(config)
+    provenance = values.pop(PROVENANCE, None)
+    if provenance is None:
+        return values, {}
+    if not isinstance(provenance, dict) or not isinstance(provenance.get("inputs", {}), dict):
+        raise InputError(f"{config}: its [{PROVENANCE}] table is damaged")
+    if (other := MODELS.get(str(provenance.get("model")), model)) != model:
+        raise InputError(f"{config}: records a run of `dpcmpi {other.command}`; use that command")
+    values.pop("max_time", None)
+    if isinstance(values.get("strips"), int) and values["strips"] > ranks.size:
+        del values["strips"]
+    return values, provenance.get("inputs", {})
 
-    def record(settled: Selection) -> None:
-        with ranks.together():
-            if ranks.is_root:
-                write_config(folder / "config.toml", model.name, settled, inputs)
 
-    observations = read_share(source, options, ranks if model.distributed else Communicator())
-    used = sum(ranks.allgather(len(observations))) if model.distributed else len(observations)
-    common = {
-        "model": model.name,
-        "variables": observations.variables,
-        "units": observations.units,
-        "sources": observations.sources,
-        "n_used": used,
-        "dropped": observations.dropped,
-        "ranks": ranks.size,
-        "strips": 1,
-        "converged": True,
-        "warnings": [],
-        "parameters": {},
-    }
-    if fresh and ranks.is_root:
-        folder.clear()
-    record(options)
-    job = Job(observations, options, folder, ranks, record)
-    del observations
-    result = model.module("fit").fit(job)
+def _recorded_source(recorded: Mapping[str, str], config: Path, ranks: Communicator) -> Source:
+    if list(recorded) != [SAVED_OBSERVATIONS]:
+        return list(recorded)
     with ranks.together():
-        if ranks.is_root:
-            _write_results(folder, result, common | result.summary)
+        return Observations.load(config.parent / SAVED_OBSERVATIONS)
 
 
-def _write_results(folder: RunFolder, result: Result, summary: dict[str, Any]) -> None:
-    write_atlas(folder / "atlas.nc", result.atlas)
-    if result.posterior is not None:
-        write_netcdf(folder / "posterior.nc", result.posterior)
-    folder.write_summary(summary)
-    for warning in summary["warnings"]:
-        log.warning("%s", warning)
-    log.info("Wrote %s", folder.path)
+def _with_variable(model: Model, source: Source, values: dict[str, Any]) -> dict[str, Any]:
+    """Observations that were read for one variable need not name it again."""
+    if isinstance(source, Observations) and "variable" not in values:
+        wanted = model.options.parse(values).variables
+        if len(wanted) == 1 and wanted[0] not in source.variables:
+            return values | {"variable": source.variables[0]}
+    return values
+
+
+def _paths(source: Source) -> list[Path]:
+    """The files to read, or none if any of the data are in memory."""
+    items = inputs(source)
+    return items if all(isinstance(item, Path) for item in items) else []
+
+
+def _begun(folder: RunFolder) -> Record | None:
+    if not (folder / "config.toml").is_file():
+        return None
+    record = resuming.read_record(folder)
+    return None if tuple(record.inputs) == _NOT_YET_SAVED else record
+
+
+def _start(record: Record, source: Source, folder: RunFolder, ranks: Communicator) -> None:
+    if not record.in_memory:
+        readers = ranks if record.model.distributed else Communicator()
+        carry_out(record, read_share(source, record.asked, readers), folder, ranks, fresh=True)
+        return
+    whole = read_share(source, record.asked, Communicator())
+
+    def save() -> Record:
+        whole.save(path := folder / SAVED_OBSERVATIONS)
+        return dataclasses.replace(record, inputs=[(SAVED_OBSERVATIONS, checksum(path))])
+
+    carry_out(record, share_of(whole, record, ranks), folder, ranks, fresh=True, prepare=save)
+
+
+def _carry_on(
+    before: Record,
+    given: Record,
+    values: Mapping[str, Any],
+    source: Source,
+    folder: RunFolder,
+    ranks: Communicator,
+) -> None:
+    """Hold a repeated command to the run that it began."""
+    if given.model != before.model:
+        raise InputError(f"{folder.path}: holds a run of `dpcmpi {before.model.command}`")
+    record = resuming.amended(before, values, folder, ranks)
+    if given.in_memory and before.in_memory:
+        record.check_inputs(folder, ranks)
+        on_root(ranks, lambda: _check_same_rows(source, record, folder))
+    else:
+        record.check_same_content(given.inputs, record.options, folder, ranks)
+        record = dataclasses.replace(record, inputs=given.inputs)
+    resuming.carry_on(before, record, folder, ranks)
+
+
+def _check_same_rows(source: Source, record: Record, folder: RunFolder) -> None:
+    now = read_share(source, record.asked, Communicator())
+    if not now.frame.equals(Observations.load(folder / SAVED_OBSERVATIONS).frame):
+        raise InputError(
+            f"{folder.path}: began with other observations than these, so it cannot be carried "
+            "on with them; start a new run"
+        )

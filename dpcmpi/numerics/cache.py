@@ -1,0 +1,144 @@
+"""A cache of compiled code that many ranks can share, and that cannot stop a run."""
+
+import contextlib
+import functools
+import glob
+import hashlib
+import inspect
+import os
+import pickle
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite.binding import Linkage
+from numba.core import caching, codegen, compiler, serialize
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@functools.cache
+def _fingerprint(folder: Path) -> str:
+    """A digest of the compiled sources in a folder and in this one."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+        source = path.read_bytes()
+        if b"numerics.jit" in source or b"numba" in source:
+            digest.update(source)
+    return digest.hexdigest()[:16]
+
+
+class _PrivateTemporaryLocator(caching.UserWideCacheLocator):
+    """The last resort when both the installation and the home folder are read-only."""
+
+    def get_cache_path(self) -> str:
+        root = Path(tempfile.gettempdir()) / f"dpcmpi-cache-{os.getuid()}"
+        root.mkdir(mode=0o700, exist_ok=True)
+        if root.is_symlink() or root.stat().st_uid != os.getuid():
+            raise PermissionError(f"{root} belongs to another user")
+        return str(root / self.get_suitable_cache_subpath(self._py_file))
+
+
+class _Locations(caching.CompileResultCacheImpl):
+    _locator_classes = [  # noqa: RUF012
+        *caching.CompileResultCacheImpl._locator_classes,
+        *([_PrivateTemporaryLocator] if hasattr(os, "getuid") else []),
+    ]
+
+
+class _Entries:
+    """One checksummed file for each compiled signature, named after all that it depends on.
+
+    numba's own index of numbered files has no lock, so ranks that compile at the same time can
+    leave one signature, or one kind of CPU, pointing to the code of another.
+    """
+
+    def __init__(self, folder: str, function: str, sources: str) -> None:
+        self._folder, self._function = Path(folder), function
+        self._prefix = f"{function}.{sources}."
+
+    def _path(self, key: Any) -> Path:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._prefix}{digest}.nbc"
+
+    def load(self, key: Any) -> Any:
+        content = self._path(key).read_bytes()
+        packed = content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(packed).digest() != content[:_CHECKSUM_BYTES]:
+            return None
+        saved_key, compiled = pickle.loads(packed)
+        return compiled if saved_key == key else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        packed, scratch = serialize.dumps((key, compiled)), self._folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            scratch.write_bytes(hashlib.sha256(packed).digest() + packed)
+            scratch.replace(self._path(key))
+        finally:
+            scratch.unlink(missing_ok=True)
+        self.flush(keep=self._prefix)
+
+    def flush(self, keep: str | None = None) -> None:
+        for path in self._folder.glob(f"{glob.escape(self._function)}.*"):
+            if not (keep and path.name.startswith(keep)):
+                path.unlink(missing_ok=True)
+
+
+class Cache(caching.FunctionCache):
+    """Recompiles when a callee in another file changes, or when a cache file is damaged."""
+
+    _impl_class = _Locations
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        sources = _fingerprint(Path(inspect.getfile(function)).parent)
+        self._cache_file: Any = _Entries(self._cache_path, self._impl.filename_base, sources)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):  # no entry yet, or one whose classes have moved
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk costs only the next start-up
+            super().save_overload(sig, data)
+
+
+class _SealedLibrary(codegen.JITCodeLibrary):
+    """Machine code that calls its own copies of its callees.
+
+    numba optimises a callee again inside each caller, which can change its rounding, and then runs
+    whichever copy the process loaded first. Draws would depend on what was in the cache.
+    """
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True  # so that callers get the module as it is now
+        self._shared_module: Any = self._get_module_for_linking().clone()
+        self._finalized = False
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = Linkage.internal
+        super()._finalize_final_module()
+
+
+class SealedCompiler(compiler.Compiler):
+    """Makes code that gives the same bits whether it is fresh or comes from the cache."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        if self.state.library is None:
+            self.state.library = _SealedLibrary(
+                self.state.targetctx.codegen(), function.__qualname__
+            )
+            self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+def cache_folder() -> Path | None:
+    """Where compiled code is kept, if anywhere."""
+    try:
+        return Path(Cache(cache_folder).cache_path)
+    except RuntimeError:
+        return None

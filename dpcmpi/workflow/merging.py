@@ -1,0 +1,171 @@
+"""Join runs that were made apart: chains of one analysis, or levels of one atlas."""
+
+import logging
+import os
+import shutil
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+
+from dpcmpi.engine.options import Sampling
+from dpcmpi.engine.store import chain_folder
+from dpcmpi.errors import InputError
+from dpcmpi.observations.ledger import name_some
+from dpcmpi.options import flag
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.world import world
+from dpcmpi.results.files import atomic
+from dpcmpi.results.folder import RunFolder
+from dpcmpi.workflow import levels
+from dpcmpi.workflow.carrying import carry_out, holding, on_root, read_inputs
+from dpcmpi.workflow.record import (
+    JOB_OPTIONS,
+    SAVED_OBSERVATIONS,
+    Record,
+    differences,
+    other_inputs,
+)
+from dpcmpi.workflow.resuming import for_new_job
+from dpcmpi.workflow.run import Run
+
+log = logging.getLogger(__name__)
+
+Tasks = Mapping[RunFolder, Record]
+
+
+def merge(
+    runs: Iterable[str | PathLike[str]], out: str | PathLike[str], *, force: bool = False
+) -> Run:
+    """Join the chains of finished runs, or stack their levels, into a new run.
+
+    Joined chains give what running them together would have. Under mpirun every rank makes the
+    same call.
+    """
+    folder, ranks = RunFolder(Path(out)), world()
+    paths = [Path(runs)] if isinstance(runs, str | PathLike) else [Path(run) for run in runs]
+    tasks = on_root(ranks, lambda: _read_tasks(paths, folder))
+    with holding(folder, ranks, force):
+        if len({levels.level_of(record.options) for record in tasks.values()}) > 1:
+            on_root(ranks, lambda: levels.stack(tasks, folder))
+        else:
+            _join_chains(tasks, folder, ranks)
+    return Run(folder.path)
+
+
+def _read_tasks(paths: list[Path], out: RunFolder) -> Tasks:
+    """Every task's record, or one message that names all those that cannot be merged."""
+    if not paths:
+        raise InputError("name the runs to merge")
+    faults: dict[str, list[str]] = {}
+    for path in paths:
+        if fault := _fault(RunFolder(path), paths, out):
+            faults.setdefault(fault, []).append(str(path))
+    if faults:
+        listed = (f"{', '.join(dict.fromkeys(names))}: {fault}" for fault, names in faults.items())
+        raise InputError(f"cannot merge. {'. '.join(listed)}")
+    tasks = {folder: Record.read(folder) for folder in map(RunFolder, paths)}
+    (first, model), *others = ((folder, record.model) for folder, record in tasks.items())
+    if odd := [str(folder.path) for folder, other in others if other != model]:
+        raise InputError(f"{name_some(odd)}: not of `dpcmpi {model.command}`, as {first.path} is")
+    return tasks
+
+
+def _fault(task: RunFolder, paths: list[Path], out: RunFolder) -> str | None:
+    if not task.occupied:
+        return "missing; run that task"
+    if not (task / "config.toml").is_file():
+        return "not a run"
+    if not task.finished:
+        return "unfinished; wait for it, or use `dpcmpi resume`"
+    if levels.is_stack(task):
+        return "already a stack; name the runs of its levels"
+    if task.path.resolve().is_relative_to(out.path.resolve()):
+        return "would be replaced by the result; choose another -o"
+    if sum(path.resolve() == task.path.resolve() for path in paths) > 1:
+        return "named twice"
+    return None
+
+
+def _join_chains(tasks: Tasks, folder: RunFolder, ranks: Communicator) -> None:
+    first, owners, record = on_root(ranks, lambda: _plan(tasks))
+    record = for_new_job(record, ranks)
+    record.check_inputs(first, ranks)
+
+    def collect() -> Record:
+        for name in (SAVED_OBSERVATIONS, "model.h5"):
+            if (first / name).exists():
+                _copy(first / name, folder / name)
+        for chain, task in owners.items():
+            for path in chain_folder(task, chain).glob("[!.]*.h5"):
+                _copy(path, chain_folder(folder, chain) / path.name)
+        return record
+
+    carry_out(record, read_inputs(record, first, ranks), folder, ranks, fresh=True, prepare=collect)
+
+
+def _plan(tasks: Tasks) -> tuple[RunFolder, dict[int, RunFolder], Record]:
+    """The first task, the task that holds each chain, and the record of the whole."""
+    first, record = next(iter(tasks.items()))
+    if not isinstance(record.options, Sampling):
+        raise InputError(
+            f"`dpcmpi {record.model.command}` has no chains to join, and these runs are of one "
+            "level; only runs at different levels can be stacked"
+        )
+    mismatches = [
+        f"{task.path}: {'; '.join(found)}"
+        for task, other in tasks.items()
+        if (found := _mismatches(record, other))
+    ]
+    if mismatches:
+        raise InputError(
+            f"cannot merge runs that differ from {first.path}. {'. '.join(mismatches)}"
+        )
+    summaries = {task: task.read_summary() for task in tasks}
+    owners = _owners({task: summary["chain_numbers"] for task, summary in summaries.items()})
+    lengths = [summary["draws"] for summary in summaries.values()]
+    if min(lengths) < max(lengths):
+        log.info("The chains converged at different lengths; bringing all to %d", max(lengths))
+    joined = record.changed(first_chain=min(owners), chains=len(owners), draws=max(lengths))
+    return first, owners, joined
+
+
+def _mismatches(record: Record, other: Record) -> list[str]:
+    files = {**record.attachments, **other.attachments}
+    free = {"first_chain", "chains", "max_draws", *JOB_OPTIONS, *files}
+    found = list(differences(record.options, other.options, but=free).values())
+    found += [
+        f"{flag(name)} is another file"
+        for name in files
+        if record.attachments.get(name) != other.attachments.get(name)
+    ]
+    if changed := other_inputs(record.inputs, other.inputs):
+        found.append(f"other inputs ({name_some(changed)})")
+    return found
+
+
+def _owners(numbers: Mapping[RunFolder, list[int]]) -> dict[int, RunFolder]:
+    owners: dict[int, RunFolder] = {}
+    for task, chains in numbers.items():
+        for chain in chains:
+            if owners.setdefault(chain, task) != task:
+                raise InputError(
+                    f"{owners[chain].path} and {task.path} both hold chain {chain}; give each "
+                    "task its own --first-chain, or its own level"
+                )
+    for low, high in zip(ordered := sorted(owners), ordered[1:], strict=False):
+        if high > low + 1:
+            gap = f"chain {low + 1} is" if high == low + 2 else f"chains {low + 1}-{high - 1} are"
+            raise InputError(
+                f"cannot merge: {gap} missing, between {owners[low].path} and "
+                f"{owners[high].path}; add the task that ran with --first-chain {low + 1}"
+            )
+    return owners
+
+
+def _copy(source: Path, target: Path) -> None:
+    """A hard link where possible, which is safe because no stored file is ever changed in place."""
+    with atomic(target) as scratch:
+        try:
+            os.link(source, scratch)
+        except OSError:
+            shutil.copyfile(source, scratch)

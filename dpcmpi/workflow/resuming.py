@@ -1,0 +1,123 @@
+"""Carry a run on: finish it, extend it, or mend it."""
+
+import logging
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dpcmpi.engine.draws import Draws
+from dpcmpi.errors import InputError
+from dpcmpi.observations.options import Selection
+from dpcmpi.options import flag
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.world import world
+from dpcmpi.results.folder import RunFolder
+from dpcmpi.workflow.carrying import carry_out, holding, on_root, read_inputs
+from dpcmpi.workflow.levels import is_stack
+from dpcmpi.workflow.record import (
+    JOB_OPTIONS,
+    LENGTH_OPTIONS,
+    Record,
+    differences,
+    named_files,
+    warn_of_versions,
+    with_absolute_paths,
+)
+from dpcmpi.workflow.run import Run
+
+log = logging.getLogger(__name__)
+
+
+def resume(run: str | PathLike[str], **changes: Any) -> Run:
+    """Finish an interrupted run, on any number of ranks, with the draws of an unbroken one.
+
+    `draws` extends it. `max_draws`, `strips`, `max_time` and `checkpoint_every` may change too,
+    and nothing else. Under mpirun every rank makes the same call.
+    """
+    folder, ranks = RunFolder(Path(run)), world()
+    on_root(ranks, lambda: read_record(folder))  # before the lock, which would make a folder
+    with holding(folder, ranks):
+        before = on_root(ranks, lambda: read_record(folder))
+        record = amended(before, changes, folder, ranks)
+        record.check_inputs(folder, ranks)
+        carry_on(before, record, folder, ranks)
+    return Run(folder.path)
+
+
+def read_record(folder: RunFolder) -> Record:
+    record = Record.read(folder)
+    if is_stack(folder):
+        raise InputError(
+            f"{folder.path}: a stack of levels; resume the runs that it was made of, and merge "
+            "them again"
+        )
+    return record
+
+
+def amended(
+    record: Record, values: Mapping[str, Any], folder: RunFolder, ranks: Communicator
+) -> Record:
+    """The record for this job. Values that would change the draws are refused by name."""
+    record = for_new_job(record, ranks)
+    given = with_absolute_paths(record.asked.replace(**values))
+    moved = {name for name in named_files(given) if name in record.attachments}
+    moved = {name for name in moved if _same_variable(name, record.options, given)}
+    free = JOB_OPTIONS | LENGTH_OPTIONS | moved
+    unlike_asked = differences(record.asked, given)
+    unlike_settled = differences(record.options, given, but=free)
+    if refused := [phrase for name, phrase in unlike_settled.items() if name in unlike_asked]:
+        raise InputError(
+            f"{folder.path}: cannot be carried on with other options: {'; '.join(refused)}. Only "
+            f"{', '.join(map(flag, sorted(JOB_OPTIONS | LENGTH_OPTIONS)))} may change"
+        )
+    if "max_draws" in unlike_asked and getattr(given, "draws", None):
+        raise InputError(f"--max-draws: {folder.path} has a fixed length; change it with --draws")
+    return record.changed(**{name: getattr(given, name) for name in unlike_asked if name in free})
+
+
+def _same_variable(name: str, old: Selection, new: Selection) -> bool:
+    """Whether two `FILE:VARIABLE` values differ at most in where the file lies."""
+    before, after = getattr(old, name), getattr(new, name)
+    variable = after.rpartition(named_files(new)[name].name)[2]
+    return before.endswith(variable) if variable else ":" not in Path(before).name
+
+
+def for_new_job(record: Record, ranks: Communicator) -> Record:
+    """Without the last job's time limit, or more strips than there now are ranks."""
+    values = record.options.model_dump()
+    lapsed = ["max_time"] * ("max_time" in values)
+    lapsed += ["strips"] * ((values.get("strips") or 0) > ranks.size)
+    return record.changed(**dict.fromkeys(lapsed))
+
+
+def carry_on(before: Record, record: Record, folder: RunFolder, ranks: Communicator) -> None:
+    """Do whatever is left, in a folder that is held and whose inputs are checked. Collective."""
+    if on_root(ranks, lambda: _nothing_to_do(before, record, folder)):
+        log.info("%s is already finished", folder.path)
+        return
+    on_root(ranks, lambda: warn_of_versions(folder))
+    log.info("Resuming %s", folder.path)
+    carry_out(record, read_inputs(record, folder, ranks), folder, ranks, fresh=False)
+
+
+def _nothing_to_do(before: Record, record: Record, folder: RunFolder) -> bool:
+    try:
+        summary = folder.read_summary()
+    except InputError:
+        return False
+    if changed := LENGTH_OPTIONS & set(differences(before.options, record.options)):
+        name = "draws" if "draws" in changed else "max_draws"
+        if (length := getattr(record.options, name)) < summary["draws"]:
+            raise InputError(
+                f"{flag(name)} {length}: {folder.path} already has {summary['draws']} draws a "
+                "chain; give the new total"
+            )
+        return False
+    for path in (damaged := folder.altered_results(summary)):
+        log.warning("%s is missing or damaged, and will be written again", path)
+        path.unlink(missing_ok=True)
+    faults = Draws.of(folder).faults() if "chain_numbers" in summary else []
+    if faults:
+        log.warning("%s", "; ".join(faults))
+    return not damaged and not faults
