@@ -8,6 +8,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
+from dpcmpi.engine.classical import classical
 from dpcmpi.engine.draws import Draws
 from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
 from dpcmpi.parallel.communicator import Communicator
@@ -91,11 +92,16 @@ def posterior_tree(draws: Draws, labels: Mapping[str, Sequence[str]] | None = No
 
 def parameter_table(posterior: xr.DataTree) -> dict[str, dict[str, Any]]:
     """`parameters` of summary.json: the scalars, and the entries of labelled vectors."""
+    return {name: describe(each) | classical(each) for name, each in scalars(posterior).items()}
+
+
+def scalars(posterior: xr.DataTree) -> dict[str, NDArray]:
+    """The (chain, draw) array of each parameter that summary.json lists."""
     table = {}
     for name, values in posterior["posterior"].data_vars.items():
         if values.ndim == 2:
-            table[str(name)] = describe(values.values)
+            table[str(name)] = values.values
         elif values.ndim == 3 and values.dims[2] in values.coords:
             for index, label in enumerate(values[values.dims[2]].values):
-                table[f"{name}[{label}]"] = describe(values.values[:, :, index])
+                table[f"{name}[{label}]"] = values.values[:, :, index]
     return table

@@ -1,9 +1,11 @@
 """A finished run, as Python sees it."""
 
 import functools
+import html
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +15,48 @@ from dpcmpi.errors import InputError
 from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.read import Source, read_points
+from dpcmpi.report.verdict import verdict
 from dpcmpi.results import scores
 from dpcmpi.results.atlas import read_netcdf
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.questions import Questions
+
+if TYPE_CHECKING:
+    from dpcmpi.report.plots import Plots
 
 
-class Run:
-    """The maps, draws and predictions of a run folder."""
+class Run(Questions):
+    """The maps, draws, predictions and figures of a run folder."""
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path)
         self.folder = RunFolder(self.path)
         self.summary = self.folder.read_summary()
         self.model = MODELS[self.summary["model"]]
+
+    def _facts(self) -> tuple[str, list[str]]:
+        found = verdict(self)
+        facts = [f"{name.capitalize()}: {text}" for name, text in found.facts.items()]
+        lines = [found.model, *facts, found.headline, *found.sentences, *found.warnings]
+        return f"Run {self.path}: {found.title}", lines
+
+    def __repr__(self) -> str:
+        title, lines = self._facts()
+        return "\n  ".join([f"<{title}>", *lines])
+
+    def _repr_html_(self) -> str:
+        title, lines = self._facts()
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+        columns = ["mean", "sd", "lower", "upper", "rhat", "ess"]
+        table = self.parameters.reindex(columns=columns)
+        listed = table.to_html(max_rows=20, float_format="{:.4g}".format) if len(table) else ""
+        return f"<div><b>{html.escape(title)}</b><ul>{items}</ul>{listed}</div>"
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """A row for each sampled parameter, with its interval and diagnostics."""
+        return pd.DataFrame.from_dict(self.summary["parameters"], orient="index", dtype=float)
 
     @functools.cached_property
     def options(self) -> Selection:
@@ -47,9 +77,50 @@ class Run:
             raise InputError(f"{self.path}: this run has no draws")
         return xr.load_datatree(self.folder / "posterior.nc", engine="netcdf4")
 
+    @functools.cached_property
+    def truth(self) -> xr.Dataset | None:
+        """The maps that the demo's data were simulated from. None for other runs."""
+        path = self.folder / "truth.nc"
+        return read_netcdf(path) if self.summary.get("simulated") and path.exists() else None
+
+    @functools.cached_property
+    def plot(self) -> "Plots":
+        """The figures, such as `run.plot.trend()`. `run.plot.names` lists them."""
+        name = "levels" if "levels" in self.summary else self.model.package
+        return import_module(f"dpcmpi.report.models.{name}").Figures(self)
+
+    def report(
+        self, out: str | PathLike[str] | None = None, *, truth: str | PathLike[str] | None = None
+    ) -> Path:
+        """Write the page, by default to report.html in the run, and return its path.
+
+        `truth` is a file of `dpcmpi simulate --truth`, to show beside the recovered fields.
+        """
+        from dpcmpi.report.page import write_page
+
+        if truth is not None:
+            try:
+                self.truth = read_netcdf(Path(truth).resolve())
+            except (OSError, ValueError) as error:
+                raise InputError(f"--truth {truth}: cannot be read as netCDF: {error}") from None
+            self.__dict__.pop("plot", None)
+        path = self.folder / "report.html" if out is None else self._output(out, ".html", ".htm")
+        write_page(self, self.plot, path)
+        return path
+
+    def save_figures(self, folder: str | PathLike[str], ending: str = "png") -> list[Path]:
+        """Write each figure of the report into a folder, as "png", "pdf" or "svg"."""
+        from dpcmpi.report.page import save_figures
+
+        return save_figures(self, self.plot, Path(folder), ending)
+
     def _predict(
         self, source: Source, latent: bool, reading: dict[str, Any]
     ) -> tuple[pd.DataFrame, pd.Series | None, scores.Prediction]:
+        if "levels" in self.summary and "runs" in self.summary["levels"]:
+            runs = ", ".join(str(self.path / run) for run in self.summary["levels"]["runs"])
+            raise InputError(f"{self.path}: a stack holds only maps; use a level's own run: {runs}")
+        self._one_level_only()
         variables = self.summary["variables"]
         variable = reading.get("variable") or variables[0]
         if variable not in variables:

@@ -1,0 +1,34 @@
+"""`dpcmpi demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dpcmpi.cli.arguments import Force
+from dpcmpi.cli.ranks import hand_over
+
+
+def demo(
+    out: Annotated[
+        Path,
+        typer.Option("--out", "-o", metavar="DIR", help="The run folder to write. Default: demo."),
+    ] = Path("demo"),
+    force: Force = False,
+    ranks: Annotated[
+        int,
+        typer.Option(metavar="N", min=1, help="Start this many ranks on this machine. Default: 2."),
+    ] = 2,
+) -> None:
+    """Simulate an ocean, fit it, and write a report that shows the result beside the truth.
+
+    Example: dpcmpi demo -o demo
+    """
+    hand_over(ranks, or_one=True)
+    from dpcmpi.workflow.demo import demo
+
+    demo(out, force=force)
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel="Getting started")(demo)

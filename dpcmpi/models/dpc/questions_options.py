@@ -1,0 +1,151 @@
+"""Options of the questions that a finished run answers, and of cross-validation.
+
+Each class's docstring is its command's help.
+"""
+
+import re
+from typing import Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.observations.options import Selection
+from dpcmpi.options import Options, option
+
+GROUP = "Question"
+FOLDS = "Cross-validation"
+
+Box = tuple[float, float, float, float]
+Years = tuple[int, int]
+Place = tuple[float, float]
+
+
+class InRegion(Options):
+    region: Box | None = option(
+        None, "Bounds in degrees east and north. Default: the run's.", GROUP, "W E S N"
+    )
+
+    @model_validator(mode="after")
+    def _check_region(self) -> Self:
+        Selection.parse({"region": self.region})
+        return self
+
+
+class OnGrid(InRegion):
+    resolution: float | None = option(
+        None, "Step of the output grid. Default: the run's.", GROUP, "DEG", gt=0
+    )
+
+
+class InMonths(Options):
+    months: str | None = option(
+        None, "Calendar months to average, such as 7 or 6,7,8. Default: all.", GROUP, "LIST"
+    )
+
+    @field_validator("months", mode="before")
+    @classmethod
+    def _spell_months(cls, months: Any) -> str | None:
+        if months is None:
+            return None
+        text = ",".join(map(str, months)) if isinstance(months, list | tuple | range) else months
+        parts = re.split(r"[,\s]+", str(text).strip())
+        if not all(re.fullmatch(r"0?[1-9]|1[0-2]", part) for part in parts):
+            raise ValueError("list months by number from 1 to 12, such as 6,7,8")
+        return ",".join(dict.fromkeys(str(int(part)) for part in parts))
+
+
+class OverYears(Options):
+    period: Years | None = option(
+        None, "First and last year. Default: the run's base period.", GROUP, "FIRST LAST"
+    )
+
+
+class WithBase(Options):
+    base_period: Years | None = option(
+        None, "Years that the climatology averages. Default: the run's.", GROUP, "FIRST LAST"
+    )
+
+
+class AreaMeanOptions(WithBase, InMonths, InRegion):
+    """The area-weighted mean through time, and its trend.
+
+    Example: dpcmpi area-mean run --region -71 -66 41 44 --annual --anomaly -o series.csv
+    """
+
+    annual: bool = option(False, "One value a calendar year, not one a month.", GROUP)
+    anomaly: bool = option(False, "Subtract the climatology.", GROUP)
+
+
+class TransectOptions(InMonths, OverYears):
+    """The mean field along a line that is straight in longitude and latitude.
+
+    Example: dpcmpi transect run --start -75 30 --end -60 45 --months 1 -o transect.csv
+    """
+
+    start: Place = option(..., "Where the line starts.", GROUP, "LON LAT")
+    end: Place = option(..., "Where the line ends.", GROUP, "LON LAT")
+    points: int = option(100, "Number of points along it.", GROUP, "N", ge=2, le=100_000)
+
+
+class SeasonalCycleOptions(OverYears):
+    """The twelve monthly means at one place.
+
+    Example: dpcmpi seasonal-cycle run --at -68.5 42.5
+    """
+
+    at: Place = option(..., "The place.", GROUP, "LON LAT")
+
+
+class DifferenceOptions(InMonths, OnGrid):
+    """The mean of one period less that of another, as a map and over the area.
+
+    Example: dpcmpi difference run --before 1977 1990 --after 2008 2021 -o change.nc
+    """
+
+    before: Years = option(..., "The years to subtract.", GROUP, "FIRST LAST")
+    after: Years = option(..., "The years to subtract them from.", GROUP, "FIRST LAST")
+
+
+class EnsembleOptions(OnGrid):
+    """Write joint draws of the whole field, to carry its uncertainty into other work.
+
+    Example: dpcmpi ensemble run --members 20 -o ensemble.nc
+    """
+
+    members: int = option(20, "Number of draws.", GROUP, "N", ge=1)
+    period: Years | None = option(
+        None, "First and last year of the monthly fields. Default: all.", GROUP, "FIRST LAST"
+    )
+
+
+class RemapOptions(WithBase, OnGrid):
+    """Write the atlas on another grid or for another base period, without refitting.
+
+    Example: dpcmpi remap run --resolution 0.25 --base-period 1981 2010 -o atlas.nc
+    """
+
+
+class CrossValidateOptions(FitOptions):
+    """Score the main model on blocks of the data that it was not shown.
+
+    Each fold is predicted by one short chain on the others. The folds depend only on the rows,
+    --blocks and --seed, so the scores of two sets of options can be compared.
+
+    Example: dpcmpi cross-validate casts.csv --folds 5 --spacing 2 --ranks 4
+    """
+
+    folds: int = option(5, "Number of folds.", FOLDS, "K", ge=2, le=1000)
+    blocks: Literal["legs", "days", "months", "years", "platform-months", "platforms"] = option(
+        "legs",
+        "What is held out whole: legs, days, months, years, platform-months or platforms. A leg is "
+        "a third of a month of one platform, or with none, of a sixteenth of the region.",
+        FOLDS,
+        "KIND",
+    )
+    warmup: int = option(200, "Sweeps of each fold's chain that are discarded.", FOLDS, "N", ge=0)
+    draws: int = option(200, "Draws that predict each fold.", FOLDS, "N", ge=2)
+
+
+NOT_FOR_FOLDS = {"chains", "max_draws", "first_chain", "checkpoint_every", "max_time", "strips"}
+NOT_FOR_FOLDS |= {"resolution", "base_period"}
+"""Options of `fit` that cross-validation accepts, so that one file serves both, and ignores."""

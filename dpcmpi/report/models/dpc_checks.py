@@ -1,0 +1,172 @@
+"""Figures of the main model's data, of what it learned of their structure, and of its misfit."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from pyarrow import compute, parquet
+
+from dpcmpi.models.dpc.tables import EXTREME
+from dpcmpi.report import style
+from dpcmpi.report.maps import count_bar, count_colouring, scale_bar
+from dpcmpi.report.parts import Table
+from dpcmpi.report.plots import Plots, annotate, figure, legend_above
+from dpcmpi.report.style import Scale
+
+_MOST_DOTS, _MOST_PLATFORMS, _ELLIPSES_ACROSS = 20_000, 2000, 26
+
+
+class Checks(Plots):
+    """The main model's diagnostic figures."""
+
+    def _has(self, term: str) -> bool:
+        return bool(getattr(self._run.options, term))
+
+    def _spread(self, ax: Axes, values: xr.DataArray, title: str) -> None:
+        """Scaled for the sampled waters, which an empty sea's large values would leave blank."""
+        sampled = values.values[self._atlas["n_observations"].values > 0]
+        scale = Scale.of(sampled if np.isfinite(sampled).sum() > 50 else values, "spread")
+        scale = scale._replace(extend="max" if values.max() > scale.levels[-1] else "neither")
+        self._shade(ax, values, "spread", title, "standard deviation", scale=scale)
+
+    def _rows_where(self, condition: Any) -> tuple[pd.DataFrame, int]:
+        """An even sample of some of the rows, and their number. The rest are never held."""
+        columns = ["lon", "lat", "value", "fitted", "offset", "p_value"]
+        rows = parquet.read_table(
+            self._run.folder / "rows.parquet", columns=columns, filters=condition
+        )
+        return rows.to_pandas()[:: len(rows) // _MOST_DOTS + 1], len(rows)
+
+    @figure("map")
+    def coverage(self, ax: Axes) -> None:
+        """Where the observations are. Elsewhere the maps lean on their neighbours."""
+        self.chart.counts(ax, self._atlas["n_observations"].values, "Observations in space")
+
+    @figure("half")
+    def coverage_in_time(self, ax: Axes) -> None:
+        """When the observations were made. Blank months have none."""
+        counts = self._atlas["n_observations_by_time"].values.reshape(-1, 12).T
+        first = int(self._atlas["time"].dt.year[0])
+        edges = (first - 0.5, first + counts.shape[1] - 0.5), (0.5, 12.5)
+        boxes = ax.pcolorfast(*edges, np.ma.masked_equal(counts, 0), **count_colouring(counts))
+        ax.set_yticks(range(1, 13), [month[:3] for month in style.MONTHS])
+        ax.xaxis.set_major_locator(
+            ticker.MaxNLocator(7, steps=[1, 2, 5], integer=True, min_n_ticks=1)
+        )
+        ax.spines[:].set_visible(True)
+        annotate(ax, "Observations in time")
+        count_bar(ax, boxes, "Observations in a month")
+
+    @figure("map")
+    def kernels(self, ax: Axes) -> None:
+        """The kernels, reduced to a common scale, over their eccentricity in degrees of longitude
+        and latitude. They stretch along fronts and currents where the data show them."""
+        self._need(getattr(self._run.options, "kernel", "") == "flexible", "learned kernels")
+        chart, spacing = self.chart, self._run.summary["spacing"]
+        self._shade(ax, self._map("kernel_eccentricity"), "share", "Kernels", "eccentricity")
+        step = (chart.box.east - chart.box.west) / chart.lon.size
+        across = max(chart.lon.size, chart.lat.size) / _ELLIPSES_ACROSS
+        stride = math.ceil(max(spacing / step, across) - 1e-6)
+        every = slice(stride // 2, None, stride)
+        names = ["kernel_major", "kernel_minor", "kernel_angle"]
+        table = self._atlas[names].isel(lon=every, lat=every).to_dataframe().dropna().reset_index()
+        size = 0.9 * stride * step / table["kernel_major"].max()
+        ellipses = EllipseCollection(
+            *(table[names].to_numpy() * (size, size, 1)).T,
+            units="xy",
+            offsets=table[["lon", "lat"]].to_numpy(),
+            offset_transform=ax.transData,
+        )
+        ellipses.set(facecolor="#ffffff40", edgecolor=style.INK, linewidth=0.45, zorder=2)
+        ax.add_collection(ellipses, autolim=False)
+
+    @figure("map")
+    def unresolved_sd(self, ax: Axes) -> None:
+        """Φ: how far true values stray from the smooth monthly field, through eddies, fronts and
+        weather. The maps' intervals leave it out; predictions of new observations include it."""
+        self._spread(ax, self._map("unresolved_sd"), "Unresolved variability, Φ")
+
+    @figure("map")
+    def discount(self, ax: Axes) -> None:
+        """The nearer to 1, the less the seasonal cycle changes from year to year."""
+        self._need(self._has("seasonal_drift"), "drifting seasonal cycle")
+        title = "Discount factor of the seasonal cycle"
+        self._shade(ax, self._map("discount"), "share", title, "discount factor")
+
+    @figure("map")
+    def extremes(self, ax: Axes) -> None:
+        """Observations with a predictive p-value beyond 0.005 or 0.995. A sound model has about
+        1% or fewer, scattered like the data. Clusters mark fronts or faulty cruises."""
+        p_value = compute.field("p_value")
+        rows, count = self._rows_where((p_value < EXTREME) | (p_value > 1 - EXTREME))
+        high = rows["p_value"] < 0.5
+        for name, some, colour in ("High", rows[high], style.RED), ("Low", rows[~high], style.BLUE):
+            self.chart.dots(ax, some["lon"], some["lat"], color=colour, label=name, alpha=0.7)
+        share = count / self._run.summary["n_used"]
+        self.chart.frame(ax, f"Extreme p-values: {count:,} ({share:.1%})")
+        legend_above(ax)
+
+    @figure("map")
+    def outliers(self, ax: Axes) -> None:
+        """Observations that are more likely gross errors than not, and so have little pull on the
+        maps. The table of rows leads back to each one's line in the input."""
+        self._need(self._has("outliers"), "outlier term")
+        rows, count = self._rows_where(compute.field("outlier_probability") > 0.5)
+        misfit = (rows["value"] - rows["fitted"] - rows["offset"]).to_numpy()
+        scale = Scale.of(misfit.clip(*np.percentile(misfit, [2, 98])) if count else [], "change")
+        look = {"s": 9, "edgecolors": style.INK, "linewidths": 0.2} | scale.colouring()
+        self.chart.dots(ax, rows["lon"], rows["lat"], c=misfit, **look)
+        share = count / self._run.summary["n_used"]
+        self.chart.frame(ax, f"Probable outliers: {count:,} ({share:.1%})")
+        scale_bar(ax, scale._replace(extend="both"), self._label(name="observed less fitted"))
+
+    def _platforms(self) -> pd.DataFrame:
+        self._need(self._has("platform_offsets"), "platform offsets")
+        offsets = self._run.offsets
+        return offsets[offsets["day"].isna()].sort_values("mean")
+
+    @figure("half")
+    def offsets(self, ax: Axes) -> None:
+        """How far each platform reads above or below the field, with its interval. Red intervals
+        exclude zero."""
+        table = self._platforms()
+        rank = np.arange(1, len(table) + 1)[:: len(table) // _MOST_PLATFORMS + 1]
+        shown, few = table.iloc[rank - 1], len(table) <= 25
+        clear = (shown["lower"] > 0) | (shown["upper"] < 0)
+        width, colours = np.clip(250 / rank.size, 0.4, 2), np.where(clear, style.RED, "#b4bac2")
+        ax.vlines(rank, shown["lower"], shown["upper"], colors=list(colours), linewidth=width)
+        ax.plot(rank, shown["mean"], ".", color=style.INK, markersize=1.5 + 2 * width)
+        ax.axhline(0, color=style.INK, linewidth=0.5)
+        if few:
+            names = [style.literal(name, 14) for name in shown["platform"]]
+            ax.set_xticks(rank, names, rotation=45, ha="right", rotation_mode="anchor")
+        across = "" if few else "Platforms, in order of offset"
+        annotate(ax, "Platform offsets", across, self._label(name="offset"))
+
+    def _misfit_tables(self) -> list[Table]:
+        found = self._run.summary["assessment"]
+        shares = found["p_values"]
+        groups = [("All", shares), *shares["by_season"].items()]
+        groups += shares.get("by_instrument", {}).items()
+        rows = [
+            (name, each["n"], each["extreme"], round(100 * each["share"], 2))
+            for name, each in groups
+        ]
+        note = (
+            f"DIC is {found['dic']:,.0f}, with {found['effective_parameters']:,.0f} effective "
+            f"parameters, and PPLC is {found['pplc']:,.6g}. `dpcmpi compare` compares runs."
+        )
+        tables = [Table("Extreme p-values", ("", "Rows", "Extreme", "Percent"), rows, note)]
+        if self._has("platform_offsets"):
+            worst = self._platforms().sort_values("mean", key=abs, ascending=False)[:8]
+            rows = worst[["platform", "mean", "lower", "upper"]].to_numpy().tolist()
+            columns = "Platform", self._label(name="offset"), "2.5%", "97.5%"
+            tables.insert(
+                0, Table("The largest offsets", columns, rows, "offsets.csv has them all.")
+            )
+        return tables

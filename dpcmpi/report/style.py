@@ -1,0 +1,144 @@
+"""The look of every figure: type, colours, colour scales and the spelling of units."""
+
+import re
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+from cmocean import cm
+from matplotlib import colors, ticker
+from numpy.typing import ArrayLike, NDArray
+
+INK, GREY, BLUE, RED, GOLD = "#22272e", "#8a9099", "#1f5f99", "#b8382b", "#d08c1d"
+SERIES = (BLUE, GOLD, "#2f8f6b", RED, "#7a5ba6", GREY)
+LAND, COAST = "#d6d4d0", "#55524c"
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.4,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "hatch.linewidth": 0.4,
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+}
+
+Kind = Literal["value", "change", "spread", "share"]
+_NOTHING = 1e-15
+_PALETTES = {"sal": "haline", "temp": "thermal", "sst": "thermal", "chl": "algae", "dens": "dense"}
+_PALETTES |= {"sigma": "dense", "pres": "deep", "depth": "deep"}
+_SPELLINGS = {
+    r"degree_(C|F)\w*": r"°\1",
+    r"/\(10 year\)": " per decade",
+    r"^(1|1e-3|0\.001)(?=$| per)": "",
+    r"^\((1|1e-3|0\.001)\)2$": "",
+    r"^\((°.)\)2$": r"\1²",
+    r"\)2$": ")²",
+    r"\bumol": "µmol",
+    r"(?<=[a-zA-Z])-1\b": "⁻¹",
+    r"(?<=[a-zA-Z])-3\b": "⁻³",
+}
+
+
+def spell(units: str | None) -> str:
+    """UDUNITS as people write them. Practical salinity and other pure numbers have none."""
+    text = units or ""
+    for pattern, replacement in _SPELLINGS.items():
+        text = re.sub(pattern, replacement, text)
+    return text.strip()
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def label(name: str, units: str | None = None) -> str:
+    return f"{capital(name)} ({spell(units)})" if spell(units) else capital(name)
+
+
+def literal(text: object, most: int = 80) -> str:
+    """Text for matplotlib, which would read what is between dollar signs as mathematics."""
+    text = re.sub(r"[\x00-\x1f]", " ", str(text))
+    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+
+
+def longitude(value: float, _: Any = None) -> str:
+    value = round((value + 180) % 360 - 180, 4)
+    return f"{abs(value):g}°{'' if abs(value) in (0, 180) else 'EW'[int(value < 0)]}"
+
+
+def latitude(value: float, _: Any = None) -> str:
+    value = round(value, 4)
+    return f"{abs(value):g}°{'NS'[int(value < 0)] if value else ''}"
+
+
+def latitude_formatter() -> ticker.Formatter:
+    return ticker.FuncFormatter(latitude)
+
+
+class Scale(NamedTuple):
+    """Bands of colour between round levels. `extend` says which ends some values pass."""
+
+    levels: NDArray[np.float64]
+    palette: colors.Colormap
+    extend: Any
+
+    @classmethod
+    def of(cls, values: ArrayLike, kind: Kind, variable: str = "") -> Self:
+        """Over all but the most extreme values. A change is centred on zero."""
+        known = np.asarray(values).ravel()
+        known = known[:: known.size // 200_000 * 2 + 1]
+        known = known[np.isfinite(known)] if np.isfinite(known).any() else np.arange(2.0)
+        low, high = np.percentile(known, [0.2, 99.8] if kind == "value" else [0.5, 99.5])
+        if kind == "change":
+            high = max(-low, high, 1.6 * np.median(np.abs(known)))
+            low = -high
+        elif kind == "spread":
+            low, high = min(low, 0.6 * high) * (low > 0.25 * high), high or 1
+        if high - low <= 1e-5 * abs(high) + _NOTHING:
+            margin = abs(high) / 100 if abs(high) > _NOTHING else 1
+            low, high = low - margin, high + margin
+        locator = ticker.MaxNLocator(22, steps=[1, 2, 5, 10], symmetric=kind == "change")
+        levels = np.asarray(locator.tick_values(low, high))
+        if kind == "change":
+            levels = levels[np.abs(levels) <= min(-levels[0], levels[-1]) * (1 + 1e-9)]
+        below, above = known.min() < levels[0], known.max() > levels[-1]
+        if kind == "change":
+            below = above = below or above
+        named = (name for key, name in _PALETTES.items() if key in variable.lower())
+        palette = {"change": "balance", "spread": "tempo", "share": "matter"}.get(kind)
+        extend = ("neither", "min", "max", "both")[below + 2 * above]
+        return cls(levels, getattr(cm, palette or next(named, "haline")), extend)
+
+    @property
+    def shades(self) -> NDArray[np.float64]:
+        """RGBA below the first level, in each band, and above the last."""
+        return self.palette(np.linspace(0.05, 0.95, self.levels.size + 1))
+
+    def colouring(self) -> dict[str, Any]:
+        """Keywords for a matplotlib artist."""
+        shades = self.shades
+        bands = colors.ListedColormap(shades[1:-1]).with_extremes(under=shades[0], over=shades[-1])
+        return {"cmap": bands, "norm": colors.BoundaryNorm(self.levels, bands.N)}
+
+    @property
+    def ticks(self) -> NDArray[np.float64]:
+        """At most eight of the levels, zero among them if it is one."""
+        step = self.levels[1] - self.levels[0]
+        number = np.rint(self.levels / step)
+        strides = (2, 4, 10) if f"{step:.0e}"[0] == "5" else (1, 2, 5, 10)
+        every = next(k for k in strides if np.sum(number % k == 0) <= 8)
+        return (number[number % every == 0] * step).round(18) + 0.0

@@ -1,0 +1,87 @@
+"""What a run's summary says, in plain words. It opens the page, and is what a notebook shows."""
+
+from collections import Counter
+from pathlib import PurePath
+from typing import TYPE_CHECKING, NamedTuple
+
+from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
+
+if TYPE_CHECKING:
+    from dpcmpi.workflow.run import Run
+
+MODEL_NAMES = {
+    "dpc": "Process convolution, after Lemos and Sansó (2009)",
+    "joint-ts": "Joint temperature and salinity, after Sahu and Challenor (2007)",
+    "mrf": "Markov random field, after Lavine and Lozier (1999)",
+    "objmap": "Objective map",
+    "cov3d": "Three-dimensional covariance, after Salvaña and Jun (2022)",
+}
+_LEVELS = {"depth": "at {:g} m", "pressure": "at {:g} dbar", "isopycnal": "on the {:g} isopycnal"}
+
+
+class Verdict(NamedTuple):
+    title: str
+    model: str
+    headline: str
+    good: bool
+    sentences: list[str]
+    warnings: list[str]
+    facts: dict[str, str]
+
+
+def _mixing(summary: dict) -> list[str]:
+    maps = summary.get("maps")
+    if not maps or "chains" not in summary:
+        return []
+    length = (
+        f"{summary['chains']} chain{'s' * (summary['chains'] > 1)} of {summary['draws']:,} draws"
+    )
+    if not summary["converged"]:  # a warning has the figures
+        return [f"The run has {length}."]
+    return [
+        f"With {length}, 95% of the monitored map values have an R-hat under "
+        f"{maps['rhat_p95']:.3f} (the target is {RHAT_TARGET}) and an effective sample size over "
+        f"{maps['ess_p05']:,.0f} (the target is {ESS_TARGET})."
+    ]
+
+
+def _rows(summary: dict) -> str:
+    dropped = {reason: count for reason, count in summary["dropped"].items() if count}
+    used, reasons = (
+        summary["n_used"],
+        ", ".join(f"{why} ({n:,})" for why, n in Counter(dropped).most_common()),
+    )
+    if not dropped:
+        return f"All {used:,} rows were used."
+    return f"{used:,} rows were used and {sum(dropped.values()):,} dropped: {reasons}."
+
+
+def verdict(run: "Run") -> Verdict:
+    summary, options = run.summary, run.options.model_dump()
+    title = " and ".join(summary["variables"])
+    for key, text in _LEVELS.items():
+        title += f" {text.format(options[key])}" if options[key] is not None else ""
+    title += ", {}–{}".format(*options["period"]) if options["period"] else ""
+    headline = "Converged" if summary["converged"] else "Not converged: treat the maps with care"
+    if summary["converged"] and not summary["parameters"]:
+        headline = "Fitted"
+    if summary["converged"] and (count := len(summary["warnings"])):
+        headline += f", with {count} warning{'s' * (count > 1)}"
+    sources = [PurePath(name).name for name in summary["sources"]]
+    facts = {
+        "data": ", ".join(sources[:3]) + f" and {len(sources) - 3:,} more" * (len(sources) > 3),
+        "region": " ".join(f"{edge:g}" for edge in options["region"] or ()),
+        "knots": f"{summary['knots']:,}, {summary['spacing']:g}° apart"
+        if "spacing" in summary
+        else "",
+        "method": summary.get("method") or summary.get("family") or "",
+    }
+    return Verdict(
+        title[:1].upper() + title[1:],
+        MODEL_NAMES[summary["model"]],
+        headline,
+        summary["converged"] and not summary["warnings"],
+        [*_mixing(summary), _rows(summary)],
+        summary["warnings"],
+        {name: text for name, text in facts.items() if text},
+    )

@@ -1,0 +1,144 @@
+"""Criteria of several runs side by side, and cross-validation."""
+
+import logging
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dpcmpi.errors import InputError
+from dpcmpi.models.dpc.questions_options import CrossValidateOptions
+from dpcmpi.observations.read import Source, read_share
+from dpcmpi.parallel.world import world
+from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.run import Run
+
+log = logging.getLogger(__name__)
+
+_CRITERIA = ("dic", "effective_parameters", "pplc", "dic_theta", "pplc_theta")
+_OTHERS = ("log_likelihood", "n_parameters", "aic")
+_FAR_KM = 500
+
+
+def _criteria(assessment: dict[str, Any]) -> dict[str, float]:
+    found = {name: assessment[name] for name in _CRITERIA if name in assessment}
+    if shares := assessment.get("p_values"):
+        found["extreme_share"] = shares["share"]
+        for group in ("by_season", "by_instrument"):
+            for name, entry in shares.get(group, {}).items():
+                found[f"extreme_share[{name}]"] = entry["share"]
+    return found
+
+
+def _entry(run: Run) -> dict[str, Any]:
+    summary = run.summary
+    entry = {"run": str(run.path)} | {key: summary[key] for key in ("model", "n_used", "converged")}
+    entry |= _criteria(summary.get("assessment", {}))
+    entry |= {name: summary[name] for name in _OTHERS if name in summary}
+    for name, scores in summary.get("validation", {}).items():
+        if isinstance(scores, dict) and "crps" in scores:
+            entry[f"holdout_crps[{name}]"] = scores["crps"]
+    return entry
+
+
+def _same_rows(one: Run, other: Run) -> bool:
+    """By the rows themselves where both runs keep them; else by their counts and input files."""
+    if any(one.summary[key] != other.summary[key] for key in ("n_used", "variables")):
+        return False
+    if all((run.folder / "rows.parquet").exists() for run in (one, other)):
+        columns = ["lon", "lat", "time", "value"]
+        hashes = (pd.util.hash_pandas_object(r.rows[columns], index=False) for r in (one, other))
+        first, second = (np.sort(each) for each in hashes)
+        return np.array_equal(first, second)
+
+    def origin(run: Run) -> tuple[Any, ...]:
+        saved = read_config(run.folder / "config.toml")
+        level = (saved.get(key) for key in ("depth", "pressure", "isopycnal"))
+        return sorted(saved[PROVENANCE]["inputs"].values()), run.summary["dropped"], *level
+
+    return origin(one) == origin(other)
+
+
+def _doubts(runs: list[Run]) -> Iterator[str]:
+    for run in runs[1:]:
+        if not _same_rows(runs[0], run):
+            yield (
+                f"{run.path} and {runs[0].path} used different rows ({run.summary['n_used']:,} "
+                f"and {runs[0].summary['n_used']:,}), so their criteria cannot be compared. Refit "
+                "with one selection, or use `dpcmpi score` on one test file."
+            )
+    if len({run.summary["model"] for run in runs}) > 1:
+        yield "Different models share no criterion; use `dpcmpi score` on one test file."
+    for run in runs:
+        if not run.summary["converged"]:
+            yield f"{run.path} has not converged, so its criteria may be off."
+
+
+def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str, Any]]:
+    """The time-stationary model on a run's rows: with the paper's sd, then with the best."""
+    from dpcmpi.models.dpc import baseline
+    from dpcmpi.models.dpc.records import error_variances, is_celsius
+
+    fitted, rows, variable = run.joint_draws().fitted, run.rows, run.options.variable
+    expected, distance = baseline.look_up(baseline.open_climatology(choice, variable), rows)
+    residual = rows["value"].to_numpy(np.float64) - expected
+    if np.median(distance) > _FAR_KM:
+        raise InputError(f"--baseline {choice}: does not cover the region of {run.path}")
+    if abs(bias := np.median(residual)) > 3 * max(residual.std(), rows["value"].std()):
+        raise InputError(
+            f"--baseline {choice}: differs from the {variable} of {run.path} by {-bias:.4g} "
+            "throughout; convert it to the same units"
+        )
+    if filled := np.count_nonzero(distance):
+        warnings.append(
+            f"{choice} has no value at {filled:,} of {len(rows):,} rows, which take its nearest, "
+            f"up to {distance.max():.0f} km away."
+        )
+    celsius = is_celsius(variable, run.summary["units"])
+    error = error_variances(rows, celsius, getattr(run.options, "error", None)).astype(np.float64)
+    square = fitted.scale.unit**2
+    error = np.nan_to_num(error, nan=fitted.error_variance * square).clip(min=1e-6 * square)
+    best = baseline.best_sd(residual, error)
+    for name, sd, parameters in (("baseline, sd 1", 1.0, 0), ("baseline, best sd", best, 1)):
+        entry = {"run": name, "model": "time-stationary", "n_used": len(rows), "converged": True}
+        yield entry | _criteria(baseline.assess(rows, residual, error, sd, parameters)) | {"sd": sd}
+
+
+def compare(*runs: Any, baseline: str | PathLike[str] | None = None) -> pd.DataFrame:
+    """A row of criteria for each run, given as folders or as `Run`s. Lower DIC, PPLC and AIC win.
+
+    `baseline` is a gridded climatology, `FILE` or `FILE:VARIABLE`, to assess on the first run's
+    rows. Warnings are logged, and kept in the table's `attrs["warnings"]`.
+    """
+    given = runs[0] if len(runs) == 1 and isinstance(runs[0], list | tuple) else runs
+    opened = [run if isinstance(run, Run) else Run(run) for run in given]
+    if not opened:
+        raise InputError("give at least one run to compare")
+    entries, warnings = [_entry(run) for run in opened], list(_doubts(opened))
+    if baseline is not None:
+        entries += _baselines(opened[0], str(baseline), warnings)
+    for warning in warnings:
+        log.warning("%s", warning)
+    table = pd.DataFrame(entries).set_index("run")
+    table.attrs["warnings"] = warnings
+    return table
+
+
+def cross_validate(
+    source: Source, *, config: str | PathLike[str] | None = None, **options: Any
+) -> dict[str, Any]:
+    """Blocked k-fold scores of the main model. Keywords are `folds`, `blocks` and those of `fit`.
+
+    Under mpirun every rank makes the same call, and every rank gets the same result.
+    """
+    from dpcmpi.models.dpc import folds
+
+    if config is not None:
+        saved = read_config(Path(config))
+        inputs = saved.pop(PROVENANCE, {}).get("inputs", {})
+        source, options = list(inputs) if source is None else source, saved | options
+    settings, ranks = CrossValidateOptions.parse(options, str(config or "")), world()
+    return folds.cross_validate(read_share(source, settings, ranks), settings, ranks)

@@ -1,0 +1,40 @@
+"""The whole program on a small simulated ocean, whose truth is known."""
+
+import logging
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dpcmpi.parallel.world import world
+from dpcmpi.workflow import reporting
+from dpcmpi.workflow.fitting import fit_model
+from dpcmpi.workflow.run import Run
+from dpcmpi.workflow.simulation import simulate
+
+log = logging.getLogger(__name__)
+
+OCEAN: dict[str, Any] = {"region": (-80, -40, 28, 52), "period": (1981, 1990), "resolution": 0.5}
+OBSERVATIONS = 20_000
+FIT: dict[str, Any] = {"spacing": 3, "warmup": 200, "max_draws": 800}
+
+
+def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:
+    """Simulate the Gulf Stream region, fit it, and report the result beside the truth.
+
+    `out` becomes a run folder that also holds observations.csv and truth.nc. Other keywords are
+    options of `fit`. Collective: it uses the ranks that the script was started on.
+    """
+    path, ranks = Path(out), world()
+    log.info(
+        "Simulating %s observations. A first run also compiles, for a minute.", f"{OBSERVATIONS:,}"
+    )
+    table = simulate(n=OBSERVATIONS, **OCEAN)
+    with reporting.postponed():
+        run = fit_model("dpc", table, path, force=force, **OCEAN | FIT | options)
+    simulate(path / "observations.csv", truth=path / "truth.nc", n=OBSERVATIONS, **OCEAN)
+    run.summary["simulated"] = True
+    with ranks.together():
+        if ranks.is_root:
+            run.folder.write_summary(run.summary)
+            log.info("Open %s", run.report().resolve())
+    return run

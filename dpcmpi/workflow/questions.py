@@ -1,0 +1,185 @@
+"""What only a run of the main model can answer. `Run` inherits these methods.
+
+Keywords are the options of the command of the same name. An answer is a Dataset with `mean`, `sd`
+and the 95% interval `lower` to `upper`, which `out` also writes as .nc or .csv.
+"""
+
+import functools
+import os
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc import questions_options as asked
+from dpcmpi.results.atlas import write_atlas
+from dpcmpi.results.folder import RUN_FILES, RunFolder
+from dpcmpi.results.tables import as_text, write_table
+
+if TYPE_CHECKING:
+    from dpcmpi.models.dpc.questions import Posterior
+
+Out = str | PathLike[str] | None
+_NETCDF, _CSV = (".nc", ".nc4"), (".csv", ".csv.gz")
+
+
+def as_table(answer: xr.Dataset) -> pd.DataFrame:
+    """An answer's series or map, a row a point. Its single numbers and its land are left out."""
+    table = answer[[name for name in answer.data_vars if answer[name].ndim]].to_dataframe()
+    table = table.dropna() if table.index.nlevels > 1 else table
+    names = [name for name in answer.coords if name in table] + list(table.columns)
+    return table[list(dict.fromkeys(names))].reset_index()
+
+
+class Questions:
+    """Averages with joint intervals, ensembles, other grids, and the tables of rows and offsets."""
+
+    path: Path
+    folder: RunFolder
+    summary: dict[str, Any]
+
+    if TYPE_CHECKING:
+
+        @property
+        def options(self) -> Any: ...
+
+    def _one_level_only(self) -> None:
+        if levels := self.summary.get("levels"):
+            example = os.path.normpath(self.path / levels["runs"][0])
+            raise InputError(f"{self.path}: is a stack; use one level's run, such as {example}")
+
+    def _main_model_only(self) -> None:
+        self._one_level_only()
+        if self.summary["model"] != "dpc":
+            raise InputError(
+                f"{self.path}: is a run of {self.summary['model']}; this needs one of `dpcmpi fit`"
+            )
+
+    def _output(self, out: str | PathLike[str], *endings: str) -> Path:
+        path = Path(out)
+        if not path.name.lower().endswith(endings):
+            raise InputError(f"-o {path}: end the name with {' or '.join(endings)}")
+        is_own = path.name in RUN_FILES and path.name != "report.html"
+        if is_own and (path.parent / "summary.json").exists():
+            raise InputError(f"-o {path}: that is one of a run's own files; choose another name")
+        return path
+
+    def joint_draws(self) -> "Posterior":
+        """The stored draws of the field, with all that is needed to evaluate them."""
+        from dpcmpi.engine.draws import Draws
+        from dpcmpi.models.dpc.fitted import Fitted
+        from dpcmpi.models.dpc.maps import Quantity
+        from dpcmpi.models.dpc.questions import Posterior
+
+        self._main_model_only()
+        options = self.options
+        return Posterior(
+            Fitted.load(self.folder / "model.h5"),
+            Draws.of(self.folder),
+            Quantity(options.variable, self.summary["units"].get(options.variable)),
+            Region.of(*options.region),
+            options.resolution,
+            options.base_period,
+        )
+
+    def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
+        from dpcmpi.models.dpc import questions
+
+        path = out and self._output(out, *_CSV, *_NETCDF)
+        answer = getattr(questions, name)(self.joint_draws(), options)
+        if isinstance(path, Path) and path.suffix.lower() in _NETCDF:
+            write_atlas(path, answer)
+        elif isinstance(path, Path):
+            write_table(path, as_table(answer))
+        return answer
+
+    def area_mean(self, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """The area-weighted mean through time, and the area mean of the `trend` per decade.
+
+        Keywords: `region`, `annual`, `anomaly`, `months`, `base_period`.
+        """
+        return self._answer("area_mean", asked.AreaMeanOptions.parse(options), out)
+
+    def transect(
+        self, start: asked.Place, end: asked.Place, *, out: Out = None, **options: Any
+    ) -> xr.Dataset:
+        """The mean field between two (lon, lat). Keywords: `months`, `period`, `points`."""
+        options |= {"start": start, "end": end}
+        return self._answer("transect", asked.TransectOptions.parse(options), out)
+
+    def seasonal_cycle(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """The twelve monthly means at a (lon, lat). Keyword: `period`."""
+        options |= {"at": at}
+        return self._answer("seasonal_cycle", asked.SeasonalCycleOptions.parse(options), out)
+
+    def difference(
+        self, before: asked.Years, after: asked.Years, *, out: Out = None, **options: Any
+    ) -> xr.Dataset:
+        """A map of one (first, last) span of years less another, and its `area_mean`.
+
+        Keywords: `months`, `region`, `resolution`.
+        """
+        options |= {"before": before, "after": after}
+        return self._answer("difference", asked.DifferenceOptions.parse(options), out)
+
+    def ensemble(self, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """Joint draws of the monthly `field`, the `climatology` and the `trend`.
+
+        Keywords: `members`, `period`, `region`, `resolution`.
+        """
+        from dpcmpi.models.dpc.questions_maps import ensemble
+
+        path, settings = out and self._output(out, *_NETCDF), asked.EnsembleOptions.parse(options)
+        members = ensemble(self.joint_draws(), settings)
+        if isinstance(path, Path):
+            write_atlas(path, members)
+        return members
+
+    def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """The atlas again, with another `resolution`, `region` or `base_period`."""
+        from dpcmpi.models.dpc.questions_maps import remap
+
+        path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)
+        atlas = remap(self.joint_draws(), settings, self.rows)
+        if isinstance(path, Path):
+            write_atlas(path, atlas)
+        return atlas
+
+    @functools.cached_property
+    def rows(self) -> pd.DataFrame:
+        """Each observation used, in input order, with its fit, p-value and outlier probability."""
+        self._main_model_only()
+        path = self.folder / "rows.parquet"
+        try:
+            with path.open("rb") as stream:
+                rows = pd.read_parquet(stream).sort_values(["source", "row"], ignore_index=True)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path}: missing or damaged ({error})") from None
+        codes, names = pd.factorize(pd.Index(self.summary["sources"] or [""]))
+        return rows.assign(source=pd.Categorical.from_codes(codes[rows["source"]], names))
+
+    def save_rows(self, out: str | PathLike[str], outliers: bool = False) -> int:
+        """Write `rows` as CSV, or only the probable outliers, and return how many there are."""
+        path, rows = self._output(out, *_CSV), self.rows
+        rows = rows[rows["outlier_probability"] > 0.5] if outliers else rows
+        write_table(path, rows)
+        return len(rows)
+
+    @functools.cached_property
+    def offsets(self) -> pd.DataFrame:
+        """Each platform's offset, with no `day`; then those of its days, which add to it."""
+        self._main_model_only()
+        if not self.options.platform_offsets:
+            raise InputError(f"{self.path}: this run has no platform offsets")
+        path = self.folder / "offsets.csv"
+        try:
+            table = pd.read_csv(path, dtype={"platform": str, "day": str}, keep_default_na=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path}: missing or damaged ({error})") from None
+        names = self.joint_draws().fitted.platforms.tolist()  # as they were before made harmless
+        platform = table["platform"].map({as_text(name): name for name in names})
+        return table.assign(platform=platform, day=table["day"].to_numpy(str).astype("M8[s]"))
