@@ -34,6 +34,16 @@ def vectorised(function: Function) -> Function:
     return _compile(function, fastmath=_VECTOR_FLAGS)
 
 
+def loop(function: Function) -> Function:
+    """Like `jit`, for code that allocates nothing, and so need count no references."""
+    return _compile(function, _nrt=False)
+
+
+def summing_loop(function: Function) -> Function:
+    """Like `vectorised`, for code that allocates nothing."""
+    return _compile(function, fastmath=_VECTOR_FLAGS, _nrt=False)
+
+
 def inline(function: Function) -> Function:
     """Compile a small function that LLVM always folds into its callers' loops."""
     compiled: Any = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
@@ -41,7 +51,7 @@ def inline(function: Function) -> Function:
 
 
 def lanewise(function: Function) -> Function:
-    """Like `inline`, for functions of `Lanes`. They allocate nothing, and Python cannot call them."""
+    """Like `inline`, for functions of `Lanes`. They allocate nothing; Python cannot call them."""
     compiled: Any = numba.njit(
         error_model="numpy",
         forceinline=True,

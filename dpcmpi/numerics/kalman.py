@@ -22,6 +22,7 @@ from dpcmpi.numerics.jit import jit, lanewise
 from dpcmpi.numerics.lanes import (
     DOUBLES,
     convert,
+    lane_sum,
     larger,
     like,
     load,
@@ -153,7 +154,7 @@ def _simulate(series: Series, design: NDArray, persistence: float, amplitude: ND
         if month:
             store(state, ANOMALY, persistence * load(state, ANOMALY) + innovation_sd * innovation)
             step_sd = size * sqrt(load(series.drift, month))
-            for pair in range(1, 3):
+            for pair in range(1, 3 if lane_sum(step_sd) > 0 else 1):
                 sine, cosine = _normals(keys, position + pair, step_sd)
                 store(state, 2 * pair, load(state, 2 * pair) + sine)
                 store(state, 2 * pair + 1, load(state, 2 * pair + 1) + cosine)
@@ -166,7 +167,7 @@ def _simulate(series: Series, design: NDArray, persistence: float, amplitude: ND
 
 @jit
 def _add_smoothed_mean(series: Series, design: NDArray, persistence: float) -> None:
-    """After the filter: run its adjoint backwards, in the gains' place, then the states forwards."""
+    """After the filter: its adjoint backwards, in the gains' place; then the states forwards."""
     state = carray(stack_doubles(_VECTOR), (STATES, DOUBLES))
     for k in range(STATES):
         store(state, k, 0.0)

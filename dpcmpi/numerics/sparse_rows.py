@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dpcmpi.numerics.jit import jit
+from dpcmpi.numerics.jit import jit, loop
 
 
 class SparseRows(NamedTuple):
@@ -24,7 +24,7 @@ class SparseRows(NamedTuple):
         return cls(start, column, rows.data.astype(dtype))
 
 
-@jit
+@loop
 def add_product(
     matrix: SparseRows, rows: NDArray, inputs: NDArray, out: NDArray, keep: bool
 ) -> None:

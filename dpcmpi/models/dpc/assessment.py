@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc import passes
 from dpcmpi.models.dpc.kernels import Points, fill_average
 from dpcmpi.models.dpc.sampler import AtlasSampler
-from dpcmpi.numerics.jit import inline, jit
+from dpcmpi.numerics.jit import inline, loop
 from dpcmpi.numerics.random import branch, normal, subkey, uniform
 from dpcmpi.results.arrays import Arrays
 
@@ -49,7 +49,7 @@ def _densities(
     return log_density + math.log((1 - chance) / (1 - outlier)), outlier
 
 
-@jit
+@loop
 def _add_draw(
     points: Points,
     rows: passes.Rows,
@@ -88,7 +88,7 @@ def _add_draw(
             means.theta_error[row] += (theta_error - means.theta_error[row]) / count
 
 
-@jit
+@loop
 def _plug_in(points: Points, error: NDArray, noise: NDArray, means: Means, sums: NDArray) -> None:
     """The deviances at the posterior means."""
     for group, cell in enumerate(points.cell):
@@ -104,8 +104,8 @@ def assess(
     sampler: AtlasSampler, draws: Iterable[Arrays], seed: int
 ) -> tuple[dict[str, float], Means]:
     """The criteria in the data's units, and the strip's rows' means. Collective over the team."""
-    chain, unit = sampler.chain, sampler.fitted.scale.unit
-    strip, offsets = chain.strip, chain.offsets
+    state, unit = sampler.state, sampler.fitted.scale.unit
+    strip, offsets = state.strip, state.offsets
     points, rows = strip.points, strip.rows
     voyages = strip.team.broadcast(sampler.fitted.voyages)
     means = Means(*np.zeros((len(Means._fields), points.x.size), np.float32))
@@ -117,8 +117,8 @@ def assess(
             offsets.platform[:] = draw["platform"]
             offsets.take_daily(voyages, draw["daily"])
             offsets.apply()
-        chain.field[chain.fine.held] = draw["field"][chain.fine.held]
-        passes.spread_field(points, rows, chain.field)
+        state.field[state.fine.held] = draw["field"][state.fine.held]
+        passes.spread_field(points, rows, state.field)
         passes.fill_residuals(points, rows, draw["mean_shapes"])
         fill_average(points, draw["noise_shapes"], draw["knot_variance"], rows.precision)
         _add_draw(points, rows, draw["noise"], count, subkey(seed, -2, count), means, sums)

@@ -11,302 +11,243 @@ about the smooth field with the unresolved and instrument variances added. A swe
 """
 
 import math
-from dataclasses import astuple, dataclass, fields
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc import anomaly, metropolis, passes, relax
+from dpcmpi.models.dpc import passes, relax, shear
+from dpcmpi.models.dpc.anomaly import AnomalyMoves
+from dpcmpi.models.dpc.collapsed import CollapsedMove, interval
 from dpcmpi.models.dpc.kernels import INNER, bezier_shapes, fill_weights
 from dpcmpi.models.dpc.metropolis import Colouring, Move
-from dpcmpi.models.dpc.multigrid import NO_DRIFT, Multigrid
+from dpcmpi.models.dpc.multigrid import NO_DRIFT
 from dpcmpi.models.dpc.offsets import Offsets
-from dpcmpi.models.dpc.priors import MEAN, Priors, Terms, design_matrix
+from dpcmpi.models.dpc.priors import MEAN, TREND, Priors
+from dpcmpi.models.dpc.state import State
 from dpcmpi.models.dpc.steps import adaptation_rate, adapted
-from dpcmpi.models.dpc.strip import Strip
+from dpcmpi.models.dpc.strip import cell_work
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.numerics.random import subkey
 from dpcmpi.numerics.sparse_rows import SparseRows
-from dpcmpi.parallel.halo import gather_rows, lazy_zeros
-from dpcmpi.results.arrays import Arrays
+from dpcmpi.parallel.halo import lazy_zeros
 
 DISCOUNT_EVERY = 4
 """Sweeps between updates of the discount factors, which cost two more filters a knot."""
-MEAN_KERNEL_MOVES = 4
+MEAN_KERNEL_MOVES = 2
+"""How many of a kernel's four coordinates a sweep tries. The variance's kernels try one."""
 SETTLING_SWEEPS = 5
-"""At the start of warm-up the kernels and variances wait this long for the field to arrive."""
+"""At the start of warm-up only the Gaussian states move, until the field has found the data."""
+OVERSHOOT = 0.85
+"""Over-relaxation speeds the fields and slows their variances, so half of warm-up goes without."""
 
 
-@dataclass
-class Scalars:
-    """The parameters that belong to no knot. The variance of an absent term is zero."""
+class Turn(NamedTuple):
+    """A sweep's number, randomness and tuning."""
 
-    log_variance_edge: float = 1.0
-    innovation_variance: float = 0.0
-    persistence: float = 0.0
-    decay: float = 1.0
-    platform_variance: float = 0.0
-    daily_variance: float = 0.0
-    outlier_log_odds: float = -math.inf
-    outlier_log_variance: float = 0.0
-    outlier_log_odds_step: float = 0.2
-    outlier_log_variance_step: float = 0.2
+    number: int
+    key: np.uint64
+    rng: np.random.Generator
+    rate: float
+    overshoot: float
 
-    @property
-    def outlier_probability(self) -> float:
-        return 1 / (1 + math.exp(-self.outlier_log_odds))
+    @classmethod
+    def of(cls, step: Step) -> Self:
+        key, overshoot = subkey(step.seed, step.chain, step.sweep), 2 * step.sweep > step.warmup
+        return cls(step.sweep, key, step.generator(), adaptation_rate(step), OVERSHOOT * overshoot)
+
+    def due(self, every: int) -> bool:
+        return every > 0 and self.number % every == 0
 
 
 class Chain:
-    """The state of a chain, and the moves that change it. Every method is collective."""
+    """The moves that change a state. Every method is collective."""
 
-    def __init__(self, strip: Strip, terms: Terms, platforms: int) -> None:
-        lattice = strip.lattice
-        self.strip, self.team, self.terms, self.priors = strip, strip.team, terms, Priors()
-        self.design = design_matrix(strip.months)
-        self.laplacian = lattice.laplacian(terms.spherical)
-        self.mass = lattice.area() if terms.spherical else np.ones(lattice.knots)
-        self.multigrid = Multigrid(strip, self.laplacian, self.mass, terms.block_moves)
-        self.fine = self.multigrid.fine
-
-        self.nodes = self.fine.level.state
-        self.field = self.nodes[:, COEFFICIENTS : COEFFICIENTS + strip.months]
-        self.edge_variance = np.zeros(COEFFICIENTS)
-        self.discount = np.ones((lattice.knots, 2))
-        self.mean_kernel = metropolis.kernel_walk(lattice.knots, lattice.reach)
-        self.noise_kernel = metropolis.kernel_walk(lattice.knots, lattice.reach)
-        self.log_variance = metropolis.variance_walk(lattice.knots)
-        self.scalars = Scalars()
-        self.offsets = Offsets(strip, platforms) if terms.platform_offsets else None
+    def __init__(self, state: State, priors: Priors) -> None:
+        self.state, self.priors = state, priors
+        strip, lattice, terms = state.strip, state.strip.lattice, state.terms
+        self.points, self.rows = strip.points, strip.rows
         self.statistics: dict[str, float] = {}
+        self.ridge = priors.ridge / state.mass.sum()
+        self._structure = state.laplacian + sparse.diags_array(self.ridge * state.mass)
+        self._structure_rows = SparseRows.of(self._structure, np.float64)
 
         observed = sparse.diags_array((strip.counts > 0).astype(float))
         self._inner = Colouring.of(lattice, lattice.incidence(INNER) @ observed, 2)
-        self._outer = Colouring.of(
-            lattice, lattice.incidence() @ observed, 2 * lattice.reach, self.laplacian
-        )
+        reached = lattice.incidence() @ observed
+        self._outer = Colouring.of(lattice, reached, 2 * lattice.reach, state.laplacian)
         self._every_cell = np.ones(lattice.cells, bool)
-        self._reference = self._reference_precision()
 
-    def reduce(self, shapes: NDArray) -> None:
-        """Turn the rows' residuals and precisions into the knots' normal equations."""
-        points, rows = self.strip.points, self.strip.rows
-        fill_weights(points, shapes, rows.by_corner)
-        passes.reduce_cells(points, rows, self.multigrid.cell_sums)
-        self.multigrid.assemble()
+        self._work = cell_work(lattice, strip.counts, strip.months).sum()
+        self._collapsed = CollapsedMove(state.fine, self._work)
+        self._anomaly = AnomalyMoves(state.fine, priors) if terms.anomalies else None
+        sheared = state.offsets if terms.daily_offsets else None
+        self._visits = shear.find_visits(sheared) if sheared else None
+        self._reference = self._reference_precision() if terms.seasonal_drift else None
 
     def _reference_precision(self) -> NDArray[np.float32]:
         """What the discount recursion sees. It depends only on where and when the data lie."""
-        lattice, owned = self.strip.lattice, self.fine.owned
-        self.strip.rows.precision[:] = self.strip.real
-        self.reduce(bezier_shapes(lattice.knots, lattice.reach))
-        reference = lazy_zeros(self.field.shape, np.float32)
-        reference[owned] = self.fine.level.precision[self.fine.level.diagonal[owned]]
+        state, lattice = self.state, self.state.strip.lattice
+        self.rows.precision[:] = state.strip.real
+        state.reduce(bezier_shapes(lattice.knots, lattice.reach))
+        reference, level = lazy_zeros(state.field.shape, np.float32), state.fine.level
+        reference[state.fine.owned] = level.precision[level.diagonal[state.fine.owned]]
         return reference
 
-    def set_priors(self, priors: Priors) -> None:
-        """Needed once, before the first sweep."""
-        self.priors, self.ridge = priors, priors.ridge / self.mass.sum()
-        self._structure = sparse.csr_array(
-            self.laplacian + sparse.diags_array(self.ridge * self.mass)
-        )
-        self._structure_rows = SparseRows.of(self._structure, np.float64)
-        series = None
-        if self.terms.anomalies and self.team.is_root:
-            series = anomaly.log_determinant_series(self.laplacian, self.mass, priors.decay)
-        self._log_determinant = self.team.broadcast(series)
-
-    # The state as arrays
-
-    def _walks(self) -> dict[str, metropolis.Walk]:
-        names = ("mean_kernel", "noise_kernel", "log_variance")
-        return {name: getattr(self, name) for name in names}
-
-    def gather(self, values: NDArray, dtype: type = np.float64) -> NDArray:
-        """On the root, an array by knot whose rows the ranks own."""
-        owned = self.fine.owned
-        return gather_rows(self.team, owned, values[owned].astype(dtype, copy=False), len(values))
-
-    def save(self) -> Arrays:
-        state = {"nodes": self.gather(self.nodes), "discount": self.gather(self.discount)}
-        state |= {"edge_variance": self.edge_variance.copy()}
-        names = (each.name for each in fields(Scalars))
-        state |= {
-            name: np.array(value) for name, value in zip(names, astuple(self.scalars), strict=True)
-        }
-        for name, walk in self._walks().items():
-            state |= {name: walk.value.copy(), f"{name}_step": walk.size.copy()}
-        if self.offsets:
-            state["platform"] = self.offsets.platform.copy()
-            state["daily"] = self.offsets.gather_daily()
-            state["voyages"] = self.offsets.all_voyages
-        return state
-
-    def restore(self, state: Arrays) -> None:
-        self.nodes[self.fine.held] = state["nodes"][self.fine.held]
-        self.discount[:], self.edge_variance[:] = state["discount"], state["edge_variance"]
-        self.scalars = Scalars(**{each.name: float(state[each.name]) for each in fields(Scalars)})
-        for name, walk in self._walks().items():
-            walk.value[:], walk.size[:] = state[name], state[f"{name}_step"]
-        if self.offsets:
-            self.offsets.platform[:] = state["platform"]
-            self.offsets.take_daily(state["voyages"], state["daily"])
-        self.refresh()
-
-    def refresh(self) -> None:
-        """Recompute all that is derived from the state, after setting it from outside."""
-        for walk in self._walks().values():
-            metropolis.derive_all(walk)
-        if self.offsets:
-            self.offsets.apply()
-        else:
-            self.strip.rows.target[:] = self.strip.rows.value
-
-    # The moves
-
     def sweep(self, step: Step) -> None:
-        points, rows = self.strip.points, self.strip.rows
-        key, rng = subkey(step.seed, step.chain, step.sweep), step.generator()
-        settled = not step.tuning or step.sweep > SETTLING_SWEEPS
-        passes.spread_field(points, rows, self.field)
-        passes.fill_residuals(points, rows, self.mean_kernel.derived)
-        if settled:
-            self._update_noise(step, rng, subkey(key, 0))
-        noise = self.noise() if settled else self.noise()._replace(outlier_probability=0.0)
-        passes.draw_precisions(points, rows, noise, subkey(key, 1))
-        if self.offsets and settled:
-            self._update_offsets(self.offsets, rng, subkey(key, 2))
-        if self.terms.flexible and settled:
-            self._update_mean_kernels(step, subkey(key, 3))
-        passes.fill_residuals(points, rows, self.mean_kernel.derived)
-        self.reduce(self.mean_kernel.derived)
-        self.multigrid.cycle(self.smoothness(), self._drift(step), subkey(key, 4))
-        if settled:
-            self._update_smoothness(rng)
+        state, turn, shapes = self.state, Turn.of(step), self.state.mean_kernel.derived
+        passes.spread_field(self.points, self.rows, state.field)
+        passes.fill_residuals(self.points, self.rows, shapes)
+        if step.tuning and step.sweep <= SETTLING_SWEEPS:
+            self._settle(turn)
+            return
+        self._update_noise(turn)
+        passes.draw_precisions(self.points, self.rows, state.noise(), subkey(turn.key, 0))
+        if state.offsets:
+            self._update_offsets(state.offsets, turn)
+        if state.terms.flexible:
+            self._update_mean_kernels(turn)
+        if state.offsets or state.terms.flexible:
+            passes.fill_residuals(self.points, self.rows, shapes)
+        if state.offsets and self._visits:
+            self._update_sheared(state.offsets, self._visits, turn)
+        else:
+            state.reduce(shapes)
+            self._update_field(turn)
+        if state.offsets:
+            self._trade_level(state.offsets, turn.rng)
 
-    def noise(self) -> passes.Noise:
-        return passes.Noise(
-            self.noise_kernel.derived,
-            self.log_variance.derived.reshape(-1),
-            self.scalars.outlier_probability,
-            math.exp(self.scalars.outlier_log_variance),
-        )
+    def _settle(self, turn: Turn) -> None:
+        state, noise = self.state, self.state.noise()._replace(outlier_probability=0.0)
+        passes.draw_precisions(self.points, self.rows, noise, turn.key)
+        state.reduce(state.mean_kernel.derived)
+        state.multigrid.cycle(self.smoothness(), self.drift(turn), 0.0, turn.key)
 
-    def smoothness(self) -> relax.Smoothness:
-        now = self.scalars
-        variance = np.append(self.edge_variance, now.innovation_variance)
-        return relax.Smoothness(self.design, variance, self.ridge, now.decay, now.persistence)
+    # Variances and kernels
 
-    def _drift(self, step: Step) -> relax.Drift:
-        if not self.terms.seasonal_drift:
-            return NO_DRIFT
-        due = step.sweep % DISCOUNT_EVERY == 0
-        cap = self.priors.drift_cap
-        return relax.Drift(self._reference, cap, self.discount, due, adaptation_rate(step))
-
-    def _score_noise(self, wanted: NDArray) -> NDArray:
+    def score_noise(self, wanted: NDArray) -> NDArray:
         scores = np.zeros(wanted.size)
-        passes.score_noise(self.strip.points, self.strip.rows, self.noise(), wanted, scores)
-        return self.team.total(scores)
+        passes.score_noise(self.points, self.rows, self.state.noise(), wanted, scores)
+        return self.state.team.total(scores)
 
-    def _score_mean(self, wanted: NDArray) -> NDArray:
-        scores, shapes = np.zeros(wanted.size), self.mean_kernel.derived
-        passes.score_mean(self.strip.points, self.strip.rows, shapes, wanted, scores)
-        return self.team.total(scores)
+    def score_mean(self, wanted: NDArray) -> NDArray:
+        scores, shapes = np.zeros(wanted.size), self.state.mean_kernel.derived
+        passes.score_mean(self.points, self.rows, shapes, wanted, scores)
+        return self.state.team.total(scores)
 
-    def _update_noise(self, step: Step, rng: np.random.Generator, key: Any) -> None:
-        now, rate, prior = self.scalars, adaptation_rate(step), self._structure_rows
-        scores = self._score_noise(self._every_cell)
-        move = Move(self.log_variance, 0, self._outer, prior, 1 / now.log_variance_edge)
-        accepted = move.make(self._score_noise, scores, rate, subkey(key, 0))
-        self.statistics["variance_acceptance"] = accepted
-        if self.terms.flexible:
-            move = Move(self.noise_kernel, step.sweep % 4, self._inner, prior)
-            move.make(self._score_noise, scores, rate, subkey(key, 1))
+    def _update_noise(self, turn: Turn) -> None:
+        state, now, prior = self.state, self.state.scalars, self._structure_rows
+        scores = self.score_noise(self._every_cell)
+        move = Move(state.log_variance, 0, self._outer, prior, 1 / now.log_variance_edge)
+        accepted = move.make(self.score_noise, scores, turn.rate, subkey(turn.key, 1))
+        if state.terms.flexible:
+            move = Move(state.noise_kernel, turn.number % 4, self._inner, prior)
+            move.make(self.score_noise, scores, turn.rate, subkey(turn.key, 2))
         likelihood = float(scores.sum())
-        if self.terms.outliers:
+        if state.terms.outliers:
             for name in ("outlier_log_odds", "outlier_log_variance"):
-                likelihood = self._update_mixture(name, likelihood, rate, rng)
-        self.statistics["log_likelihood"] = likelihood
-        field = self.log_variance.value[:, 0]
+                likelihood = self._update_mixture(name, likelihood, turn)
+        self.statistics |= {"variance_acceptance": accepted, "log_likelihood": likelihood}
+        field = state.log_variance.value[:, 0]
         squares = float(np.sum(field * (self._structure @ field)))
-        now.log_variance_edge = self.priors.log_variance.given(field.size, squares, rng)
+        now.log_variance_edge = self.priors.log_variance.given(field.size, squares, turn.rng)
 
-    def _update_mixture(
-        self, name: str, likelihood: float, rate: float, rng: np.random.Generator
-    ) -> float:
+    def _update_mixture(self, name: str, likelihood: float, turn: Turn) -> float:
         """Metropolis for one of the mixture's parameters. Returns the log-likelihood after it."""
-        before, size = getattr(self.scalars, name), getattr(self.scalars, f"{name}_step")
-        after, (centre, spread) = before + size * rng.standard_normal(), getattr(self.priors, name)
-        setattr(self.scalars, name, after)
-        proposed = float(self._score_noise(self._every_cell).sum())
+        now, (centre, spread) = self.state.scalars, getattr(self.priors, name)
+        before, size = getattr(now, name), getattr(now, f"{name}_step")
+        after = before + size * turn.rng.standard_normal()
+        setattr(now, name, after)
+        proposed = float(self.score_noise(self._every_cell).sum())
         prior_gain = ((before - centre) ** 2 - (after - centre) ** 2) / (2 * spread**2)
-        accepted = math.log(rng.random()) < proposed - likelihood + prior_gain
-        setattr(self.scalars, name, after if accepted else before)
-        setattr(self.scalars, f"{name}_step", adapted(size, accepted, rate, 3 * spread))
+        accepted = bool(math.log(turn.rng.random()) < proposed - likelihood + prior_gain)
+        setattr(now, name, after if accepted else before)
+        setattr(now, f"{name}_step", adapted(size, accepted, turn.rate, 3 * spread))
         return proposed if accepted else likelihood
 
-    def _update_mean_kernels(self, step: Step, key: Any) -> None:
-        scores, accepted = self._score_mean(self._every_cell), 0.0
-        for turn in range(MEAN_KERNEL_MOVES):
-            coordinate = (step.sweep * MEAN_KERNEL_MOVES + turn) % 4
-            move = Move(self.mean_kernel, coordinate, self._inner, self._structure_rows)
-            accepted += move.make(
-                self._score_mean, scores, adaptation_rate(step), subkey(key, turn)
-            )
+    def _update_mean_kernels(self, turn: Turn) -> None:
+        scores, accepted = self.score_mean(self._every_cell), 0.0
+        for index in range(MEAN_KERNEL_MOVES):
+            coordinate = (turn.number * MEAN_KERNEL_MOVES + index) % 4
+            move = Move(self.state.mean_kernel, coordinate, self._inner, self._structure_rows)
+            accepted += move.make(self.score_mean, scores, turn.rate, subkey(turn.key, 3, index))
         self.statistics["kernel_acceptance"] = accepted / MEAN_KERNEL_MOVES
 
-    def _update_offsets(self, offsets: Offsets, rng: np.random.Generator, key: Any) -> None:
-        now, priors = self.scalars, self.priors
-        offsets.update(now.platform_variance, now.daily_variance, rng, key)
+    # Offsets
+
+    def _update_offsets(self, offsets: Offsets, turn: Turn) -> None:
+        state, now, priors, rng = self.state, self.state.scalars, self.priors, turn.rng
+        due = turn.due(interval(state.strip.months, offsets.spells.longest, self._work))
+        basin = None
+        if self._anomaly and state.terms.block_moves and due:
+            basin = self._anomaly.basin_prior(now)
+        rise = offsets.update(now, basin, turn.overshoot, rng, subkey(turn.key, 4))
+        if basin:
+            shift = np.concatenate([np.zeros(COEFFICIENTS), rise, rise])
+            relax.shift_rows(state.nodes, state.fine.held, shift)
+            passes.spread_field(self.points, self.rows, state.field)
         squares = float(np.sum(offsets.platform**2))
         now.platform_variance = priors.platform.given(offsets.platform.size, squares, rng)
-        if self.terms.daily_offsets:
+        if state.terms.daily_offsets:
             now.daily_variance = priors.daily.given(offsets.count, offsets.daily_squares(), rng)
-
-    def _by_knot(self, fill: Any, shape: tuple[int, ...], *arguments: Any) -> NDArray:
-        """The sum of what `fill` gives each knot, added in knot order on every rank."""
-        shares = np.zeros((len(self.nodes), *shape))
-        fill(self.fine.level, self.fine.owned, *arguments, shares)
-        return self.team.total(shares).sum(axis=0)
-
-    def _update_smoothness(self, rng: np.random.Generator) -> None:
-        now, priors, size = self.scalars, self.priors, self.field.shape
-        sums = self._by_knot(relax.fill_roughness, (2, COEFFICIENTS + 3), self.terms.anomalies)
-        for k in np.flatnonzero(self.terms.coefficients):
-            squares = sums[0, k] + self.ridge * sums[1, k]
-            self.edge_variance[k] = priors.coefficients[k].given(size[0], squares, rng)
-        if self.terms.anomalies:
-            now.persistence, now.decay, variance = anomaly.update_anomaly_parameters(
-                now.persistence,
-                now.decay,
-                sums[:, COEFFICIENTS:],
-                self._log_determinant,
-                size,
-                priors,
-                rng,
-            )
-            slope, curvature = self._by_knot(relax.fill_anomaly_fit, (2,))
-            factor = anomaly.stretch_factor(slope, curvature, variance, priors, rng)
-            relax.stretch_anomaly(self.nodes, self.fine.held, factor)
-            now.innovation_variance = variance * factor**2
-        if self.offsets:
-            self._trade_level(self.offsets, rng)
 
     def _trade_level(self, offsets: Offsets, rng: np.random.Generator) -> None:
         """Raise the whole field and lower every platform's offset alike, which no datum can see."""
-        held, owned = self.fine.held, self.fine.owned
-        weighted = np.zeros(len(self.nodes))
-        weighted[owned] = self.mass[owned] * self.nodes[owned, MEAN]
-        field_pull, platform_pull = 1 / self.edge_variance[MEAN], 1 / self.scalars.platform_variance
-        precision = self.priors.ridge * field_pull + offsets.platform.size * platform_pull
-        slope = offsets.platform.sum() * platform_pull
-        slope -= self.ridge * self.team.total(weighted).sum() * field_pull
-        shift = slope / precision + rng.standard_normal() / math.sqrt(precision)
-        self.nodes[held, MEAN] += shift
-        self.field[held] += shift
-        offsets.platform -= shift
+        state, owned = self.state, self.state.fine.owned
+        weighted = np.zeros(len(state.nodes))
+        weighted[owned] = state.mass[owned] * state.nodes[owned, MEAN]
+        by_field, by_platform = 1 / state.edge_variance[MEAN], 1 / state.scalars.platform_variance
+        precision = self.priors.ridge * by_field + offsets.platform.size * by_platform
+        slope = offsets.platform.sum() * by_platform
+        slope -= self.ridge * state.team.total(weighted).sum() * by_field
+        rise = slope / precision + rng.standard_normal() / math.sqrt(precision)
+        shift = np.zeros(COEFFICIENTS + state.strip.months)
+        shift[MEAN] = shift[COEFFICIENTS:] = rise
+        relax.shift_rows(state.nodes, state.fine.held, shift)
+        offsets.platform -= rise
         offsets.apply()
+
+    # The field and its priors
+
+    def smoothness(self) -> relax.Smoothness:
+        state, now = self.state, self.state.scalars
+        variance = np.append(state.edge_variance, now.innovation_variance)
+        return relax.Smoothness(state.design, variance, self.ridge, now.decay, now.persistence)
+
+    def drift(self, turn: Turn) -> relax.Drift:
+        if self._reference is None:
+            return NO_DRIFT
+        cap, due = self.priors.drift_cap, turn.due(DISCOUNT_EVERY)
+        return relax.Drift(self._reference, cap, self.state.discount, due, turn.rate)
+
+    def _update_sheared(self, offsets: Offsets, visits: shear.Visits, turn: Turn) -> None:
+        state, rows, corners = self.state, self.rows, self.state.strip.lattice.corners
+        variance, sums = state.scalars.daily_variance, state.multigrid.cell_sums
+        fill_weights(self.points, state.mean_kernel.derived, rows.by_corner)
+        shear.shear_weights(visits, rows, offsets.precision, variance)
+        passes.reduce_cells(self.points, rows, sums)
+        shear.add_priors(visits, offsets.daily, variance, sums)
+        state.multigrid.assemble()
+        shear.add_pull(visits, corners, state.field, 1.0, offsets.daily)
+        self._update_field(turn)
+        shear.add_pull(visits, corners, state.field, -1.0, offsets.daily)
+
+    def _update_field(self, turn: Turn) -> None:
+        state, rng, present = self.state, turn.rng, np.flatnonzero(self.state.terms.coefficients)
+        key, variance = subkey(turn.key, 5), state.edge_variance
+        state.multigrid.cycle(self.smoothness(), self.drift(turn), turn.overshoot, key)
+        if state.terms.block_moves and turn.due(self._collapsed.every):
+            others = present[present != TREND]
+            taking_turns = int(others[turn.number // self._collapsed.every % others.size])
+            for k in [TREND] * state.terms.trend + [taking_turns]:
+                prior = self.priors.coefficients[k].conjugate(variance[k], rng)
+                variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
+        sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
+        for k in present:
+            prior = self.priors.coefficients[k].conjugate(variance[k], rng)
+            variance[k] = prior.given(len(state.nodes), sums[0, k] + self.ridge * sums[1, k], rng)
+        if self._anomaly:
+            self._anomaly.update_centred(state.scalars, sums[:, COEFFICIENTS:], rng)
+            self._anomaly.update_non_centred(state.scalars, turn.rate, rng)

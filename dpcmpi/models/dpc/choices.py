@@ -92,10 +92,11 @@ def choose_terms(options: FitOptions, months: NDArray[np.int64], platforms: int)
         "platform_offsets": platforms < 2 and "the data do not name two platforms",
     }
     needs = {"seasonal_drift": "seasons", "dates": "seasons", "daily_offsets": "platform_offsets"}
-    settled, choices = options.model_dump(), []
+    settled, paper = options.model_dump(), options.preset == "paper"
+    choices = [Choice("kernel", options.kernel or ("flexible" if paper else "round"), "")]
     for name in ("trend", "seasons", "seasonal_drift", *_PAPER_LACKS, "block_moves"):
         if settled[name] is None:
-            wanted = options.preset != "paper" or name not in _PAPER_LACKS
+            wanted = name not in (_PAPER_LACKS if paper else ("seasonal_drift",))
             wanted |= name == "platform_offsets" and bool(options.daily_offsets)
             wanted &= settled.get(needs.get(name, ""), True)
             reason = (wanted and unsupported.get(name)) or ""
@@ -107,8 +108,9 @@ def choose_terms(options: FitOptions, months: NDArray[np.int64], platforms: int)
 def terms_of(options: FitOptions) -> Terms:
     """Of options whose switches are all settled."""
     switches = {name: bool(value) for name, value in options if name in Terms._fields}
+    paper = options.preset == "paper"
     return Terms(
-        flexible=options.kernel == "flexible", spherical=options.preset != "paper", **switches
+        options.kernel == "flexible", options.kernel == "bezier", **switches, spherical=not paper
     )
 
 

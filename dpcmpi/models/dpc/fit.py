@@ -54,6 +54,9 @@ def fit(job: Job[FitOptions]) -> Result | None:
     strips = choose_strips(work, options.chains, ranks.size, options.strips)
     teams = Teams.of(ranks, strips, options.chains)
     warmup = AtlasSampler.default_warmup if options.warmup is None else options.warmup
+    job.notes.setdefault("choices", {}).update(
+        {choice.option: {"value": choice.value, "reason": choice.reason} for choice in made}
+    )
     job.settle(
         **options.model_dump() | {"spacing": spacing, "resolution": resolution, "warmup": warmup}
     )
@@ -81,9 +84,6 @@ def fit(job: Job[FitOptions]) -> Result | None:
     summary |= {
         "knots": lattice.knots,
         "spacing": spacing,
-        "choices": {
-            choice.option: {"value": choice.value, "reason": choice.reason} for choice in made
-        },
         "assessment": assessment,
     }
     return Result(_with_counts(atlas, counts), summary, posterior)

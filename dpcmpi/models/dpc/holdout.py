@@ -10,10 +10,10 @@ from dpcmpi.engine.stopping import STOP
 from dpcmpi.errors import StoppedEarly
 from dpcmpi.models.dpc.choices import choose_strips
 from dpcmpi.models.dpc.lattice import Lattice
-from dpcmpi.models.dpc.offsets import platform_of
 from dpcmpi.models.dpc.predict import Forecast
 from dpcmpi.models.dpc.sampler import Study, build_sampler
 from dpcmpi.models.dpc.strip import KNOT_MONTH_COST, Records
+from dpcmpi.models.dpc.voyages import platform_of
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams

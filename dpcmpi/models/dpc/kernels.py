@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.numerics.jit import inline, jit, lanewise
+from dpcmpi.numerics.jit import inline, lanewise, loop
 from dpcmpi.numerics.lanes import SINGLES, lane_numbers, larger, like, load, store, where
 from dpcmpi.numerics.vector_math import exp2, log2
 
@@ -119,7 +119,7 @@ def average_of_corners(
     return weighted / total
 
 
-@jit
+@loop
 def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
     """The normalised weights, as (corner, point)."""
     for group in range(points.cell.size):
@@ -136,7 +136,7 @@ def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
                 store(weights, (corner, at), where(weight > _NEGLIGIBLE, weight, 0))
 
 
-@jit
+@loop
 def fill_average(points: Points, shapes: NDArray, values: NDArray, out: NDArray) -> None:
     """The convolution of one value per knot, at every point."""
     for group in range(points.cell.size):

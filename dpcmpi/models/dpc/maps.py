@@ -15,7 +15,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.models.dpc.fitted import Fitted, Sites
 from dpcmpi.models.dpc.priors import TREND
-from dpcmpi.numerics.jit import jit
+from dpcmpi.numerics.jit import loop
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.atlas import field, new_atlas
@@ -47,7 +47,7 @@ def knot_climatology(fitted: Fitted, draw: Arrays, base: tuple[int, int] | None)
     return years.mean(axis=1, dtype=np.float64).astype(np.float32)
 
 
-@jit
+@loop
 def convolve(corners: NDArray, weights: NDArray, by_knot: NDArray, out: NDArray) -> None:
     """Rows of float32 values, from knots to sites."""
     for site in range(corners.shape[0]):
@@ -59,7 +59,7 @@ def convolve(corners: NDArray, weights: NDArray, by_knot: NDArray, out: NDArray)
                 total[k] += weight * values[k]
 
 
-@jit
+@loop
 def _add_moments(values: NDArray, count: int, mean: NDArray, squares: NDArray) -> None:
     """Welford's update, on flat arrays."""
     share = np.float32(1 / count)

@@ -15,7 +15,7 @@ from scipy import sparse
 from dpcmpi.models.dpc.kernels import POWER_BOUNDS, SHORTEST_AXIS, set_shape
 from dpcmpi.models.dpc.lattice import Lattice
 from dpcmpi.models.dpc.steps import adapted, reflect
-from dpcmpi.numerics.jit import jit
+from dpcmpi.numerics.jit import jit, loop
 from dpcmpi.numerics.random import branch, normal, uniform
 from dpcmpi.numerics.sparse_rows import SparseRows, colour_classes
 
@@ -68,7 +68,7 @@ def variance_walk(knots: int) -> Walk:
     )
 
 
-@jit
+@loop
 def derive(walk: Walk, knot: int) -> None:
     value = walk.value[knot]
     if value.size == 1:
@@ -77,7 +77,7 @@ def derive(walk: Walk, knot: int) -> None:
         set_shape(walk.derived[knot], value[0], value[1], value[2], value[3])
 
 
-@jit
+@loop
 def derive_all(walk: Walk) -> None:
     for knot in range(walk.value.shape[0]):
         derive(walk, knot)
@@ -98,7 +98,7 @@ def _propose(walk: Walk, coordinate: int, knots: NDArray, key: Any) -> NDArray:
     return before
 
 
-@jit
+@loop
 def _decide(
     walk: Walk,
     coordinate: int,

@@ -6,6 +6,7 @@ scale at little more than the cost of the finest.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,6 @@ from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.halo import Halo, RowProduct, lazy_zeros
 
 COARSENING = 3
-OVERSHOOT = 0.6
 NO_DRIFT = Drift(np.zeros((0, 0), np.float32), 1.0, np.zeros((0, 2)), False, 0.0)
 
 
@@ -61,13 +61,10 @@ def _hats(position: NDArray, ring: int) -> tuple[NDArray, NDArray, int]:
     position = position - (0 if ring else position.min())
     extent = ring or max(int(position.max()), 1)
     intervals = math.ceil(extent / COARSENING)
-    below, remainder = np.divmod(position * intervals, extent)
-    index, above = np.stack([below, below + 1]), remainder / extent
-    return (
-        index % intervals if ring else index,
-        np.stack([1 - above, above]),
-        intervals * bool(ring),
-    )
+    nodes = np.rint(np.linspace(0, extent, intervals + 1))  # on fine nodes: the stencil stays 3 x 3
+    below, above = np.divmod(np.interp(position, nodes, np.arange(intervals + 1)), 1)
+    index, weights = np.stack([below, below + 1]).astype(np.int64), np.stack([1 - above, above])
+    return (index % intervals, weights, intervals) if ring else (index, weights, 0)
 
 
 def _coarsen(fine: Graph) -> tuple[Graph, sparse.csr_array]:
@@ -141,6 +138,12 @@ class Grid:
             halo = Halo(team, graph.owner, read[sent], readers[sent])
             self.colours.append((members[graph.owner[members] == team.rank], halo))
 
+    def total(self, fill: Callable[..., None], shape: tuple[int, ...], *arguments: Any) -> NDArray:
+        """The sum of what `fill` gives each node, added in the same order on every rank."""
+        shares = np.zeros((self.graph.row.size, *shape))
+        fill(self.level, self.owned, *arguments, shares)
+        return self.halo.team.total(shares).sum(axis=0)
+
 
 class Transfer(NamedTuple):
     """Between a level and the next coarser one."""
@@ -154,7 +157,7 @@ class Multigrid:
     """The knots' level, fed from the cells' sums, and the coarser levels above it."""
 
     def __init__(
-        self, strip: Strip, laplacian: sparse.csr_array, mass: NDArray, block_moves: bool
+        self, strip: Strip, laplacian: sparse.csr_array, mass: NDArray, coarse_levels: bool
     ) -> None:
         lattice, team, months = strip.lattice, strip.team, strip.months
         observed = lattice.incidence()[:, strip.counts > 0]
@@ -170,7 +173,7 @@ class Multigrid:
         borrowed = lattice.corners.ravel(), np.repeat(strip.cell_owner, lattice.corners.shape[1])
         self.fine = Grid(graph, team, months, 2 * lattice.reach, borrowed)
         self.grids, self.transfers = [self.fine], []
-        while block_moves and graph.row.size > 1:
+        while coarse_levels and graph.row.size > 1:
             graph, spread = _coarsen(graph)
             below, above = self.grids[-1], Grid(graph, team, months)
             galerkin = _galerkin(below.graph, graph, spread)
@@ -213,11 +216,13 @@ class Multigrid:
         self._precisions.apply(sums, self.fine.level.precision)
         set_linear(self.fine.level, self.fine.owned, self.data_gradient)
 
-    def cycle(self, prior: Smoothness, drift: Drift, key: Any, depth: int = 0) -> None:
+    def cycle(
+        self, prior: Smoothness, drift: Drift, overshoot: float, key: Any, depth: int = 0
+    ) -> None:
         """Update a level colour by colour, then the levels above it."""
         grid = self.grids[depth]
         for nodes, halo in grid.colours:
-            relax(grid.level, prior, drift, nodes, self._series, OVERSHOOT, subkey(key, depth))
+            relax(grid.level, prior, drift, nodes, self._series, overshoot, subkey(key, depth))
             halo.update(grid.level.state)
         if depth < len(self.transfers):
             above, transfer = self.grids[depth + 1], self.transfers[depth]
@@ -225,6 +230,6 @@ class Multigrid:
             transfer.restrict.apply(grid.gradient, above.level.linear)
             transfer.precision.apply(grid.level.precision, above.level.precision)
             above.level.state[above.held] = 0
-            self.cycle(prior, NO_DRIFT, key, depth + 1)
+            self.cycle(prior, NO_DRIFT, overshoot, key, depth + 1)
             transfer.interpolate.apply(above.level.state, grid.level.state, add=True)
             grid.halo.update(grid.level.state)

@@ -1,46 +1,49 @@
-"""Platform offsets, and platform-day offsets, with their variances.
+"""Platform offsets and platform-day offsets.
 
-A *voyage* is one platform on one day. A rank holds the voyages that enter its strip. Sums that
-cross ranks are fixed-point integers, whose addition has no rounding and hence no order.
+A rank holds the voyages (see `voyages`) that enter its strip. Sums that cross ranks are fixed-point
+integers, whose addition has no rounding and hence no order.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.passes import Rows
+from dpcmpi.models.dpc.scalars import Scalars
 from dpcmpi.models.dpc.strip import Strip
-from dpcmpi.numerics.jit import inline, jit
+from dpcmpi.models.dpc.voyages import platform_of
+from dpcmpi.numerics.banded import factorise, new_band, solve_transposed
+from dpcmpi.numerics.jit import inline, jit, loop
 from dpcmpi.numerics.random import branch, normal
 
-_DAY_BITS = 24
-_DAY_ORIGIN = 1 << (_DAY_BITS - 1)
-_UNIT = 2.0**24
-OVERSHOOT = 0.6
+FIXED_POINT = 2.0**24
 
 
-def voyage_keys(platform: NDArray, time: NDArray[np.datetime64]) -> NDArray[np.int64]:
-    """From platform codes. Rows with none (-1) share platform 0, which has no daily offsets."""
-    day = time.astype("datetime64[D]").astype(np.int64) + _DAY_ORIGIN
-    return np.where(platform < 0, 0, (platform.astype(np.int64) + 1) << _DAY_BITS | day)
+class Spells(NamedTuple):
+    """The months in which each platform has data, by platform and then month."""
+
+    platform: NDArray[np.int64]
+    month: NDArray[np.int64]
+    longest: int
+    """The most months between any platform's first and last."""
 
 
-def platform_of(voyage: NDArray[np.int64]) -> NDArray[np.int64]:
-    return voyage >> _DAY_BITS
+class BasinPrior(NamedTuple):
+    """The prior of a basin-wide rise of the anomaly: `level` + rise is a stationary AR(1)."""
 
-
-def day_of(voyage: NDArray[np.int64]) -> NDArray[np.datetime64]:
-    return ((voyage & ((1 << _DAY_BITS) - 1)) - _DAY_ORIGIN).astype("datetime64[D]")
+    level: NDArray[np.float64]
+    persistence: float
+    innovation_precision: float
 
 
 @inline
 def _fixed(value: float) -> int:
-    return int(np.rint(value * _UNIT))
+    return int(np.rint(value * FIXED_POINT))
 
 
-@jit
+@loop
 def _sum_rows(rows: Rows, slot: NDArray, sums: NDArray) -> None:
     """Each voyage's total precision, and precision-weighted residual before any offset."""
     for row in range(slot.size):
@@ -50,42 +53,87 @@ def _sum_rows(rows: Rows, slot: NDArray, sums: NDArray) -> None:
         sums[slot[row], 1] += _fixed(precision * bare)
 
 
-@jit
+@loop
 def _sum_voyages(
-    voyages: NDArray, counted: NDArray, sums: NDArray, variance: float, out: NDArray
+    counted: NDArray, spell: NDArray, spells: Spells, sums: NDArray, variance: float, out: NDArray
 ) -> None:
-    """The same for each platform, with its daily offsets integrated out."""
+    """The same for each spell, with its daily offsets integrated out."""
     for slot in counted:
-        shrink = 1 / (1 + variance * (voyages[slot] > 0) * sums[slot, 0] / _UNIT)
+        named = spells.platform[spell[slot]] > 0
+        shrink = 1 / (FIXED_POINT + variance * named * sums[slot, 0])
         for k in range(2):
-            out[voyages[slot] >> _DAY_BITS, k] += _fixed(shrink * sums[slot, k] / _UNIT)
+            out[spell[slot], k] += _fixed(shrink * sums[slot, k])
 
 
 @jit
+def _draw_rise(
+    spells: Spells, sums: NDArray, spread: NDArray, mean: NDArray, prior: BasinPrior, noise: NDArray
+) -> NDArray:
+    """The basin-wide rise by month, with the platforms' offsets integrated out.
+
+    `spread` and `mean` are those of each platform's offset if nothing rises.
+    """
+    level, persistence, weight = prior
+    months = level.size
+    band, linear = new_band(months, max(spells.longest, 1)), np.zeros(months)
+    for month in range(months):
+        band[month, 0] = weight * (1 + persistence**2 * (0 < month < months - 1))
+        linear[month] -= band[month, 0] * level[month]
+        if month:
+            band[month - 1, 1] = -weight * persistence
+            linear[month] += weight * persistence * level[month - 1]
+            linear[month - 1] += weight * persistence * level[month]
+    for spell, month in enumerate(spells.month):
+        platform, other = spells.platform[spell], spell
+        band[month, 0] += sums[spell, 0]
+        linear[month] += sums[spell, 1] - sums[spell, 0] * mean[platform]
+        while other >= 0 and spells.platform[other] == platform:
+            shared = sums[spell, 0] * sums[other, 0] * spread[platform]
+            band[spells.month[other], month - spells.month[other]] -= shared
+            other -= 1
+    factorise(band, linear)
+    for month in range(months):
+        linear[month] += noise[month]
+    solve_transposed(band, linear)
+    return linear
+
+
+@loop
 def _draw_daily(
     voyages: NDArray,
     sums: NDArray,
-    platform: NDArray,
-    change: NDArray,
+    before: NDArray,
+    after: NDArray,
     variance: float,
+    overshoot: float,
     daily: NDArray,
     key: Any,
 ) -> None:
-    """Over-relax each daily offset about its conditional mean, which moved with its platform."""
+    """Over-relax each daily offset about its conditional mean.
+
+    That mean moved when the platform and the basin did: their sum went from `before` to `after`.
+    """
     for slot in range(voyages.size):
-        if voyages[slot] > 0:
-            owner, weight = voyages[slot] >> _DAY_BITS, sums[slot, 0] / _UNIT
+        if platform_of(voyages[slot]) > 0:
+            weight, weighted = sums[slot, 0] / FIXED_POINT, sums[slot, 1] / FIXED_POINT
             spread = 1 / (weight + 1 / variance)
-            mean = spread * (sums[slot, 1] / _UNIT - weight * platform[owner])
-            deviation = daily[slot] - (mean + spread * weight * change[owner])
-            noise = math.sqrt(spread * (1 - OVERSHOOT**2)) * normal(branch(key, voyages[slot]), 0)
-            daily[slot] = mean - OVERSHOOT * deviation + noise
+            deviation = daily[slot] - spread * (weighted - weight * before[slot])
+            noise = math.sqrt(spread * (1 - overshoot**2)) * normal(branch(key, voyages[slot]), 0)
+            daily[slot] = spread * (weighted - weight * after[slot]) - overshoot * deviation + noise
 
 
-@jit
-def _subtract(rows: Rows, slot: NDArray, offset: NDArray) -> None:
+@loop
+def _subtract(rows: Rows, slot: NDArray, owner: NDArray, platform: NDArray, daily: NDArray) -> None:
     for row in range(slot.size):
-        rows.target[row] = rows.value[row] - offset[slot[row]]
+        rows.target[row] = rows.value[row] - (platform[owner[slot[row]]] + daily[slot[row]])
+
+
+@loop
+def _squares(values: NDArray, chosen: NDArray) -> int:
+    total = 0
+    for index in chosen:
+        total += _fixed(values[index] ** 2)
+    return total
 
 
 class Offsets:
@@ -96,14 +144,24 @@ class Offsets:
         self.voyages = np.unique(strip.voyage[strip.real])
         self.slot = np.searchsorted(self.voyages, strip.voyage).astype(np.uint32)
         self.platform = np.zeros(platforms + 1)
-        self.daily = np.zeros(self.voyages.size)
+        self.daily, self.precision = np.zeros((2, self.voyages.size))
+        self._owner = platform_of(self.voyages)
+
         self.all_voyages, shared, first_holder = self._census()
-        self._shared = np.flatnonzero(np.isin(self.voyages, shared))
-        self._shared_index = np.searchsorted(shared, self.voyages[self._shared])
+        self.shared = np.flatnonzero(np.isin(self.voyages, shared))
+        self._shared_index = np.searchsorted(shared, self.voyages[self.shared])
         self._shared_count = shared.size
-        elsewhere = self._shared[first_holder[self._shared_index] != team.rank]
+        elsewhere = self.shared[first_holder[self._shared_index] != team.rank]
         self._counted = np.setdiff1d(np.arange(self.voyages.size), elsewhere)
-        self.count = sum(team.allgather(int(np.count_nonzero(self.voyages[self._counted]))))
+        self.count = sum(team.allgather(int(np.count_nonzero(self._owner[self._counted]))))
+
+        self._month = np.zeros(self.voyages.size, np.int64)
+        self._month[self.slot[strip.real]] = strip.rows.month[strip.real]
+        mine = self._owner * strip.months + self._month
+        spells = np.unique(np.concatenate(team.allgather(np.unique(mine))))
+        platform, month = np.divmod(spells, strip.months)
+        longest = int((month - month[np.searchsorted(platform, platform)]).max())
+        self.spells, self._spell = Spells(platform, month, longest), np.searchsorted(spells, mine)
 
     def _census(self) -> tuple[NDArray, NDArray, NDArray]:
         """All the voyages (on the root), those on several ranks, and the first rank of each."""
@@ -117,33 +175,57 @@ class Offsets:
 
     def apply(self) -> None:
         """Set the rows' targets from the offsets."""
-        _subtract(self.strip.rows, self.slot, self.platform[platform_of(self.voyages)] + self.daily)
+        _subtract(self.strip.rows, self.slot, self._owner, self.platform, self.daily)
 
-    def update(
-        self, platform_variance: float, daily_variance: float, rng: np.random.Generator, key: Any
-    ) -> None:
-        """Update both kinds jointly, given the rows' residuals and precisions."""
-        team, sums = self.strip.team, np.zeros((self.voyages.size, 2), np.int64)
+    def _voyage_sums(self) -> NDArray[np.int64]:
+        sums = np.zeros((self.voyages.size, 2), np.int64)
         _sum_rows(self.strip.rows, self.slot, sums)
         if self._shared_count:
             pooled = np.zeros((self._shared_count, 2), np.int64)
-            pooled[self._shared_index] = sums[self._shared]
-            sums[self._shared] = team.total(pooled)[self._shared_index]
-        by_platform = np.zeros((self.platform.size, 2), np.int64)
-        _sum_voyages(self.voyages, self._counted, sums, daily_variance, by_platform)
-        weight, weighted = team.total(by_platform).T / _UNIT
-        spread = platform_variance / (platform_variance * weight + 1)
-        noise = np.sqrt(spread * (1 - OVERSHOOT**2)) * rng.standard_normal(spread.size)
-        change = (1 + OVERSHOOT) * (spread * weighted - self.platform) + noise
-        self.platform += change
+            pooled[self._shared_index] = sums[self.shared]
+            sums[self.shared] = self.strip.team.total(pooled)[self._shared_index]
+        self.precision = sums[:, 0] / FIXED_POINT
+        return sums
+
+    def update(
+        self,
+        now: Scalars,
+        basin: BasinPrior | None,
+        overshoot: float,
+        rng: np.random.Generator,
+        key: Any,
+    ) -> NDArray[np.float64]:
+        """Update both kinds jointly, given the rows' residuals and precisions.
+
+        Ships that sailed in the same years can all be wrong together if the sea was. So, given a
+        prior for it, a basin-wide rise by month is drawn with them, for the caller to add.
+        """
+        spells, size, sums = self.spells, self.platform.size, self._voyage_sums()
+        platform_variance, daily_variance = now.platform_variance, now.daily_variance
+        fixed = np.zeros((spells.month.size, 2), np.int64)
+        _sum_voyages(self._counted, self._spell, spells, sums, daily_variance, fixed)
+        by_spell = self.strip.team.total(fixed) / FIXED_POINT
+        weight, weighted = by_spell.T
+        spread = 1 / (np.bincount(spells.platform, weight, size) + 1 / platform_variance)
+        mean = spread * np.bincount(spells.platform, weighted, size)
+        rise = np.zeros(self.strip.months)
+        if basin:
+            rise = _draw_rise(spells, by_spell, spread, mean, basin, rng.standard_normal(rise.size))
+            mean -= spread * np.bincount(spells.platform, weight * rise[spells.month], size)
+        before = self.platform[self._owner]
+        self.platform[:] = mean + np.sqrt(spread) * rng.standard_normal(size)
         if daily_variance > 0:
-            _draw_daily(self.voyages, sums, self.platform, change, daily_variance, self.daily, key)
+            after = self.platform[self._owner] + rise[self._month]
+            _draw_daily(
+                self.voyages, sums, before, after, daily_variance, overshoot, self.daily, key
+            )
         self.apply()
+        return rise
 
     def daily_squares(self) -> float:
         """The sum of the squared daily offsets."""
-        fixed = np.rint(self.daily[self._counted] ** 2 * _UNIT).astype(np.int64).sum(keepdims=True)
-        return float(self.strip.team.total(fixed)[0] / _UNIT)
+        fixed = np.array([_squares(self.daily, self._counted)])
+        return float(self.strip.team.total(fixed)[0] / FIXED_POINT)
 
     def gather_daily(self) -> NDArray[np.float64]:
         """On the root, the daily offsets in the order of `all_voyages`."""

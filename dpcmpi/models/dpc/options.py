@@ -38,8 +38,12 @@ class FitOptions(MapOptions, Sampling, Selection):
         ge=0.01,
         le=60,
     )
-    kernel: Literal["flexible", "bezier"] = option(
-        "flexible", "Learned ellipses, or one round kernel.", MODEL, "flexible|bezier"
+    kernel: Literal["round", "flexible", "bezier"] | None = option(
+        None,
+        "Ellipses learned at every knot (flexible, as in --preset paper), or one circle of power "
+        "1.5 (round, the default) or 2 (bezier).",
+        MODEL,
+        "round|flexible|bezier",
     )
     reach: int = option(1, "Largest kernel radius, in knot spacings.", MODEL, "1|2", ge=1, le=2)
     error: float | None = option(
@@ -64,7 +68,9 @@ class FitOptions(MapOptions, Sampling, Selection):
 
     trend: bool | None = _term("A linear trend.")
     seasons: bool | None = _term("Annual and semi-annual harmonics.")
-    seasonal_drift: bool | None = _term("Random walks of the harmonics, with discount factors.")
+    seasonal_drift: bool | None = _term(
+        "Random walks of the harmonics, with discount factors. Only --preset paper has them."
+    )
     dates: bool | None = _term("The seasonal cycle at each observation's date, not its month.")
     anomalies: bool | None = _term("An AR(1) field of monthly anomalies.")
     platform_offsets: bool | None = _term("An offset for each platform.")

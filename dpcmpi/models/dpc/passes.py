@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.kernels import Points, average_of_corners, average_of_knots, real_lanes
-from dpcmpi.numerics.jit import jit, lanewise
+from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import (
     SINGLES,
     convert,
@@ -50,7 +50,7 @@ class Noise(NamedTuple):
     outlier_variance: float
 
 
-@jit
+@loop
 def spread_field(points: Points, rows: Rows, field: NDArray) -> None:
     """Copy the knots' values, (knot, month), to the rows that they reach."""
     for group in range(points.cell.size):
@@ -62,7 +62,7 @@ def spread_field(points: Points, rows: Rows, field: NDArray) -> None:
                 out[row] = series[np.uint32(months[row])]
 
 
-@jit
+@loop
 def fill_residuals(points: Points, rows: Rows, shapes: NDArray) -> None:
     for group in range(points.cell.size):
         for at in range(points.start[group], points.stop[group], SINGLES):
@@ -70,7 +70,7 @@ def fill_residuals(points: Points, rows: Rows, shapes: NDArray) -> None:
             store(rows.residual, at, load(rows.target, at) - fitted)
 
 
-@jit
+@loop
 def score_mean(points: Points, rows: Rows, shapes: NDArray, wanted: NDArray, out: NDArray) -> None:
     """The log-likelihood of the wanted cells as a function of the mean's kernels."""
     for group in range(points.cell.size):
@@ -98,7 +98,7 @@ def _mixture(square: Any, variance: Any, noise: Noise) -> tuple[Any, Any, Any]:
     return wide, (1 - noise.outlier_probability) * ordinary, noise.outlier_probability * sqrt(wide)
 
 
-@jit
+@loop
 def score_noise(points: Points, rows: Rows, noise: Noise, wanted: NDArray, out: NDArray) -> None:
     """The log-likelihood of the wanted cells' residuals, summed over which rows are outliers."""
     for group in range(points.cell.size):
@@ -116,7 +116,7 @@ def score_noise(points: Points, rows: Rows, noise: Noise, wanted: NDArray, out: 
             out[points.cell[group]] = -0.5 * lane_sum(total)
 
 
-@jit
+@loop
 def draw_precisions(points: Points, rows: Rows, noise: Noise, key: Any) -> None:
     """Decide which rows are outliers in this sweep, and set every row's precision."""
     for group in range(points.cell.size):
@@ -133,7 +133,7 @@ def draw_precisions(points: Points, rows: Rows, noise: Noise, key: Any) -> None:
             store(rows.precision, at, where(real_lanes(points, group, at), precision, 0))
 
 
-@jit
+@loop
 def reduce_cells(points: Points, rows: Rows, sums: NDArray) -> None:
     """Each cell's normal equations by month, from the weights w in `by_corner`.
 

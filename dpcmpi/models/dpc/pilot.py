@@ -11,11 +11,11 @@ from scipy.sparse.linalg import cg
 from dpcmpi.models.dpc import passes
 from dpcmpi.models.dpc.kernels import Points, bezier_shapes, fill_average
 from dpcmpi.models.dpc.priors import HARMONICS, harmonics
-from dpcmpi.models.dpc.chain import Chain
+from dpcmpi.models.dpc.state import State
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.parallel.halo import gather_rows
 
-STIFFNESS = np.array([0.3, 30.0, 1.0, 1.0, 4.0, 4.0])
+STIFFNESS = np.array([0.3, 30.0, 6.0, 6.0, 24.0, 24.0])
 """The weight of an edge of each coefficient, against one observation."""
 ROUNDS = 3
 HUBER = 2.0
@@ -51,17 +51,17 @@ def within_month(
     return total
 
 
-def _solve(chain: Chain) -> NDArray[np.float64]:
+def _solve(state: State) -> NDArray[np.float64]:
     """Penalised least squares from the assembled normal equations, on the root."""
-    fine, team, design = chain.fine, chain.team, chain.design * chain.terms.coefficients
+    fine, team, design = state.fine, state.team, state.design * state.terms.coefficients
     entries = np.flatnonzero(fine.entry_owner == team.rank)
     products = np.einsum("ti,tk->tik", design, design)
     blocks = np.zeros((entries.size, COEFFICIENTS, COEFFICIENTS))
-    right = np.zeros((len(chain.nodes), COEFFICIENTS))
+    right = np.zeros((len(state.nodes), COEFFICIENTS))
     for month, row in enumerate(design):  # month by month: BLAS would round by the strip's shape
         blocks += fine.level.precision[entries, month, None, None] * products[month]
         right[fine.owned] += fine.level.linear[fine.owned, COEFFICIENTS + month, None] * row
-    blocks, right = gather_rows(team, entries, blocks, fine.entry_owner.size), chain.gather(right)
+    blocks, right = gather_rows(team, entries, blocks, fine.entry_owner.size), state.gather(right)
     solution = None
     if team.is_root:
         level = fine.level
@@ -73,21 +73,21 @@ def _solve(chain: Chain) -> NDArray[np.float64]:
     return team.broadcast(solution).reshape(-1, COEFFICIENTS)
 
 
-def standardise(chain: Chain) -> Pilot:
+def standardise(state: State) -> Pilot:
     """Fit the pilot, robustly; then put the strip's rows into standard units, at mid-month."""
-    strip, held = chain.strip, chain.fine.held
+    strip, held = state.strip, state.fine.held
     points, rows, reach = strip.points, strip.rows, strip.lattice.reach
     shapes = bezier_shapes(strip.lattice.knots, reach)
     rows.target[:] = rows.residual[:] = rows.value
     rows.precision[:] = strip.real
     for _ in range(ROUNDS):
-        chain.reduce(shapes)
-        coefficients = _solve(chain)
-        chain.field[held] = sum(map(np.outer, coefficients[held].T, chain.design.T))
-        if chain.terms.dates:
+        state.reduce(shapes)
+        coefficients = _solve(state)
+        state.field[held] = sum(map(np.outer, coefficients[held].T, state.design.T))
+        if state.terms.dates:
             cycle = within_month(points, reach, coefficients, rows.month, strip.phase)
             rows.target[:] = rows.value - cycle
-        passes.spread_field(points, rows, chain.field)
+        passes.spread_field(points, rows, state.field)
         passes.fill_residuals(points, rows, shapes)
         misfit = np.abs(rows.residual)
         unit = max(math.sqrt(math.pi / 2) * strip.total(misfit) / strip.counts.sum(), SMALLEST_UNIT)

@@ -9,10 +9,10 @@ from scipy.special import ndtr
 
 from dpcmpi.engine.draws import Draws
 from dpcmpi.models.dpc.fitted import Fitted, Sites
-from dpcmpi.models.dpc.offsets import platform_of
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.pilot import within_month
 from dpcmpi.models.dpc.records import error_variances, is_celsius, months_since, voyages_of
+from dpcmpi.models.dpc.voyages import platform_of
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.results.scores import Prediction
@@ -42,7 +42,7 @@ class Forecast:
             self.cycle = cycle[self.sites.place]
         self.platform = platform_of(voyage)
         self.voyage = np.searchsorted(fitted.voyages, voyage).clip(max=fitted.voyages.size - 1)
-        self.seen_day = np.isin(voyage, fitted.voyages) & (voyage > 0)
+        self.seen_day = np.isin(voyage, fitted.voyages) & (self.platform > 0)
         self.count, self.noise = 0, np.zeros(2)
         self.mean, self.squares, self.variance = np.zeros((3, lon.size))
 

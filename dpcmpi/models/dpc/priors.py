@@ -4,7 +4,6 @@ A standard unit is the typical misfit of a smooth seasonal climatology to the da
 priors say the same about Celsius, Fahrenheit, salinity or oxygen.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,6 +29,8 @@ class Terms(NamedTuple):
     """Which parts of the model are present."""
 
     flexible: bool = True
+    bezier: bool = False
+    """Of a fixed kernel: whether its power is 2 and not 1.5."""
     trend: bool = True
     seasons: bool = True
     seasonal_drift: bool = True
@@ -56,14 +57,33 @@ class InverseGamma(NamedTuple):
         """A draw after seeing `count` zero-mean normals with this sum of squares."""
         return (self.rate + squares / 2) / rng.gamma(self.shape + count / 2)
 
+    def conjugate(self, variance: float, rng: np.random.Generator) -> "InverseGamma":
+        """Itself: see `HalfT`."""
+        return self
 
-@dataclass(frozen=True)
-class Priors:
+
+class HalfT(NamedTuple):
+    """The prior of a variance whose square root is half Student's t.
+
+    Unlike an inverse gamma with a small rate it has no spike near zero, which would split the
+    posterior of a weakly identified field between smooth and rough.
+    """
+
+    scale: float
+    freedom: float = 2.0
+
+    def conjugate(self, variance: float, rng: np.random.Generator) -> InverseGamma:
+        """It is a mixture of inverse gammas: draw the component, given the present variance."""
+        rate = self.freedom / variance + self.scale**-2
+        return InverseGamma(
+            self.freedom / 2, self.freedom * rng.gamma((self.freedom + 1) / 2) / rate
+        )
+
+
+class Priors(NamedTuple):
     """Variances of fields are those of the difference along an edge."""
 
-    coefficients: tuple[InverseGamma, ...] = field(
-        default=(InverseGamma(1, 0.02), InverseGamma(1, 0.001), *[InverseGamma(1, 0.002)] * 4)
-    )
+    coefficients: tuple[InverseGamma | HalfT, ...] = (HalfT(1.0), *[HalfT(0.3)] * 5)
     log_variance: InverseGamma = InverseGamma(1, NEIGHBOURS * 0.1)
     ridge: float = 0.01
     """The weight, summed over knots, of the edge from each to zero that makes the fields proper."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.offsets import voyage_keys
 from dpcmpi.models.dpc.strip import Records
+from dpcmpi.models.dpc.voyages import voyage_keys
 from dpcmpi.parallel.communicator import Communicator
 
 INSTRUMENT_VARIANCES = {"OSD": 6.25e-2, "CTD": 6.25e-6, "XBT": 2.5e-3, "MBT": 2.025e-1}

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.steps import adapted, reflect
-from dpcmpi.numerics.jit import jit, lanewise, vectorised
+from dpcmpi.numerics.jit import jit, lanewise, loop, summing_loop
 from dpcmpi.numerics.kalman import ANOMALY, COEFFICIENTS, Series, draw_series, filter_series
 from dpcmpi.numerics.lanes import DOUBLES, larger, like, load, store, where
 from dpcmpi.numerics.random import branch, normal, uniform
@@ -64,7 +64,7 @@ class Drift(NamedTuple):
     adaptation: float
 
 
-@jit
+@loop
 def node_gradient(level: Level, prior: Smoothness, node: int, out: NDArray) -> None:
     """A node's row of `linear` - matrix @ `state`, each part with its own matrix."""
     months = level.precision.shape[1]
@@ -84,13 +84,13 @@ def node_gradient(level: Level, prior: Smoothness, node: int, out: NDArray) -> N
                 anomaly[month] -= coupling * other_anomaly[month]
 
 
-@jit
+@loop
 def fill_gradients(level: Level, prior: Smoothness, nodes: NDArray, out: NDArray) -> None:
     for node in nodes:
         node_gradient(level, prior, node, out[node])
 
 
-@jit
+@loop
 def set_linear(level: Level, nodes: NDArray, gradient: NDArray) -> None:
     """Set the data's linear term from its gradient, (node, month), at the present state."""
     for node in nodes:
@@ -104,7 +104,7 @@ def set_linear(level: Level, nodes: NDArray, gradient: NDArray) -> None:
                 linear[month] += precision[month] * field[month]
 
 
-@jit
+@loop
 def _condition(
     level: Level, prior: Smoothness, node: int, series: Series, lane: int, mean: NDArray
 ) -> None:
@@ -221,7 +221,7 @@ def relax(
                 row[k] = mean[k] + beyond * (mean[k] - row[k])
 
 
-@vectorised
+@summing_loop
 def fill_roughness(level: Level, knots: NDArray, anomalies: bool, out: NDArray) -> None:
     """Each knot's share of the priors' quadratic forms: (knot, L or M, statistic).
 
@@ -250,29 +250,9 @@ def fill_roughness(level: Level, knots: NDArray, anomalies: bool, out: NDArray) 
                 out[knot, matrix, COEFFICIENTS + 2] += weight * lagged
 
 
-@vectorised
-def fill_anomaly_fit(level: Level, knots: NDArray, out: NDArray) -> None:
-    """Each knot's share of the log-likelihood's slope and curvature along the anomaly itself."""
-    months = level.precision.shape[1]
+@loop
+def shift_rows(state: NDArray, knots: NDArray, shift: NDArray) -> None:
     for knot in knots:
-        own, linear = level.state[knot, COEFFICIENTS + months :], level.linear[knot, COEFFICIENTS:]
-        slope = curvature = 0.0
-        for month in range(months):
-            slope += own[month] * linear[month]
-        for entry in range(level.start[knot], level.start[knot + 1]):
-            other, precision = level.state[level.neighbour[entry]], level.precision[entry]
-            field, anomaly = other[COEFFICIENTS:], other[COEFFICIENTS + months :]
-            for month in range(months):
-                slope -= own[month] * precision[month] * field[month]
-                curvature += own[month] * precision[month] * anomaly[month]
-        out[knot, 0], out[knot, 1] = slope, curvature
-
-
-@jit
-def stretch_anomaly(state: NDArray, knots: NDArray, factor: float) -> None:
-    months = (state.shape[1] - COEFFICIENTS) // 2
-    for knot in knots:
-        field, anomaly = state[knot, COEFFICIENTS:], state[knot, COEFFICIENTS + months :]
-        for month in range(months):
-            field[month] += (factor - 1) * anomaly[month]
-            anomaly[month] *= factor
+        row = state[knot]
+        for k in range(shift.size):
+            row[k] += shift[k]

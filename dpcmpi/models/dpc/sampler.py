@@ -17,6 +17,7 @@ from dpcmpi.models.dpc.pilot import standardise
 from dpcmpi.models.dpc.priors import COEFFICIENT_NAMES, NEIGHBOURS, TREND, Priors, Terms
 from dpcmpi.models.dpc.records import Scale
 from dpcmpi.models.dpc.start import start_chain
+from dpcmpi.models.dpc.state import State
 from dpcmpi.models.dpc.strip import Records, Strip, deal
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.parallel.teams import Teams
@@ -56,15 +57,15 @@ class Monitor:
         columns = [months[(5 * turn + shift) % months.size] for shift in (0, months.size // 2 + 1)]
         self.columns = np.array(columns + [np.full(turn.size, 12)] * fitted.terms.trend)
 
-    def values(self, chain: Chain) -> NDArray[np.float32]:
-        owned = chain.fine.owned
-        by_knot = np.zeros((len(chain.nodes), 13))
+    def values(self, state: State) -> NDArray[np.float32]:
+        owned = state.fine.owned
+        by_knot = np.zeros((len(state.nodes), 13))
         by_knot[owned, :12] = (
-            chain.field[owned].reshape(owned.size, -1 if owned.size else 1, 12).mean(axis=1)
+            state.field[owned].reshape(owned.size, -1 if owned.size else 1, 12).mean(axis=1)
         )
-        by_knot[owned, 12] = chain.nodes[owned, TREND]
-        corners = chain.team.total(by_knot)[self.sites.corners, self.columns[:, :, None]]
-        weights = self.sites.weights(chain.mean_kernel.derived)
+        by_knot[owned, 12] = state.nodes[owned, TREND]
+        corners = state.team.total(by_knot)[self.sites.corners, self.columns[:, :, None]]
+        weights = self.sites.weights(state.mean_kernel.derived)
         return (corners * weights).sum(axis=2).astype(np.float32).ravel()
 
 
@@ -74,10 +75,10 @@ class AtlasSampler:
     default_warmup = 500
 
     def __init__(self, study: Study, strip: Strip) -> None:
-        self.chain = chain = Chain(strip, study.terms, study.platforms.size)
-        self.pilot = standardise(chain)
+        self.state = state = State(strip, study.terms, study.platforms.size)
+        self.pilot = standardise(state)
         scale = Scale(study.scale.centre, study.scale.unit * self.pilot.unit)
-        chain.set_priors(Priors.paper(scale.unit) if study.paper_priors else Priors())
+        self.chain = Chain(state, Priors.paper(scale.unit) if study.paper_priors else Priors())
         self.fitted = Fitted(
             strip.lattice,
             study.terms,
@@ -88,34 +89,34 @@ class AtlasSampler:
             self.pilot.coefficients,
             strip.total(strip.rows.error_variance) / strip.counts.sum(),
             study.platforms,
-            chain.offsets.all_voyages if chain.offsets else np.zeros(0, np.int64),
+            state.offsets.all_voyages if state.offsets else np.zeros(0, np.int64),
             strip.team.total(np.bincount(strip.rows.month[strip.real], minlength=study.months)),
         )
         self._monitor = Monitor(self.fitted, study.region)
-        self.sweep, self.save, self.restore = chain.sweep, chain.save, chain.restore
+        self.sweep, self.save, self.restore = self.chain.sweep, state.save, state.restore
 
     def start(self, step: Step) -> None:
-        start_chain(self.chain, self.pilot, step)
+        start_chain(self.state, self.pilot, step)
 
     def trace(self) -> Arrays:
-        monitor = self._monitor.values(self.chain)
+        monitor = self._monitor.values(self.state)
         statistics = {f"stat_{name}": value for name, value in self.chain.statistics.items()}
         values = self._parameters() | statistics
         return {"monitor": monitor} | {name: np.array(value) for name, value in values.items()}
 
     def _parameters(self) -> dict[str, float]:
         """A field's `_roughness` is its variance at a knot, given four neighbours."""
-        chain, unit = self.chain, self.fitted.scale.unit
-        now, terms = chain.scalars, chain.terms
+        state, unit = self.state, self.fitted.scale.unit
+        now, terms = state.scalars, state.terms
         values = {
-            f"{COEFFICIENT_NAMES[k]}_roughness": chain.edge_variance[k] * unit**2 / NEIGHBOURS
+            f"{COEFFICIENT_NAMES[k]}_roughness": state.edge_variance[k] * unit**2 / NEIGHBOURS
             for k in np.flatnonzero(terms.coefficients)
         }
         values["log_variance_roughness"] = now.log_variance_edge / NEIGHBOURS
         if terms.anomalies:
             values["anomaly_roughness"] = now.innovation_variance * unit**2 / NEIGHBOURS
             values["anomaly_persistence"] = now.persistence
-            values["anomaly_range"] = chain.strip.lattice.squares.height / math.sqrt(now.decay)
+            values["anomaly_range"] = state.strip.lattice.squares.height / math.sqrt(now.decay)
         if terms.platform_offsets:
             values["platform_sd"] = math.sqrt(now.platform_variance) * unit
         if terms.daily_offsets:
@@ -128,13 +129,13 @@ class AtlasSampler:
     def fields(self) -> Arrays:
         """In standard units. `noise` is the outliers' probability and variance, then the
         variances of the platform and daily offsets."""
-        chain, noise = self.chain, self.chain.noise()
-        now, offsets = chain.scalars, chain.offsets
+        state, noise = self.state, self.state.noise()
+        now, offsets = state.scalars, state.offsets
         return {
-            "field": chain.gather(chain.field, np.float32),
-            "coefficients": chain.gather(chain.nodes[:, :COEFFICIENTS], np.float32),
-            "discount": chain.gather(chain.discount[:, 0], np.float32),
-            "mean_shapes": chain.mean_kernel.derived.copy(),
+            "field": state.gather(state.field, np.float32),
+            "coefficients": state.gather(state.nodes[:, :COEFFICIENTS], np.float32),
+            "discount": state.gather(state.discount[:, 0], np.float32),
+            "mean_shapes": state.mean_kernel.derived.copy(),
             "noise_shapes": noise.shapes.copy(),
             "knot_variance": noise.knot_variance.copy(),
             "noise": np.array([*noise[2:], now.platform_variance, now.daily_variance]),

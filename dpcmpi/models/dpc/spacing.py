@@ -65,7 +65,9 @@ def choose_spacing(
     sizes = ranks.total(np.array([training.key.size, held.key.size]))
     if sizes.min() < 30:
         return Choice("spacing", rungs[0], "too few separate samples to cross-validate a finer one")
-    trial = dataclasses.replace(study, terms=study.terms._replace(flexible=False))
+    trial = dataclasses.replace(
+        study, terms=study.terms._replace(flexible=False, seasonal_drift=False)
+    )
     observed = study.scale.centre + study.scale.unit * held.value.astype(np.float64)
     best, scores, limit = rungs[0], {}, "a finer one gains too little"
     for spacing in rungs:

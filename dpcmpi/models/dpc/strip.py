@@ -30,7 +30,7 @@ class Records(NamedTuple):
     error_variance: NDArray[np.float32]
     """NaN where unknown."""
     voyage: NDArray[np.int64]
-    """Platform and day: see `offsets.voyage_keys`."""
+    """Platform and day: see `voyages`."""
     key: NDArray[np.int64]
     """Unique, and the same on any number of ranks."""
 
@@ -141,7 +141,8 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
 
     senders = np.array([len(part) for part in parts(np.zeros(cell.size, bool))])
     cell, month = dealt(cell), dealt(records.time.astype(np.int32))
-    order = np.lexsort((dealt(records.key), month, cell))
+    voyage = dealt(records.voyage)
+    order = np.lexsort((dealt(records.key), voyage, month, cell))
     points, place = arrange(lattice, cell, dealt(x), dealt(y), order)
     del cell, x, y, order
 
@@ -168,7 +169,7 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
         points,
         rows,
         laid(dealt((records.time % 1).astype(np.float32)), np.float32),
-        laid(dealt(records.voyage), np.int64, -1),
+        laid(voyage, np.int64, -1),
         place,
         senders,
         destination,

@@ -16,8 +16,8 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.assessment import Means
 from dpcmpi.models.dpc.fitted import Fitted
 from dpcmpi.models.dpc.maps import interval
-from dpcmpi.models.dpc.offsets import day_of, platform_of
 from dpcmpi.models.dpc.strip import Strip
+from dpcmpi.models.dpc.voyages import day_of, platform_of
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.arrays import FORMAT_VERSION
@@ -134,7 +134,7 @@ def offset_table(fitted: Fitted, draws: Draws) -> pd.DataFrame:
     )
     if not fitted.terms.daily_offsets:
         return table
-    named = fitted.voyages > 0
+    named = platform_of(fitted.voyages) > 0
     mean, square = moments[:, named] / len(platform)
     mean, sd = (
         fitted.scale.unit * mean,

@@ -29,7 +29,7 @@ class Squares(NamedTuple):
 
     @classmethod
     def over(cls, region: Region, spacing: float) -> Self:
-        """Cover a region. The spacing gives a little where it must close a ring or meet both poles."""
+        """Cover a region. The spacing gives a little to close a ring, or to meet both poles."""
         columns = max(1, math.ceil((region.east - region.west) / spacing - 1e-9))
         rows = max(1, math.ceil((region.north - region.south) / spacing - 1e-9))
         width = 360 / columns if columns * spacing >= 360 - 1e-9 else spacing

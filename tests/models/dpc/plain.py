@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from dpcmpi.geo.land import SeaMask
-from dpcmpi.models.dpc.chain import Chain, Scalars
+from dpcmpi.models.dpc.chain import Chain
 from dpcmpi.models.dpc.kernels import CORNER_OFFSETS
 from dpcmpi.models.dpc.lattice import Lattice
-from dpcmpi.models.dpc.offsets import platform_of, voyage_keys
-from dpcmpi.models.dpc.priors import InverseGamma, Priors
+from dpcmpi.models.dpc.priors import HalfT, InverseGamma, Priors
+from dpcmpi.models.dpc.scalars import Scalars
+from dpcmpi.models.dpc.state import State
 from dpcmpi.models.dpc.strip import Records, deal
+from dpcmpi.models.dpc.voyages import platform_of, voyage_keys
 from dpcmpi.models.dpc.waters import Squares
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
@@ -18,7 +20,7 @@ from dpcmpi.parallel.teams import Teams
 ALL_SEA = SeaMask(np.broadcast_to(True, (2160, 4320)))
 
 FIRM_PRIORS = Priors(
-    coefficients=(InverseGamma(6, 1), InverseGamma(6, 20), *[InverseGamma(6, 0.3)] * 4),
+    coefficients=(InverseGamma(6, 1), HalfT(2, 20), *[InverseGamma(6, 0.3), HalfT(0.3, 20)] * 2),
     log_variance=InverseGamma(6, 1),
     ridge=6.0,
     drift_cap=0.5,
@@ -38,19 +40,20 @@ def tiny_chain(terms, reach=1, count=40, months=12, shape=(3, 2), priors=FIRM_PR
     lattice = Lattice.build(Squares(0, 30, 5, 5, *shape), ALL_SEA, reach)
     time = rng.uniform(0, months - 3, count)
     time[time > 3] += 3
-    day = np.datetime64("2000-01-01") + (time // 4).astype(int)
+    day = np.datetime64("2000-01") + time.astype(int)
     records = Records(
         rng.uniform(0, 5 * shape[0], count),
         rng.uniform(30, 30 + 5 * shape[1], count),
         time,
         rng.normal(size=count).astype(np.float32),
         rng.uniform(0.05, 0.3, count).astype(np.float32),
-        voyage_keys(rng.integers(-1, 3, count), day),
+        voyage_keys(
+            np.where(rng.random(count) < 0.1, -1, (time + rng.integers(3, size=count)) // 5), day
+        ),
         np.arange(count),
     )
-    chain = Chain(deal(records, lattice, months, Teams.of(Communicator(), 1)), terms, 3)
-    chain.set_priors(priors)
-    return chain
+    strip = deal(records, lattice, months, Teams.of(Communicator(), 1))
+    return Chain(State(strip, terms, 3), priors)
 
 
 def weight_matrix(strip, kernels):
@@ -74,16 +77,16 @@ def weight_matrix(strip, kernels):
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def round_kernels(chain):
-    reach = chain.strip.lattice.reach
-    return np.tile([2.0, reach, reach, 0], (len(chain.nodes), 1))
+def round_kernels(state):
+    reach = state.strip.lattice.reach
+    return np.tile([2.0, reach, reach, 0], (len(state.nodes), 1))
 
 
-def drift_variances(chain, discount):
+def drift_variances(state, discount):
     """(knot, month): the variance of the random walks' step into each month."""
-    strip, cap = chain.strip, chain.priors.drift_cap
+    strip, cap = state.strip, FIRM_PRIORS.drift_cap
     in_month = strip.rows.month[strip.real, None] == np.arange(strip.months)
-    weights = weight_matrix(strip, round_kernels(chain))
+    weights = weight_matrix(strip, round_kernels(state))
     reference = np.where(weights > 1e-8, weights, 0).T ** 2 @ in_month
     variance, steps = np.full(len(discount), cap), np.zeros(reference.shape)
     for month, gained in enumerate(reference.T):
@@ -93,21 +96,23 @@ def drift_variances(chain, discount):
     return steps
 
 
-def structure(chain, weight):
-    return chain.laplacian.toarray() + weight * np.diag(chain.mass)
+def structure(state, weight):
+    return state.laplacian.toarray() + weight * np.diag(state.mass)
 
 
-def set_from_prior(chain, rng):
-    priors, terms, (knots, months) = chain.priors, chain.terms, chain.field.shape
+def set_from_prior(state, rng):
+    priors, terms, (knots, months) = FIRM_PRIORS, state.terms, state.field.shape
 
     def variance(prior):
+        if isinstance(prior, HalfT):
+            return (prior.scale * rng.standard_t(prior.freedom)) ** 2
         return prior.rate / rng.gamma(prior.shape)
 
     def field(weight, columns):
-        root = np.linalg.cholesky(structure(chain, weight))
+        root = np.linalg.cholesky(structure(state, weight))
         return np.linalg.solve(root.T, rng.normal(size=(knots, columns)))
 
-    now = chain.scalars = Scalars(
+    now = state.scalars = Scalars(
         log_variance_edge=variance(priors.log_variance),
         innovation_variance=variance(priors.innovation) * terms.anomalies,
         persistence=rng.uniform(*priors.persistence),
@@ -116,55 +121,58 @@ def set_from_prior(chain, rng):
         daily_variance=variance(priors.daily) * terms.daily_offsets,
         outlier_log_odds=rng.normal(*priors.outlier_log_odds) if terms.outliers else -math.inf,
         outlier_log_variance=rng.normal(*priors.outlier_log_variance),
+        persistence_step=0.4,
         outlier_log_odds_step=1.0,
         outlier_log_variance_step=1.0,
     )
-    chain.edge_variance[:] = terms.coefficients * [variance(each) for each in priors.coefficients]
-    coefficients = field(chain.ridge, 6) * np.sqrt(chain.edge_variance)
+    state.edge_variance[:] = terms.coefficients * [variance(each) for each in priors.coefficients]
+    coefficients = field(priors.ridge / state.mass.sum(), 6) * np.sqrt(state.edge_variance)
     anomaly = field(now.decay, months) * math.sqrt(now.innovation_variance)
     anomaly[:, 0] /= math.sqrt(1 - now.persistence**2)
     for month in range(1, months):
         anomaly[:, month] += now.persistence * anomaly[:, month - 1]
-    chain.discount[:, 0] = rng.uniform(0.9, 1, knots) if terms.seasonal_drift else 1
-    chain.discount[:, 1] = 0.08
-    steps = np.sqrt(drift_variances(chain, chain.discount[:, 0]))[:, :, None]
+    state.discount[:, 0] = rng.uniform(0.9, 1, knots) if terms.seasonal_drift else 1
+    state.discount[:, 1] = 0.08
+    steps = np.sqrt(drift_variances(state, state.discount[:, 0]))[:, :, None]
     walks = np.cumsum(steps * rng.normal(size=(knots, months, 4)), axis=1)
-    values = coefficients @ chain.design.T + (walks * chain.design[:, 2:]).sum(axis=2) + anomaly
-    chain.nodes[:] = np.hstack([coefficients, values, anomaly])
-    chain.log_variance.value[:] = field(chain.ridge, 1) * math.sqrt(now.log_variance_edge)
-    chain.log_variance.size[:] = 0.6
-    for walk in (chain.mean_kernel, chain.noise_kernel):
-        reach = chain.strip.lattice.reach
+    values = coefficients @ state.design.T + (walks * state.design[:, 2:]).sum(axis=2) + anomaly
+    state.nodes[:] = np.hstack([coefficients, values, anomaly])
+    state.log_variance.value[:] = field(priors.ridge / state.mass.sum(), 1) * math.sqrt(
+        now.log_variance_edge
+    )
+    state.log_variance.size[:] = 0.6
+    for walk in (state.mean_kernel, state.noise_kernel):
+        reach = state.strip.lattice.reach
         low, high = np.array([1.5, 0.5**0.5, 0.5**0.5, 0]), np.array([5, reach, reach, np.pi])
         walk.value[:] = (
-            rng.uniform(low, high, (knots, 4)) if terms.flexible else round_kernels(chain)
+            rng.uniform(low, high, (knots, 4)) if terms.flexible else (1.5, reach, reach, 0)
         )
         walk.size[:] = high - low
-    if offsets := chain.offsets:
+    if offsets := state.offsets:
         offsets.platform[:] = rng.normal(0, math.sqrt(now.platform_variance), offsets.platform.size)
         daily = rng.normal(0, math.sqrt(now.daily_variance), offsets.daily.size)
-        offsets.daily[:] = daily * (offsets.voyages > 0)
-    chain.refresh()
+        offsets.daily[:] = daily * (platform_of(offsets.voyages) > 0)
+    state.refresh()
 
 
-def moments(chain):
+def moments(state):
     """The mean and variance of every ordinary row."""
-    strip, offsets = chain.strip, chain.offsets
-    weights = weight_matrix(strip, chain.mean_kernel.value)
-    mean = (weights * chain.field.T[strip.rows.month[strip.real]]).sum(axis=1)
+    strip, offsets = state.strip, state.offsets
+    weights = weight_matrix(strip, state.mean_kernel.value)
+    mean = (weights * state.field.T[strip.rows.month[strip.real]]).sum(axis=1)
     if offsets:
         voyage = strip.voyage[strip.real]
         mean += offsets.platform[platform_of(voyage)]
         mean += offsets.daily[np.searchsorted(offsets.voyages, voyage)]
-    unresolved = weight_matrix(strip, chain.noise_kernel.value) @ np.exp(chain.log_variance.value)
+    unresolved = weight_matrix(strip, state.noise_kernel.value) @ np.exp(state.log_variance.value)
     return mean, unresolved[:, 0] + strip.rows.error_variance[strip.real]
 
 
-def simulate_values(chain, rng):
+def simulate_values(state, rng):
     """Replace the data with a draw given the state. Returns the ordinary rows' moments."""
-    mean, variance = moments(chain)
-    outlying = rng.random(mean.size) < chain.scalars.outlier_probability
-    extra = outlying * math.exp(chain.scalars.outlier_log_variance)
-    chain.strip.rows.value[chain.strip.real] = rng.normal(mean, np.sqrt(variance + extra))
-    chain.refresh()
+    mean, variance = moments(state)
+    outlying = rng.random(mean.size) < state.scalars.outlier_probability
+    extra = outlying * math.exp(state.scalars.outlier_log_variance)
+    state.strip.rows.value[state.strip.real] = rng.normal(mean, np.sqrt(variance + extra))
+    state.refresh()
     return mean, variance

@@ -1,12 +1,10 @@
 """Geweke's test: a sweep between fresh simulations of the data must preserve the prior."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc import anomaly, chain, multigrid
+from dpcmpi.models.dpc import anomaly, multigrid
 from dpcmpi.models.dpc.priors import Terms
 from tests.joint import Z_LIMIT, joint_z_scores, worst
 from tests.models.dpc import plain
@@ -66,17 +64,17 @@ def statistics(state):
     return found
 
 
-def z_scores(terms, sweeps, reach=1, sampler_priors=None):
-    rng, state = np.random.default_rng(0), plain.tiny_chain(terms, reach)
+def z_scores(terms, sweeps, reach=1, sampler_priors=plain.FIRM_PRIORS):
+    rng, chain = np.random.default_rng(0), plain.tiny_chain(terms, reach, priors=sampler_priors)
+    state = chain.state
     prior, swept = [], []
     for _ in range(sweeps // 4):
         plain.set_from_prior(state, rng)
         plain.simulate_values(state, rng)
         prior.append(statistics(state))
-    state.set_priors(sampler_priors or state.priors)
     for sweep in range(1, sweeps + 1):
         plain.simulate_values(state, rng)
-        state.sweep(Step(0, 0, sweep, 0))
+        chain.sweep(Step(0, 0, sweep, 0))
         swept.append(statistics(state))
     return joint_z_scores(prior, swept)
 
@@ -96,7 +94,7 @@ def test_the_sweep_preserves_the_joint_distribution(terms, reach, sweeps):
 
 
 def test_a_wrong_discount_recursion_is_caught():
-    wrong = dataclasses.replace(plain.FIRM_PRIORS, drift_cap=0.4)
+    wrong = plain.FIRM_PRIORS._replace(drift_cap=0.4)
     assert worst(z_scores(PAPER, 2_000, sampler_priors=wrong)) > Z_LIMIT
 
 
@@ -113,10 +111,10 @@ def test_a_missing_jacobian_is_caught(monkeypatch):
 def test_a_block_move_that_ignores_the_data_is_caught(monkeypatch):
     cycle = multigrid.Multigrid.cycle
 
-    def blind(self, prior, drift, key, depth=0):
+    def blind(self, prior, drift, overshoot, key, depth=0):
         if depth:
             self.grids[depth].level.precision[:] *= 0.7
-        cycle(self, prior, drift, key, depth)
+        cycle(self, prior, drift, overshoot, key, depth)
 
-    monkeypatch.setattr(chain.Multigrid, "cycle", blind)
+    monkeypatch.setattr(multigrid.Multigrid, "cycle", blind)
     assert worst(z_scores(Terms(), 2_000)) > Z_LIMIT

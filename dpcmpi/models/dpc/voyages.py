@@ -1,0 +1,29 @@
+"""A *voyage* is one platform on one day, packed into one integer.
+
+Rows that name no platform share platform 0, which has an offset but no daily ones. Their voyages
+are whole months.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+_DAY_BITS = 24
+_DAY_ORIGIN = 1 << (_DAY_BITS - 1)
+
+
+def voyage_keys(platform: NDArray, time: NDArray[np.datetime64]) -> NDArray[np.int64]:
+    """From platform codes, of which -1 means none."""
+    day = np.where(platform < 0, time.astype("datetime64[M]"), time.astype("datetime64[D]"))
+    return (platform.astype(np.int64) + 1) << _DAY_BITS | (day.astype(np.int64) + _DAY_ORIGIN)
+
+
+@register_jitable
+def platform_of(voyage: Any) -> Any:
+    return voyage >> _DAY_BITS
+
+
+def day_of(voyage: NDArray[np.int64]) -> NDArray[np.datetime64]:
+    return ((voyage & ((1 << _DAY_BITS) - 1)) - _DAY_ORIGIN).astype("datetime64[D]")
