@@ -66,15 +66,13 @@ def inside(value: float, lower: str, upper: str) -> bool:
 
 
 def cross_validated(path: Path, folds: int, **options: Any) -> dict[str, dict[str, float]]:
-    """Surface scores by whole fits, so that no search sees the rows it is scored on."""
+    """Scores of every row by whole fits, so that no search sees the rows it is scored on."""
     data, scores = pd.read_csv(path), []
     fold = np.random.default_rng(1).permutation(len(data)) % folds
     quick = {"chains": 1, "draws": 200, "holdout": 0, "resolution": 5, "map_every": 365}
     for out in (fold == number for number in range(folds)):
         with tempfile.TemporaryDirectory() as folder:
-            run = dpcmpi.joint_ts(
-                data[~out], folder, layer="surface", region=(-50, -10, 20, 60), **quick, **options
-            )
+            run = dpcmpi.joint_ts(data[~out], folder, region=(-50, -10, 20, 60), **quick, **options)
             blind = data[out].drop(columns="temperature")
             scores.append(
                 {
@@ -114,12 +112,12 @@ def main() -> None:
     folder = parser.parse_args().folder
     for layer in PAPER:
         print_layer(folder / f"argo2003_{layer}.csv", layer)
-    print("\n| surface, 5-fold | decay rates | RMSE | coverage |\n|---|---|---|---|")
-    for rates, search in (("paper", False), ("searched", True)):
-        for case, each in cross_validated(
-            folder / "argo2003_surface.csv", 5, search=search
-        ).items():
-            print(f"| {case} | {rates} | {each['rmse']:.3f} | {each['coverage95']:.3f} |")
+    print("\n| 5-fold | decay rates | RMSE | coverage |\n|---|---|---|---|")
+    for layer, search in (("surface", False), ("surface", True), ("mid", False)):
+        scores = cross_validated(folder / f"argo2003_{layer}.csv", 5, layer=layer, search=search)
+        rates = "searched" if search else "paper"
+        for case, each in scores.items():
+            print(f"| {layer} {case} | {rates} | {each['rmse']:.3f} | {each['coverage95']:.3f} |")
 
 
 if __name__ == "__main__":
