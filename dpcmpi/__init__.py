@@ -10,12 +10,18 @@ _HOMES = {
     "read": "observations.read",
     "Run": "workflow.run",
     "open_run": "workflow.run",
+    "resume": "workflow.resuming",
+    "merge": "workflow.merging",
     "simulate": "workflow.simulation",
+    "plan": "workflow.planning",
     "fit": "workflow.api",
     "joint_ts": "workflow.api",
     "mrf": "workflow.api",
     "objmap": "workflow.api",
     "cov3d": "workflow.api",
+    "compare": "workflow.comparison",
+    "cross_validate": "workflow.comparison",
+    "demo": "workflow.demo",
 }
 
 __all__ = [*_HOMES]

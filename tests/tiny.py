@@ -24,4 +24,5 @@ def observations(n=2000, truth=None):
 def fit(folder):
     """The run, with its input as casts.csv and the true maps as truth.nc beside it."""
     observations(truth=folder / "truth.nc").to_csv(folder / "casts.csv", index=False)
-    return dpcmpi.fit(folder / "casts.csv", folder / "run", **FIT)
+    every_term = {"kernel": "flexible", "seasonal_drift": True}
+    return dpcmpi.fit(folder / "casts.csv", folder / "run", **FIT, **every_term)

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,11 @@ import pandas as pd
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.questions_options import CrossValidateOptions
+from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.world import world
-from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.config import PROVENANCE, read_config, with_config
+from dpcmpi.workflow.fitting import with_config
 from dpcmpi.workflow.run import Run
 
 log = logging.getLogger(__name__)
@@ -137,8 +138,6 @@ def cross_validate(
     from dpcmpi.models.dpc import folds
 
     if config is not None:
-        saved = read_config(Path(config))
-        inputs = saved.pop(PROVENANCE, {}).get("inputs", {})
-        source, options = list(inputs) if source is None else source, saved | options
+        source, options = with_config(Path(config), source, options)
     settings, ranks = CrossValidateOptions.parse(options, str(config or "")), world()
     return folds.cross_validate(read_share(source, settings, ranks), settings, ranks)

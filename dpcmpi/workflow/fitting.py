@@ -52,13 +52,7 @@ def fit_model(
     model, ranks, folder = MODELS[name], world(), RunFolder(Path(out))
     if force and resume:
         raise InputError("give --force to replace a run or --resume to carry it on, not both")
-    expected: Mapping[str, str] = {}
-    if config is not None:
-        saved, recorded = on_root(ranks, lambda: _configured(model, Path(config), ranks))
-        values = saved | values
-        if source is None and recorded:
-            source, expected = _recorded_source(recorded, Path(config), ranks), recorded
-    values = _with_variable(model, source, values)
+    source, values, expected = with_config(model, source, values, config, ranks)
     options = with_absolute_paths(model.options.parse(values, str(config or "")))
     with holding(folder, ranks, force or resume):
         items = on_root(ranks, lambda: _paths(source))
@@ -72,6 +66,23 @@ def fit_model(
         else:
             _carry_on(before, record, values, source, folder, ranks)
     return Run(folder.path)
+
+
+def with_config(
+    model: Model,
+    source: Source,
+    values: dict[str, Any],
+    config: str | PathLike[str] | None,
+    ranks: Communicator,
+) -> tuple[Source, dict[str, Any], Mapping[str, str]]:
+    """The source and the options with a file's beneath them, and its checksums. Collective."""
+    expected: Mapping[str, str] = {}
+    if config is not None:
+        saved, recorded = on_root(ranks, lambda: _configured(model, Path(config), ranks))
+        values = saved | values
+        if source is None and recorded:
+            source, expected = _recorded_source(recorded, Path(config), ranks), recorded
+    return source, _with_variable(model, source, values), expected
 
 
 def _configured(

@@ -256,7 +256,7 @@ class Figures(Checks):
             return [Panel(name) for name in names]
 
         misfit: list[Panel | Table] = [
-            *panels("extremes", "outliers", "offsets"),
+            *panels("unresolved_sd", "extremes", "outliers", "offsets"),
             *self._misfit_tables(),
         ]
         return [
@@ -265,7 +265,7 @@ class Figures(Checks):
             Section("Change", panels("area_mean", "trend", "trend_sd")),
             Section("Uncertainty", panels("climatology_sd", "anomaly_sd")),
             Section("Data", panels("coverage", "coverage_in_time")),
-            Section("Structure", panels("kernels", "unresolved_sd", "discount")),
+            Section("Structure", panels("kernels", "discount")),
             Section("Misfit", misfit),
         ]
 
