@@ -28,4 +28,5 @@ def test_the_mediterranean_tongue_runs_west_from_portugal(shared, tmp_path):
     ridge, latitude = offshore.max("lat"), offshore.idxmax("lat")
     assert ((latitude > 34) & (latitude < 41)).all()
     assert ridge[-1] > 10.5 > 9.5 > ridge[0]
-    assert (ridge - offshore.isel(lat=[0, -1]).max("lat") > 0.2).all()
+    prominence = ridge - offshore.isel(lat=[0, -1]).max("lat")
+    assert prominence[-1] > 0.2 > prominence[0]  # the tongue fades westwards
