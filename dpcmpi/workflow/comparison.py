@@ -13,8 +13,8 @@ from dpcmpi.models.dpc.questions_options import CrossValidateOptions
 from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.world import world
-from dpcmpi.workflow.config import PROVENANCE, read_config, with_config
-from dpcmpi.workflow.fitting import with_config
+from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.fitting import configure
 from dpcmpi.workflow.run import Run
 
 log = logging.getLogger(__name__)
@@ -137,7 +137,7 @@ def cross_validate(
     """
     from dpcmpi.models.dpc import folds
 
-    if config is not None:
-        source, options = with_config(Path(config), source, options)
-    settings, ranks = CrossValidateOptions.parse(options, str(config or "")), world()
+    ranks, own = world(), {key: options.pop(key) for key in ("folds", "blocks") if key in options}
+    source, options, _ = configure(MODELS["dpc"], source, options, config, ranks)
+    settings = CrossValidateOptions.parse(options | own, str(config or ""))
     return folds.cross_validate(read_share(source, settings, ranks), settings, ranks)

@@ -13,9 +13,9 @@ from dpcmpi.workflow.simulation import simulate
 
 log = logging.getLogger(__name__)
 
-OCEAN: dict[str, Any] = {"region": (-80, -40, 28, 52), "period": (1981, 1990), "resolution": 0.5}
+OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1961, 1990), "resolution": 0.5}
 OBSERVATIONS = 20_000
-FIT: dict[str, Any] = {"spacing": 3, "warmup": 200, "max_draws": 800}
+FIT: dict[str, Any] = {"spacing": 4, "warmup": 150, "max_draws": 600}
 
 
 def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:
@@ -32,7 +32,7 @@ def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: A
     with reporting.postponed():
         run = fit_model("dpc", table, path, force=force, **OCEAN | FIT | options)
     simulate(path / "observations.csv", truth=path / "truth.nc", n=OBSERVATIONS, **OCEAN)
-    run.summary["simulated"] = True
+    run.summary |= {"simulated": True, "sources": ["observations.csv"]}
     with ranks.together():
         if ranks.is_root:
             run.folder.write_summary(run.summary)

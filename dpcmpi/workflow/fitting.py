@@ -52,7 +52,7 @@ def fit_model(
     model, ranks, folder = MODELS[name], world(), RunFolder(Path(out))
     if force and resume:
         raise InputError("give --force to replace a run or --resume to carry it on, not both")
-    source, values, expected = with_config(model, source, values, config, ranks)
+    source, values, expected = configure(model, source, values, config, ranks)
     options = with_absolute_paths(model.options.parse(values, str(config or "")))
     with holding(folder, ranks, force or resume):
         items = on_root(ranks, lambda: _paths(source))
@@ -68,7 +68,7 @@ def fit_model(
     return Run(folder.path)
 
 
-def with_config(
+def configure(
     model: Model,
     source: Source,
     values: dict[str, Any],

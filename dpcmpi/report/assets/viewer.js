@@ -74,12 +74,24 @@ class Viewer {
     const legends = this.data.legends[this.choice.value];
     const legend = legends[this.slider.valueAsNumber] ?? legends[0];
     this.find(".frame").textContent = this.data.frames[this.slider.valueAsNumber];
-    this.paint(Float32Array.from(this.cells, (_, cell) => this.value(this.choice.value, cell)), legend);
+    const grid = Float32Array.from(this.cells, (_, cell) => this.value(this.choice.value, cell));
+    this.paint(this.data.binned ? grid : this.underCoast(grid), legend);
     this.showLegend(legend);
     this.read();
   }
 
-  // Bilinear among the corners that have a value, and carried on under the coast.
+  // Land next to the sea takes its neighbours' mean, so that no gap shows along the coast.
+  underCoast(grid) {
+    const width = this.data.lon.length;
+    return grid.map((value, cell) => {
+      if (this.cells[cell] !== LAND) return value;
+      const sideways = [cell % width > 0 ? -1 : 0, (cell + 1) % width > 0 ? 1 : 0];
+      const near = [-width, width, ...sideways].map((step) => grid[cell + step]).filter(Number.isFinite);
+      return near.reduce((sum, each) => sum + each, 0) / near.length;
+    });
+  }
+
+  // Bilinear among the corners that have a value.
   smooth(grid, column, row) {
     const width = this.data.lon.length, nearest = Math.round(row) * width + Math.round(column);
     if (this.data.binned) return grid[nearest];
