@@ -18,7 +18,17 @@ from dpcmpi.parallel.ending import say
 if TYPE_CHECKING:
     import typer
 
-GROUPS = ("demo", "simulate", "inspect", "models", "results", "questions", "comparison", "jobs")
+GROUPS = (
+    "demo",
+    "simulate",
+    "inspect",
+    "models",
+    "results",
+    "questions",
+    "comparison",
+    "plan",
+    "jobs",
+)
 """The modules of this package that `register` commands, in the order of the help page."""
 
 COLLECTIVE = {"cross-validate", "demo", "merge", "resume"}

@@ -17,11 +17,11 @@ def far_inland(lon: NDArray, lat: NDArray, limit_km: float) -> NDArray[np.bool_]
     far = ~surface_mask().at(lon, lat)
     for lakes, reach in ((False, limit_km), (True, min(limit_km, LAKE_SHORE_KM))):
         if far.any():
-            far[far] = ~_near_water(surface_mask(lakes), lon[far], lat[far], reach)
+            far[far] = ~near_water(surface_mask(lakes), lon[far], lat[far], reach)
     return far
 
 
-def _near_water(mask: SeaMask, lon: NDArray, lat: NDArray, reach_km: float) -> NDArray[np.bool_]:
+def near_water(mask: SeaMask, lon: NDArray, lat: NDArray, reach_km: float) -> NDArray[np.bool_]:
     """Whether a wet pixel lies within reach: running sums count them along each row of a disc."""
     height, width = mask.wet.shape
     row, column = mask.pixel(lon, lat)

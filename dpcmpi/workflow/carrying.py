@@ -23,6 +23,8 @@ from dpcmpi.workflow.reporting import report_on
 
 log = logging.getLogger(__name__)
 
+_TRIAL_BYTES = 8192  # more than an empty netCDF file takes
+
 
 @contextlib.contextmanager
 def holding(folder: RunFolder, ranks: Communicator, force: bool = True) -> Iterator[None]:
@@ -41,14 +43,19 @@ def _try_netcdf(folder: RunFolder) -> None:
     """Learn now, not after the sampling, whether the maps can be written here."""
     trial = folder / ".trial.part.atlas.nc"
     try:
+        trial.write_bytes(bytes(_TRIAL_BYTES))
+        trial.unlink()
         write_netcdf(trial, xr.Dataset())
-    except InputError as error:
-        cause = str(error).removeprefix(f"{trial}: cannot be written: ")
+    except OSError as error:
+        raise InputError(f"{folder.path}: cannot be written: {error.strerror}") from None
+    except InputError:
         raise InputError(
-            f"{folder.path}: netCDF cannot be written here: {cause}. If the disk has room, it may "
-            "refuse HDF5's locks: set HDF5_USE_FILE_LOCKING=FALSE"
+            f"{folder.path}: netCDF files cannot be written here, as happens where a file system "
+            "refuses HDF5's locks; set HDF5_USE_FILE_LOCKING=FALSE"
         ) from None
-    trial.unlink()
+    finally:
+        with contextlib.suppress(OSError):
+            trial.unlink()
 
 
 def on_root(ranks: Communicator, action: Callable[[], Any]) -> Any:
@@ -91,8 +98,10 @@ def carry_out(
     """
 
     def settle(options: Selection) -> None:
-        settled = dataclasses.replace(record, options=options)
-        on_root(ranks, lambda: (settled.write(folder), folder.forget_replaced()))
+        with ranks.together():
+            if ranks.is_root:
+                dataclasses.replace(record, options=options).write(folder)
+                folder.forget_replaced()
 
     with contextlib.ExitStack() as stack:
         with ranks.together():
@@ -116,6 +125,8 @@ def _common_summary(record: Record, read: Observations, ranks: Communicator) -> 
         "sources": read.sources,
         "n_used": sum(ranks.allgather(len(read))) if record.model.distributed else len(read),
         "dropped": read.dropped,
+        "assumed": read.assumed,
+        "flag_rules": read.flag_rules,
         "ranks": ranks.size,
         "strips": 1,
         "converged": True,

@@ -20,7 +20,7 @@ from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.sampler import AtlasSampler, build_sampler
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.strip import Strip
-from dpcmpi.models.dpc.study import prepare
+from dpcmpi.models.dpc.study import on_water, prepare
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.atlas import field
 from dpcmpi.results.tables import write_table
@@ -36,7 +36,8 @@ def _choose_resolution(region: Region, spacing: float) -> Choice:
 def fit(job: Job[FitOptions]) -> Result | None:
     """See `models.contract`."""
     ranks = job.ranks
-    study, records, options, made = prepare(job.observations, job.options, ranks)
+    job.observations, options = on_water(job.observations, job.options, ranks)
+    study, records, options, made = prepare(job.observations, options, ranks)
     check_size(Grid.over(study.region, options.resolution), study.months)
     for choice in made:
         choice.announce()
@@ -50,7 +51,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
     grid, lattice = Grid.over(study.region, resolution), build_lattice(study, options, spacing)
     check_size(grid, study.months)
 
-    work = sweep_work(lattice, study.months, sum(ranks.allgather(records.key.size)))
+    used = sum(ranks.allgather(records.key.size))
+    work = sweep_work(lattice, study.months, used)
     strips = choose_strips(work, options.chains, ranks.size, options.strips)
     teams = Teams.of(ranks, strips, options.chains)
     warmup = AtlasSampler.default_warmup if options.warmup is None else options.warmup
@@ -82,6 +84,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
         write_table(job.folder / "offsets.csv", tables.offset_table(fitted, outcome.draws))
     summary, posterior = outcome.results()
     summary |= {
+        "n_used": used,
+        "dropped": job.observations.dropped,
         "knots": lattice.knots,
         "spacing": spacing,
         "assessment": assessment,

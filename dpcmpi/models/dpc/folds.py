@@ -14,7 +14,7 @@ from dpcmpi.models.dpc.records import voyages_of
 from dpcmpi.models.dpc.sampler import Study
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.strip import Records
-from dpcmpi.models.dpc.study import prepare
+from dpcmpi.models.dpc.study import on_water, prepare
 from dpcmpi.models.dpc.voyages import platform_of
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
@@ -86,7 +86,8 @@ def cross_validate(
     observations: Observations, options: CrossValidateOptions, ranks: Communicator
 ) -> dict[str, Any]:
     """Scores over all rows and by fold. An open spacing is chosen once, on all rows. Collective."""
-    study, records, settled, made = prepare(observations, options, ranks)
+    observations, settled = on_water(observations, options, ranks)
+    study, records, settled, made = prepare(observations, settled, ranks)
     for choice in made:
         choice.announce()
     frame, unit = observations.frame, study.scale.unit

@@ -1,8 +1,12 @@
 """From observations and options to a `Study`: every open choice made, bar the knot spacing."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 
 from dpcmpi.errors import InputError
+from dpcmpi.geo.land import SeaMask
 from dpcmpi.geo.masks import water_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc import choices
@@ -11,10 +15,14 @@ from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.records import error_variances, is_celsius, scale_of, to_records
 from dpcmpi.models.dpc.sampler import Study
 from dpcmpi.models.dpc.strip import Records
+from dpcmpi.observations.inland import FARTHEST_INLAND_KM, near_water
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
+log = logging.getLogger(__name__)
+
 MAX_YEARS = 400
+OFF_THE_MASK = "in unmapped water"
 
 
 def _platforms(observations: Observations, ranks: Communicator) -> np.ndarray:
@@ -22,6 +30,40 @@ def _platforms(observations: Observations, ranks: Communicator) -> np.ndarray:
     frame = observations.frame
     names = frame["platform"].dropna().unique().astype(str) if "platform" in frame else []
     return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
+
+
+def _water(options: FitOptions, ranks: Communicator) -> SeaMask:
+    region = Region.of(*options.region or (-180, 180, -90, 90))
+    with ranks.together():
+        sea = water_mask(options.mask, region, options.depth or options.pressure or 0.0)
+    return sea
+
+
+def on_water(
+    observations: Observations, options: FitOptions, ranks: Communicator
+) -> tuple[Observations, FitOptions]:
+    """Drop, and count, the rows in waters that the mask leaves out. Collective.
+
+    With no mask given, lakes are mapped if they hold most of the rows.
+    """
+    frame = observations.frame
+    lon, lat, sea = frame["lon"].to_numpy(), frame["lat"].to_numpy(), _water(options, ranks)
+    away = ~sea.at(lon, lat) & (options.max_inland < FARTHEST_INLAND_KM)
+    if away.any():
+        away[away] = ~near_water(sea, lon[away], lat[away], options.max_inland)
+    lost, rows = ranks.total(np.array([away.sum(), away.size])).tolist()
+    if options.mask is None and 2 * lost > rows:
+        log.info("Mask lakes: most of the rows are on them")
+        return on_water(observations, options.replace(mask="lakes"), ranks)
+    if lost == rows:
+        raise InputError(f"--mask {options.mask}: none of the {rows:,} rows is in its water")
+    if lost:
+        log.info("Dropped %d more rows: %s (see --mask)", lost, OFF_THE_MASK)
+        dropped = observations.dropped | {OFF_THE_MASK: lost}
+        observations = replace(
+            observations, frame=frame[~away].reset_index(drop=True), dropped=dropped
+        )
+    return observations, options
 
 
 def prepare(
@@ -43,8 +85,7 @@ def prepare(
             "`dpcmpi inspect`, or narrow it with --period"
         )
     check_base_period(options.base_period, first, last)
-    with ranks.together():
-        sea = water_mask(options.mask, region, options.depth or options.pressure or 0.0)
+    sea = _water(options, ranks)
     scale = scale_of(frame[variable].to_numpy(np.float64), ranks)
     platforms = platforms if options.platform_offsets else platforms[:0]
     errors = error_variances(frame, is_celsius(variable, observations.units), options.error)

@@ -48,7 +48,8 @@ def tiny_chain(terms, reach=1, count=40, months=12, shape=(3, 2), priors=FIRM_PR
         rng.normal(size=count).astype(np.float32),
         rng.uniform(0.05, 0.3, count).astype(np.float32),
         voyage_keys(
-            np.where(rng.random(count) < 0.1, -1, (time + rng.integers(3, size=count)) // 5), day
+            np.where(rng.random(count) < 0.1, -1, (time + rng.integers(3, size=count)) // 5 % 3),
+            day,
         ),
         np.arange(count),
     )

@@ -1,0 +1,24 @@
+"""`plan`, from files or tables."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dpcmpi.errors import InputError
+from dpcmpi.models.dpc import plan as planner
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.observations.read import Source, read_share
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.workflow.config import with_config
+
+
+def plan(
+    source: Source, ranks: int = 1, *, config: str | PathLike[str] | None = None, **options: Any
+) -> dict[str, Any]:
+    """How `fit` would use that many ranks, with its memory and time. Keywords are those of `fit`."""
+    if ranks < 1:
+        raise InputError(f"--ranks {ranks}: should be at least 1")
+    if config is not None:
+        source, options = with_config(Path(config), source, options)
+    settings = FitOptions.parse(options, str(config or ""))
+    return planner.plan(read_share(source, settings, Communicator()), settings, ranks)

@@ -1,0 +1,64 @@
+"""The draws and maps must not depend on the number of ranks, to the last bit."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dpcmpi
+from dpcmpi.engine.draws import Draws
+from dpcmpi.parallel.world import alone, world
+
+pytestmark = pytest.mark.mpi
+
+FLORIDA = {"region": (-88, -68, 20, 36), "spacing": 2}
+EVERY_TERM = {"kernel": "flexible", "seasonal_drift": True}
+CASES = {
+    "paper": FLORIDA | {"preset": "paper"},
+    "paper at reach 2": FLORIDA | {"preset": "paper", "reach": 2},
+    "every term": FLORIDA | EVERY_TERM,
+    "every term at reach 2": FLORIDA | EVERY_TERM | {"reach": 2, "spacing": 4},
+    "a ring with a pole": {"region": (-180, 180, 50, 90), "spacing": 15},
+    "one square": {"region": (-44, -40, 30, 34), "spacing": 4},
+    "a chosen spacing": {"region": (-44, -38, 30, 36), "spacing": None},
+}
+
+
+def voyages(region):
+    """Three ships that take three readings a day, and some rows from no ship."""
+    table = dpcmpi.simulate(n=500, region=region, period=(1961, 1964))
+    table["platform"] = np.resize(["Ada", "Bea", "Cyd", None], len(table))
+    return pd.concat([table.assign(lon=table.lon + 0.4 * leg) for leg in range(3)])
+
+
+@pytest.fixture
+def folder():
+    with tempfile.TemporaryDirectory() as mine:
+        yield Path(world().broadcast(mine))
+        world().any(False)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
+    ranks, options = world(), CASES[case] | {"chains": 2, "warmup": 8, "draws": 8}
+    table = voyages(options["region"])
+    if ranks.is_root:
+        with alone():
+            dpcmpi.fit(table, folder / "alone", **options)
+    ranks.any(False)
+    expected = dpcmpi.open_run(folder / "alone")
+    for strips in range(1, ranks.size + 1):
+        run = dpcmpi.fit(table, folder / str(strips), strips=strips, **options)
+        assert run.summary["strips"] == strips
+        if strips % ranks.size == ranks.rank:
+            for ours, theirs in zip(
+                *(Draws.of(r.folder).fields() for r in (run, expected)), strict=True
+            ):
+                np.testing.assert_equal(ours, theirs)
+            xr.testing.assert_identical(run.posterior, expected.posterior)
+            xr.testing.assert_identical(run.atlas, expected.atlas)
+            pd.testing.assert_frame_equal(run.rows, expected.rows, check_exact=True)
+            assert run.summary["assessment"] == expected.summary["assessment"]
