@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import Any
 
+from dpcmpi.parallel.ending import guard_script as _guard_script
+
+_guard_script()
+
 _HOMES = {
     "InputError": "errors",
     "StoppedEarly": "errors",

@@ -7,9 +7,12 @@ failed speaks and aborts the job.
 
 import contextlib
 import os
+import signal
 import sys
 import time
 from typing import Any
+
+from dpcmpi.parallel.environment import launch
 
 GRACE_SECONDS = 2.0
 _POLL_SECONDS = 0.01
@@ -23,11 +26,32 @@ def say(message: str) -> None:
             print(message.rstrip("\n"), file=sys.__stderr__, flush=True)
 
 
+def guard_script() -> None:
+    """Under mpiexec, let an exception end the job even before the ranks have found each other.
+
+    MPICH's launcher overlooks a rank that exits then, and leaves the rest waiting for it. Every
+    launcher ends the job when a rank dies of a signal.
+    """
+    started, report = launch(), sys.excepthook
+
+    def die(*exception: Any) -> None:
+        if started.rank:  # if all ranks fail alike, the first speaks for them
+            time.sleep(GRACE_SECONDS)
+        report(*exception)
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+        time.sleep(_DELIVERY_SECONDS)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    if started.size != 1 and started.launcher != "srun":
+        sys.excepthook = die
+
+
 class Ending:
-    """The last exchange of a job, on an MPI communicator that is used for nothing else."""
+    """The last exchange of a job, on a copy of MPI's world that is used for nothing else."""
 
     def __init__(self, mpi: Any) -> None:
-        self._mpi = mpi
+        self._world, self._mpi = mpi, mpi.Dup()
         self._others = [rank for rank in range(mpi.size) if rank != mpi.rank]
 
     def conclude(self, status: int, message: str) -> int:
@@ -56,4 +80,4 @@ class Ending:
         say(f"Rank {self._mpi.rank} failed:\n{message}" if status == 1 else message)
         time.sleep(_DELIVERY_SECONDS)
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the library's own notice adds nothing
-        self._mpi.Abort(status)
+        self._world.Abort(status)  # only the world's abort goes through the launcher

@@ -77,7 +77,9 @@ def start_ranks(
             raise InputError(f"--ranks {count}: {cause}; {remedy}, or load your cluster's own")
         log.info("Running as one process, because %s; %s.", cause, remedy)
         return None
-    program = [sys.executable, "-P", "-m", "dpcmpi", *arguments]
+    in_checkout = Path(__file__).resolve().parents[2] == Path.cwd()
+    safe_path = [] if in_checkout else ["-P"]  # or a user's numpy.py would hide the real one
+    program = [sys.executable, *safe_path, "-m", "dpcmpi", *arguments]
     with tempfile.NamedTemporaryFile(prefix="dpcmpi-ranks-") as listing:
         launched = subprocess.Popen(
             [str(find_mpiexec()), "-n", str(count), *program],

@@ -84,7 +84,7 @@ def _join() -> Communicator:
             return Communicator()
         raise InputError(mismatch(launch, library_name(mpi)))
     environment.use_one_thread()
-    _ending, sys.excepthook = Ending(mpi.COMM_WORLD.Dup()), _end_on_exception
+    _ending, sys.excepthook = Ending(mpi.COMM_WORLD), _end_on_exception
     return Communicator(mpi.COMM_WORLD.Dup(), crowded=_crowded(mpi.COMM_WORLD))
 
 

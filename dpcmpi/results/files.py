@@ -23,6 +23,9 @@ def atomic(path: Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
+            if scratch.stat().st_nlink == 1:  # netCDF keeps a failed file open, and so its space
+                os.truncate(scratch, 0)
+        with contextlib.suppress(OSError):
             scratch.unlink()
 
 

@@ -26,12 +26,13 @@ RESULT_FILES = (
     "summary.json",
     "atlas.nc",
     "posterior.nc",
+    "model.h5",
     "offsets.csv",
     "rows.parquet",
     "report.html",
 )
 """What goes out of date when the chains grow. The mark of a finished run comes first."""
-RUN_FILES = (*RESULT_FILES, "model.h5", "observations.parquet", "chains")
+RUN_FILES = (*RESULT_FILES, "observations.parquet", "chains")
 """With config.toml, all that a run consists of. Anything that a user adds is left alone."""
 STOP_FILE = ".stop"
 

@@ -67,6 +67,14 @@ def _loaded_path() -> str | None:
     return next((str(path) for path in paths if path.name.startswith("libmpi")), None)
 
 
+def _load_failure() -> str | None:
+    try:
+        importlib.import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError, OSError) as error:
+        return "; ".join(str(error).splitlines()[:3])
+    return None
+
+
 def _family(mpiexec: str) -> str | None:
     """Whose launcher this is. Intel MPI and MVAPICH are of MPICH's family."""
     try:
@@ -89,6 +97,7 @@ def _library(found: Examination, mpi: ModuleType | None) -> None:
     }
     if mpi is None:
         found.advice.append(f"Everything will run as one process, because {NO_LIBRARY}.")
+        found.facts["mpi"]["cause"] = _load_failure()
         return
     family = "Open MPI" if library_name(mpi).startswith("Open MPI") else "MPICH"
     if on_path and environment.launch().size == 1 and _family(on_path) not in (family, None):
@@ -100,7 +109,7 @@ def _library(found: Examination, mpi: ModuleType | None) -> None:
         found.advice.append(
             f"The {wheel} wheel in {sys.prefix} hides any MPI that your cluster provides. To use "
             f"the cluster's, and its fast network, load its module and `pip uninstall {wheel}`, or "
-            "set MPI4PY_LIBMPI to the path of its libmpi.so."
+            "set MPI4PY_LIBMPI to the path of its libmpi.so.N."
         )
 
 

@@ -129,7 +129,7 @@ def _frame(atlases: Mapping[RunFolder, xr.Dataset], vertical: str) -> xr.Dataset
     attrs = {
         key: value
         for key, value in model.attrs.items()
-        if all(np.array_equal(atlas.attrs.get(key), value) for atlas in atlases.values())
+        if all(np.array_equal(atlas.attrs.get(key, ()), value) for atlas in atlases.values())
     }
     return xr.Dataset(coords=coords, attrs={"title": f"Maps by {vertical}"} | attrs)
 
@@ -158,7 +158,7 @@ def _write(path: Path, frame: xr.Dataset, atlases: Sequence[xr.Dataset], vertica
                     for name, values in atlas.data_vars.items():
                         if name not in file.variables:
                             _declare(file, values, vertical)
-                        _fill(file[name], values, frame, {vertical: index})
+                        _fill(file[str(name)], values, frame, {vertical: index})
         except RuntimeError as error:  # how the netCDF library reports a failed write
             raise OSError(errno.EIO, f"{error}; is the disk full?") from None
 

@@ -25,6 +25,7 @@ from dpcmpi.workflow.record import (
     differences,
     other_inputs,
 )
+from dpcmpi.workflow.reporting import report_on
 from dpcmpi.workflow.resuming import for_new_job
 from dpcmpi.workflow.run import Run
 
@@ -47,6 +48,7 @@ def merge(
     with holding(folder, ranks, force):
         if len({levels.level_of(record.options) for record in tasks.values()}) > 1:
             on_root(ranks, lambda: levels.stack(tasks, folder))
+            on_root(ranks, lambda: report_on(folder.path))
         else:
             _join_chains(tasks, folder, ranks)
     return Run(folder.path)
@@ -92,9 +94,8 @@ def _join_chains(tasks: Tasks, folder: RunFolder, ranks: Communicator) -> None:
     record.check_inputs(first, ranks)
 
     def collect() -> Record:
-        for name in (SAVED_OBSERVATIONS, "model.h5"):
-            if (first / name).exists():
-                _copy(first / name, folder / name)
+        if record.in_memory:
+            _copy(first / SAVED_OBSERVATIONS, folder / SAVED_OBSERVATIONS)
         for chain, task in owners.items():
             for path in chain_folder(task, chain).glob("[!.]*.h5"):
                 _copy(path, chain_folder(folder, chain) / path.name)

@@ -24,6 +24,7 @@ from dpcmpi.workflow.record import (
     warn_of_versions,
     with_absolute_paths,
 )
+from dpcmpi.workflow.reporting import report_on
 from dpcmpi.workflow.run import Run
 
 log = logging.getLogger(__name__)
@@ -95,6 +96,8 @@ def carry_on(before: Record, record: Record, folder: RunFolder, ranks: Communica
     """Do whatever is left, in a folder that is held and whose inputs are checked. Collective."""
     if on_root(ranks, lambda: _nothing_to_do(before, record, folder)):
         log.info("%s is already finished", folder.path)
+        if ranks.is_root and not (folder / "report.html").exists():
+            report_on(folder.path)
         return
     on_root(ranks, lambda: warn_of_versions(folder))
     log.info("Resuming %s", folder.path)
@@ -116,7 +119,6 @@ def _nothing_to_do(before: Record, record: Record, folder: RunFolder) -> bool:
         return False
     for path in (damaged := folder.altered_results(summary)):
         log.warning("%s is missing or damaged, and will be written again", path)
-        path.unlink(missing_ok=True)
     faults = Draws.of(folder).faults() if "chain_numbers" in summary else []
     if faults:
         log.warning("%s", "; ".join(faults))

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# One fit on any number of nodes. The arguments are those of `dpcmpi fit`:
+#   sbatch --nodes=2 --ntasks=64 slurm/fit.sbatch casts/*.gz -o run
+# Submit it from the environment in which dpcmpi is installed. Flags of sbatch win over these lines.
+#SBATCH --job-name=dpcmpi
+#SBATCH --ntasks=16
+#SBATCH --time=12:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -u
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # pmix for Open MPI
+
+srun dpcmpi fit --resume "$@"
+status=$?
+# 75: USR1 gave warning of the time limit, and the chains are saved. Queue up to carry on.
+((status == 75)) && scontrol requeue "$SLURM_JOB_ID"
+exit "$status"
