@@ -52,11 +52,5 @@ def inline(function: Function) -> Function:
 
 def lanewise(function: Function) -> Function:
     """Like `inline`, for functions of `Lanes`. They allocate nothing; Python cannot call them."""
-    compiled: Any = numba.njit(
-        error_model="numpy",
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )
-    return compiled(function)
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", forceinline=True, **bare)(function)

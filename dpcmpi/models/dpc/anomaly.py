@@ -37,7 +37,7 @@ def log_determinant_series(
         factors = (splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A") for matrix in matrices)
         return np.array([np.log(np.abs(factor.U.diagonal())).sum() for factor in factors])
 
-    return Chebyshev.interpolate(exact, _DEGREE, tuple(np.log(bounds))).coef
+    return Chebyshev.interpolate(exact, _DEGREE, tuple(np.log(bounds))).coef.astype(np.float64)
 
 
 @inline

@@ -21,7 +21,7 @@ from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc import passes, relax, shear
 from dpcmpi.models.dpc.anomaly import AnomalyMoves
 from dpcmpi.models.dpc.collapsed import CollapsedMove, interval
-from dpcmpi.models.dpc.kernels import INNER, bezier_shapes, fill_weights
+from dpcmpi.models.dpc.kernels import INNER, fill_weights, round_shapes
 from dpcmpi.models.dpc.metropolis import Colouring, Move
 from dpcmpi.models.dpc.multigrid import NO_DRIFT
 from dpcmpi.models.dpc.offsets import Offsets
@@ -86,12 +86,17 @@ class Chain:
         sheared = state.offsets if terms.daily_offsets else None
         self._visits = shear.find_visits(sheared) if sheared else None
         self._reference = self._reference_precision() if terms.seasonal_drift else None
+        if not terms.flexible:
+            weights = lazy_zeros(self.rows.by_corner.shape, np.float32)
+            shapes = round_shapes(lattice.knots, lattice.reach, terms.fixed_power)
+            fill_weights(self.points, shapes, weights)
+            self.points = self.points._replace(fixed=weights)
 
     def _reference_precision(self) -> NDArray[np.float32]:
         """What the discount recursion sees. It depends only on where and when the data lie."""
         state, lattice = self.state, self.state.strip.lattice
         self.rows.precision[:] = state.strip.real
-        state.reduce(bezier_shapes(lattice.knots, lattice.reach))
+        state.reduce(self.points, round_shapes(lattice.knots, lattice.reach))
         reference, level = lazy_zeros(state.field.shape, np.float32), state.fine.level
         reference[state.fine.owned] = level.precision[level.diagonal[state.fine.owned]]
         return reference
@@ -114,7 +119,7 @@ class Chain:
         if state.offsets and self._visits:
             self._update_sheared(state.offsets, self._visits, turn)
         else:
-            state.reduce(shapes)
+            state.reduce(self.points, shapes)
             self._update_field(turn)
         if state.offsets:
             self._trade_level(state.offsets, turn.rng)
@@ -122,7 +127,7 @@ class Chain:
     def _settle(self, turn: Turn) -> None:
         state, noise = self.state, self.state.noise()._replace(outlier_probability=0.0)
         passes.draw_precisions(self.points, self.rows, noise, turn.key)
-        state.reduce(state.mean_kernel.derived)
+        state.reduce(self.points, state.mean_kernel.derived)
         state.multigrid.cycle(self.smoothness(), self.drift(turn), 0.0, turn.key)
 
     # Variances and kernels
@@ -245,7 +250,7 @@ class Chain:
                 prior = self.priors.coefficients[k].conjugate(variance[k], rng)
                 variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
         sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
-        for k in present:
+        for k in present.tolist():
             prior = self.priors.coefficients[k].conjugate(variance[k], rng)
             variance[k] = prior.given(len(state.nodes), sums[0, k] + self.ridge * sums[1, k], rng)
         if self._anomaly:

@@ -102,7 +102,8 @@ def _assess(
     unit: float,
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The first team assesses the fit; every rank then reports on the rows that it read."""
-    criteria, means = {}, None
+    criteria: dict[str, float] = {}
+    means = None
     if sampler and teams.index == 0:
         criteria, means = assess(sampler, draws.fields(most=ASSESSED_DRAWS), job.options.seed)
     rows = tables.row_table(job.observations.frame, job.options.variable, means, strip, teams, unit)

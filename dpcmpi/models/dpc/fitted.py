@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.geo.land import SeaMask
-from dpcmpi.models.dpc.kernels import bezier_shapes, fill_average, fill_weights
+from dpcmpi.models.dpc.kernels import fill_average, fill_weights, round_shapes
 from dpcmpi.models.dpc.lattice import Lattice
 from dpcmpi.models.dpc.priors import Terms
 from dpcmpi.models.dpc.records import Scale
@@ -48,7 +48,7 @@ class Fitted:
         arrays = load_arrays(path)
         runs = np.diff(arrays["coast"], prepend=0, append=arrays["sea_shape"].prod())
         wet = np.repeat(np.arange(runs.size) % 2 == 1, runs).reshape(arrays["sea_shape"])
-        plain = {
+        plain: dict[str, Any] = {
             name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN
         }
         plain["scale"] = Scale(*arrays["scale"].tolist())
@@ -64,7 +64,7 @@ class Fitted:
     @property
     def mapped_months(self) -> NDArray[np.bool_]:
         """The calendar months that can be mapped: without seasons, only those with data."""
-        return self.terms.seasons | self.month_counts.reshape(-1, 12).any(axis=0)
+        return (self.month_counts.reshape(-1, 12).sum(axis=0) > 0) | self.terms.seasons
 
 
 _PLAIN = (
@@ -86,7 +86,7 @@ class Sites:
         cell, x, y = lattice.locate(lon, lat)
         self.points, self.place = arrange(lattice, cell, x, y)
         self.corners = lattice.corners[cell]
-        self.round_shapes = bezier_shapes(lattice.knots, 1)
+        self.blending = round_shapes(lattice.knots, 1)
 
     def weights(self, shapes: NDArray) -> NDArray[np.float32]:
         """(site, corner), like `corners`."""

@@ -43,6 +43,8 @@ class Points(NamedTuple):
     stop: NDArray[np.int64]
     x: NDArray[np.float32]
     y: NDArray[np.float32]
+    fixed: NDArray[np.float32] = np.zeros((0, 0), np.float32)
+    """(corner, point): the weights, if the kernels never change. They then override any shapes."""
 
 
 @inline
@@ -55,9 +57,9 @@ def set_shape(shape: NDArray, power: float, first: float, second: float, angle: 
     shape[3] = 2 * half * math.sin(2 * angle)
 
 
-def bezier_shapes(knots: int, reach: int) -> NDArray[np.float32]:
-    """The round kernel of power 2 and the largest radius, at every knot."""
-    return np.tile(np.float32([2, reach**-2, reach**-2, 0]), (knots, 1))
+def round_shapes(knots: int, reach: int, power: float = 2.0) -> NDArray[np.float32]:
+    """A round kernel of the largest radius, at every knot. With power 2 it is Bézier's."""
+    return np.tile(np.array([power, reach**-2, reach**-2, 0], np.float32), (knots, 1))
 
 
 @lanewise
@@ -96,6 +98,11 @@ def kernel(blended: Any, corner: int) -> Any:
 @lanewise
 def average_of_knots(points: Points, group: int, at: int, shapes: NDArray, values: NDArray) -> Any:
     """The convolution of one value per knot."""
+    if points.fixed.shape[0]:
+        weighted = like(load(points.x, 0), 0)
+        for corner in range(points.fixed.shape[0]):
+            weighted += load(points.fixed, (corner, at)) * values[points.corners[group, corner]]
+        return weighted
     blended = blend(points, group, at, shapes)
     total = weighted = like(blended[0], 0)
     for corner in range(points.corners.shape[1]):
@@ -110,6 +117,11 @@ def average_of_corners(
     points: Points, group: int, at: int, shapes: NDArray, values: NDArray
 ) -> Any:
     """The convolution of values that differ from point to point: (corner, point)."""
+    if points.fixed.shape[0]:
+        weighted = like(load(points.x, 0), 0)
+        for corner in range(points.fixed.shape[0]):
+            weighted += load(points.fixed, (corner, at)) * load(values, (corner, at))
+        return weighted
     blended = blend(points, group, at, shapes)
     total = weighted = like(blended[0], 0)
     for corner in range(points.corners.shape[1]):
@@ -120,8 +132,7 @@ def average_of_corners(
 
 
 @loop
-def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
-    """The normalised weights, as (corner, point)."""
+def _compute_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
     for group in range(points.cell.size):
         for at in range(points.start[group], points.stop[group], SINGLES):
             blended = blend(points, group, at, shapes)
@@ -134,6 +145,14 @@ def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
             for corner in range(weights.shape[0]):
                 weight = scale * load(weights, (corner, at))
                 store(weights, (corner, at), where(weight > _NEGLIGIBLE, weight, 0))
+
+
+def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
+    """The normalised weights, as (corner, point)."""
+    if points.fixed.shape[0]:
+        weights[:] = points.fixed
+    else:
+        _compute_weights(points, shapes, weights)
 
 
 @loop

@@ -49,8 +49,8 @@ class Lattice:
         first, corners = np.unique(site * site.size + copy, return_index=True, return_inverse=True)[
             1:
         ]
-        corners = corners.reshape(site.shape).astype(np.int32)
-        return cls(squares, waters, *cells[:2], corners, column.flat[first], row.flat[first])
+        table = corners.reshape(site.shape).astype(np.int32)
+        return cls(squares, waters, *cells[:2], table, column.flat[first], row.flat[first])
 
     def to_arrays(self) -> Arrays:
         tables = {name: getattr(self, name) for name in _TABLES}

@@ -91,11 +91,11 @@ def _summarise(
         departure = draw["field"] - np.tile(climatology, fitted.months // 12)
         convolve(sites.corners, weights, departure, anomaly)
         _add_moments(anomaly.reshape(-1), index + 1, mean.reshape(-1), squares.reshape(-1))
-        shape = [sites.average(sites.round_shapes, each) for each in draw["mean_shapes"].T]
+        shape = [sites.average(sites.blending, each) for each in draw["mean_shapes"].T]
         major, minor, _ = _ellipse(*shape[1:])
         others += [
             np.sqrt(sites.average(draw["noise_shapes"], draw["knot_variance"])),
-            sites.average(sites.round_shapes, draw["discount"]),
+            sites.average(sites.blending, draw["discount"]),
             np.sqrt(np.maximum(1 - (minor / major) ** 2, 0)),
             *shape,
         ]

@@ -171,7 +171,8 @@ class Offsets:
             np.concatenate(parts), return_index=True, return_counts=True
         )
         rank = np.searchsorted(np.cumsum([part.size for part in parts]), first, "right")
-        return voyages, *team.broadcast((voyages[holders > 1], rank[holders > 1]))
+        shared, first_holder = team.broadcast((voyages[holders > 1], rank[holders > 1]))
+        return voyages, shared, first_holder
 
     def apply(self) -> None:
         """Set the rows' targets from the offsets."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from dpcmpi.models.dpc import passes
-from dpcmpi.models.dpc.kernels import Points, bezier_shapes, fill_average
+from dpcmpi.models.dpc.kernels import Points, fill_average, round_shapes
 from dpcmpi.models.dpc.priors import HARMONICS, harmonics
 from dpcmpi.models.dpc.state import State
 from dpcmpi.numerics.kalman import COEFFICIENTS
@@ -38,7 +38,7 @@ def within_month(
     points: Points, reach: int, coefficients: NDArray, month: NDArray, phase: NDArray
 ) -> NDArray[np.float32]:
     """The pilot's seasonal cycle at each point's date, less its mean over that month."""
-    shapes = bezier_shapes(len(coefficients), reach)
+    shapes = round_shapes(len(coefficients), reach)
     total, amplitude = np.zeros((2, points.x.size), np.float32)
     for k, knot_values in enumerate(coefficients[:, HARMONICS].T):
         fill_average(points, shapes, knot_values.astype(np.float32), amplitude)
@@ -77,11 +77,11 @@ def standardise(state: State) -> Pilot:
     """Fit the pilot, robustly; then put the strip's rows into standard units, at mid-month."""
     strip, held = state.strip, state.fine.held
     points, rows, reach = strip.points, strip.rows, strip.lattice.reach
-    shapes = bezier_shapes(strip.lattice.knots, reach)
+    shapes = round_shapes(strip.lattice.knots, reach)
     rows.target[:] = rows.residual[:] = rows.value
     rows.precision[:] = strip.real
     for _ in range(ROUNDS):
-        state.reduce(shapes)
+        state.reduce(points, shapes)
         coefficients = _solve(state)
         state.field[held] = sum(map(np.outer, coefficients[held].T, state.design.T))
         if state.terms.dates:

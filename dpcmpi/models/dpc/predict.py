@@ -37,7 +37,7 @@ class Forecast:
         self.sites, self.month = Sites(fitted.lattice, lon, lat), time.astype(np.int32)
         self.cycle: NDArray = np.zeros(lon.size)
         if fitted.terms.dates:
-            laid = self.sites.lay_out(self.month), self.sites.lay_out(np.float32(time % 1))
+            laid = self.sites.lay_out(self.month), self.sites.lay_out((time % 1).astype(np.float32))
             cycle = within_month(self.sites.points, fitted.lattice.reach, fitted.pilot, *laid)
             self.cycle = cycle[self.sites.place]
         self.platform = platform_of(voyage)

@@ -43,6 +43,11 @@ class Terms(NamedTuple):
     spherical: bool = True
 
     @property
+    def fixed_power(self) -> float:
+        """1.5 interpolates between knots almost linearly, where 2 leaves terraces."""
+        return 2.0 if self.bezier else 1.5
+
+    @property
     def coefficients(self) -> NDArray[np.bool_]:
         return np.array([True, self.trend, *[self.seasons] * 4])
 

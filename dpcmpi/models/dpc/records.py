@@ -36,7 +36,7 @@ def error_variances(frame: pd.DataFrame, celsius: bool, default: float | None) -
     if celsius and "instrument" in frame:
         instrument = frame["instrument"].astype("category").cat
         known = [INSTRUMENT_VARIANCES.get(str(n).upper(), np.nan) for n in instrument.categories]
-        by_row = np.float32([*known, np.nan])[instrument.codes]
+        by_row = np.array([*known, np.nan], np.float32)[instrument.codes]
         np.copyto(variance, by_row, where=np.isfinite(by_row))
     if "error" in frame:
         stated = frame["error"].to_numpy(np.float32)

@@ -139,8 +139,8 @@ class AtlasSampler:
             "noise_shapes": noise.shapes.copy(),
             "knot_variance": noise.knot_variance.copy(),
             "noise": np.array([*noise[2:], now.platform_variance, now.daily_variance]),
-            "platform": np.float32(offsets.platform if offsets else []),
-            "daily": np.float32(offsets.gather_daily() if offsets else []),
+            "platform": np.array(offsets.platform if offsets else [], np.float32),
+            "daily": np.array(offsets.gather_daily() if offsets else [], np.float32),
         }
 
 

@@ -29,9 +29,9 @@ class Visits(NamedTuple):
     slot: NDArray[np.uint32]
     whole: NDArray[np.bool_]
     """Whether the voyage enters no other cell."""
-    first: NDArray[np.bool_]
-    """Whether this is the voyage's first cell on any rank, which carries its prior."""
-    first_here: NDArray[np.bool_]
+    first: NDArray[np.intp]
+    """The visits that are a voyage's first on any rank, and so carry its prior."""
+    first_here: NDArray[np.intp]
     shared_corners: NDArray[np.bool_]
     pull: NDArray[np.float32]
 
@@ -60,10 +60,9 @@ def find_visits(offsets: Offsets) -> Visits:
     known, holders = np.unique(pairs[~repeated], return_counts=True)
     shared = (holders[np.searchsorted(known, pairs)] == entered[which, None]) & ~repeated
 
-    which, first_here = which[: start.size], np.zeros(start.size, bool)
-    first_here[np.unique(slot, return_index=True)[1]] = True
+    which, first_here = which[: start.size], np.sort(np.unique(slot, return_index=True)[1])
     pull = np.zeros((start.size, lattice.corners.shape[1]), np.float32)
-    whole, first = entered[which] == 1, first_cell[which] == cell
+    whole, first = entered[which] == 1, np.flatnonzero(first_cell[which] == cell)
     month = strip.rows.month[start]
     return Visits(
         start, stop, cell, month, slot, whole, first, first_here, shared[: start.size], pull
@@ -93,15 +92,15 @@ def shear_weights(visits: Visits, rows: Rows, precision: NDArray, variance: floa
 @loop
 def add_priors(visits: Visits, daily: NDArray, variance: float, sums: NDArray) -> None:
     """A sheared offset's prior acts on the field like one more row: see `passes.reduce_cells`."""
-    for visit in range(visits.cell.size):
-        if visits.first[visit]:
-            cell, month, slot = visits.cell[visit], visits.month[visit], 0
-            for i in range(visits.pull.shape[1]):
-                weighted = visits.pull[visit, i] / variance
+    for visit in visits.first:
+        cell, month, slot = visits.cell[visit], visits.month[visit], 0
+        for i in range(visits.pull.shape[1]):
+            weighted = visits.pull[visit, i] / variance
+            if weighted != 0:
                 sums[cell, slot, month] += weighted * daily[visits.slot[visit]]
                 for k in range(i + 1):
                     sums[cell, slot + 1 + k, month] += weighted * visits.pull[visit, k]
-                slot += i + 2
+            slot += i + 2
 
 
 @loop
@@ -110,11 +109,8 @@ def add_pull(visits: Visits, corners: NDArray, field: NDArray, sign: float, dail
 
     Cells in different squares share two knots at most, so every rank's sum rounds alike.
     """
-    for visit in range(visits.cell.size):
-        if visits.first_here[visit]:
-            month, total = visits.month[visit], 0.0
-            for corner in range(visits.pull.shape[1]):
-                total += (
-                    visits.pull[visit, corner] * field[corners[visits.cell[visit], corner], month]
-                )
-            daily[visits.slot[visit]] += sign * total
+    for visit in visits.first_here:
+        cell, month, total = visits.cell[visit], visits.month[visit], 0.0
+        for corner in range(visits.pull.shape[1]):
+            total += visits.pull[visit, corner] * field[corners[cell, corner], month]
+        daily[visits.slot[visit]] += sign * total

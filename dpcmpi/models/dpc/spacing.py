@@ -26,11 +26,11 @@ PAPER_SPACING = 4.0
 LADDER = (30, 15, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0.0625)
 FIRST_SQUARES = 40
 """The search starts from the coarsest rung that has this many squares."""
-KNOT_MONTH_BUDGET = 600_000
+KNOT_MONTH_BUDGET = 300_000
 """No finer rung is tried past this, or past one knot-month a row if that is more."""
 MAX_KNOT_MONTHS = 200_000_000
 MAX_TRIAL_ROWS = 300_000
-WORTHWHILE = 0.005
+WORTHWHILE = 0.01
 """The share by which a finer rung, at four times the cost, must cut the held-out CRPS."""
 FOLDS = 4
 TRIAL = Length(warmup=60, draws=30, thin=2)
@@ -69,7 +69,8 @@ def choose_spacing(
         study, terms=study.terms._replace(flexible=False, seasonal_drift=False)
     )
     observed = study.scale.centre + study.scale.unit * held.value.astype(np.float64)
-    best, scores, limit = rungs[0], {}, "a finer one gains too little"
+    scores: dict[float, float] = {}
+    best, limit = rungs[0], "a finer one gains too little"
     for spacing in rungs:
         lattice = build_lattice(study, options, spacing)
         if scores and lattice.knots * study.months > max(KNOT_MONTH_BUDGET, rows):

@@ -37,7 +37,7 @@ def start_chain(state: State, pilot: Pilot, step: Step) -> None:
     for walk in (state.mean_kernel, state.noise_kernel):
         low, high = walk.bounds.T
         drawn = rng.uniform(low, high, walk.value.shape)
-        walk.value[:] = drawn if terms.flexible else (2 if terms.bezier else 1.5, reach, reach, 0)
+        walk.value[:] = drawn if terms.flexible else (terms.fixed_power, reach, reach, 0)
         walk.size[:] = (high - low) / 4
 
     state.scalars = Scalars(

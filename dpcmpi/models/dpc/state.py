@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc import metropolis, passes
-from dpcmpi.models.dpc.kernels import fill_weights
+from dpcmpi.models.dpc.kernels import Points, fill_weights
 from dpcmpi.models.dpc.multigrid import Multigrid
 from dpcmpi.models.dpc.offsets import Offsets
 from dpcmpi.models.dpc.priors import Terms, design_matrix
@@ -52,9 +52,9 @@ class State:
             math.exp(self.scalars.outlier_log_variance),
         )
 
-    def reduce(self, shapes: NDArray) -> None:
+    def reduce(self, points: Points, shapes: NDArray) -> None:
         """Turn the rows' residuals and precisions into the knots' normal equations."""
-        points, rows = self.strip.points, self.strip.rows
+        rows = self.strip.rows
         fill_weights(points, shapes, rows.by_corner)
         passes.reduce_cells(points, rows, self.multigrid.cell_sums)
         self.multigrid.assemble()

@@ -156,8 +156,10 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
         laid(month, np.int32),
         laid(dealt(records.value), np.float32),
         laid(dealt(records.error_variance), np.float32),
-        *(lazy_zeros(points.x.shape, np.float32) for _ in range(3)),
-        lazy_zeros((lattice.corners.shape[1], points.x.size), np.float32),
+        target=lazy_zeros(points.x.shape, np.float32),
+        residual=lazy_zeros(points.x.shape, np.float32),
+        precision=lazy_zeros(points.x.shape, np.float32),
+        by_corner=lazy_zeros((lattice.corners.shape[1], points.x.size), np.float32),
     )
     return Strip(
         lattice,

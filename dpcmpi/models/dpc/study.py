@@ -35,8 +35,7 @@ def _platforms(observations: Observations, ranks: Communicator) -> np.ndarray:
 def _water(options: FitOptions, ranks: Communicator) -> SeaMask:
     region = Region.of(*options.region or (-180, 180, -90, 90))
     with ranks.together():
-        sea = water_mask(options.mask, region, options.depth or options.pressure or 0.0)
-    return sea
+        return water_mask(options.mask, region, options.depth or options.pressure or 0.0)
 
 
 def on_water(

@@ -1,7 +1,7 @@
 """The squares of a lattice, and the cells of connected sea within them."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,7 +116,7 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, W
     fineness = math.ceil(max(squares.width, squares.height) * PIXELS_PER_DEGREE - 1e-9)
     x, y = ((np.arange(n * fineness) + 0.5) / fineness for n in (squares.columns, squares.rows))
     lon, lat = squares.degrees(x, y)
-    wet = sea.at(lon[None, :], lat[:, None])
+    wet: Any = sea.at(lon[None, :], lat[:, None])
     if barriers:
         raster, touching = _label(wet, fineness, squares.periodic)
         body = components(touching, raster.max() + 1)
@@ -134,5 +134,7 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, W
     numbers, first_run = np.unique(run_cell, return_index=True)
     row, column = np.divmod(run_start[first_run[numbers >= 0]], wet.shape[1])
     shore = np.flatnonzero(wet & ~ndimage.binary_erosion(wet, border_value=1))
-    cells = Cells(*(np.int32(each) for each in (column // fineness, row // fineness, touching - 1)))
+    cells = Cells(
+        *(each.astype(np.int32) for each in (column // fineness, row // fineness, touching - 1))
+    )
     return cells, Waters(fineness, run_start, run_cell, shore)

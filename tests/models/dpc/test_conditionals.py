@@ -26,7 +26,7 @@ def ready(terms, shape=(3, 2)):
     passes.spread_field(chain.points, chain.rows, state.field)
     passes.fill_residuals(chain.points, chain.rows, state.mean_kernel.derived)
     passes.draw_precisions(chain.points, chain.rows, state.noise(), np.uint64(3))
-    state.reduce(state.mean_kernel.derived)
+    state.reduce(chain.points, state.mean_kernel.derived)
     return chain
 
 

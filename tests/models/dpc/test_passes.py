@@ -14,9 +14,10 @@ from dpcmpi.models.dpc.priors import Terms
 from tests.models.dpc import plain
 
 
-@pytest.fixture(params=[1, 2], ids=["reach 1", "reach 2"])
+@pytest.fixture(params=[(1, True), (2, True), (1, False)], ids=["reach 1", "reach 2", "fixed"])
 def chain(request):
-    chain, rng = plain.tiny_chain(Terms(), request.param, count=700), np.random.default_rng(2)
+    reach, flexible = request.param
+    chain, rng = plain.tiny_chain(Terms(flexible), reach, count=700), np.random.default_rng(2)
     state = chain.state
     plain.set_from_prior(state, rng)
     plain.simulate_values(state, rng)
@@ -54,7 +55,7 @@ def test_likelihood_of_the_variances(chain, log_odds):
 def test_normal_equations(chain):
     state, real = chain.state, chain.state.strip.real
     weights, level = plain.weight_matrix(state.strip, state.mean_kernel.value), state.fine.level
-    state.reduce(state.mean_kernel.derived)
+    state.reduce(chain.points, state.mean_kernel.derived)
     by_month = (chain.rows.month[real, None] == np.arange(12)) * chain.rows.precision[real, None]
     precision = np.einsum("ni,nk,nt->ikt", weights, weights, by_month)
     np.testing.assert_allclose(level.precision, precision[state.fine.graph.entries()], atol=1e-4)
@@ -65,7 +66,9 @@ def test_normal_equations(chain):
 
 def test_the_smallest_sharpest_kernel_still_weights_the_middle_of_a_cell(chain):
     chain.points.x[:] = chain.points.y[:] = 0.5
-    fill_weights(chain.points, np.tile(np.float32([5, 2, 2, 0]), (99, 1)), chain.rows.by_corner)
+    fill_weights(
+        chain.state.strip.points, np.tile(np.float32([5, 2, 2, 0]), (99, 1)), chain.rows.by_corner
+    )
     np.testing.assert_allclose(chain.rows.by_corner.sum(axis=0), 1, rtol=1e-6)
 
 
