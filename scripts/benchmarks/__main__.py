@@ -1,0 +1,43 @@
+"""Measure dpcmpi, and its peers, side by side. Leave the machine otherwise idle."""
+
+import argparse
+import json
+import platform
+import tempfile
+from pathlib import Path
+
+from benchmarks import accuracy, nuts, projection, sweeps
+from benchmarks.harness import Bench
+from dpcmpi.results.folder import plain
+
+PARTS = {
+    "sweep": sweeps.sweep,
+    "avx2": sweeps.avx2,
+    "scaling": sweeps.scaling,
+    "startup": sweeps.startup,
+    "projection": projection.project,
+    "nuts": nuts.compare,
+    "atlases": accuracy.atlases,
+    "gpboost": accuracy.gpboost,
+    "terms": accuracy.terms,
+    "paper": accuracy.paper_run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="real data sets")
+    parser.add_argument("--work", type=Path, help="keep simulated data and runs here")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    print(platform.platform(), platform.python_version())
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench((arguments.work or Path(scratch)).resolve(), arguments.data.resolve())
+        bench.work.mkdir(parents=True, exist_ok=True)
+        for name in arguments.parts or PARTS:
+            print(name, json.dumps(plain(PARTS[name](bench)), indent=1), flush=True)
+
+
+main()

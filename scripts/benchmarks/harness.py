@@ -1,0 +1,65 @@
+"""Running fits and peers in processes of their own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dpcmpi
+
+ROOT = Path(__file__).parents[2]
+PAPER_ROWS = 1_150_097
+
+
+def output_of(command: list[Any], **environment: str) -> Any:
+    """Run a program whose last line of output is JSON."""
+    done = subprocess.run(
+        list(map(str, command)), env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def on_ranks(ranks: int, module: str, argument: Any, **environment: str) -> Any:
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", f"benchmarks.{module}", json.dumps(argument)]
+    return output_of(command, OPENBLAS_NUM_THREADS="1", **environment)
+
+
+def peer_command(script: str, *arguments: Any) -> list[Any]:
+    """A script of `peers/`, in an environment that holds the `peers` extra and not dpcmpi."""
+    python = ROOT / ".venv-peers/bin/python"
+    if not python.exists():
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+        needed = project["optional-dependencies"]["peers"]
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *needed], check=True)
+    return [python, Path(__file__).with_name("peers") / script, *arguments]
+
+
+@dataclass(frozen=True)
+class Bench:
+    work: Path
+    data: Path
+
+    def simulated(self, rows: int = PAPER_ROWS) -> Path:
+        """The paper's setting, with its truth beside it as truth.nc at the paper's size."""
+        path = self.work / f"simulated-{rows}.parquet"
+        if not path.exists():
+            truth = self.work / "truth.nc" if rows == PAPER_ROWS else None
+            dpcmpi.simulate(n=rows, truth=truth).to_parquet(path, row_group_size=250_000)
+        return path
+
+    def fit(
+        self, source: Path, name: str, ranks: int, options: dict[str, Any], **environment: str
+    ) -> dict[str, Any]:
+        """A whole fit: its summary, its wall time and each rank's peak memory."""
+        began = time.perf_counter()
+        job = {"source": str(source), "out": str(self.work / name), "force": True} | options
+        return on_ranks(ranks, "one_fit", job, **environment) | {
+            "wall": time.perf_counter() - began
+        }
