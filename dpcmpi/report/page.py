@@ -38,9 +38,10 @@ _PARAMETER_COLUMNS = {
     "heidelberger_welch_p": "H–W p",
     "raftery_lewis_draws": "R–L draws",
 }
+_DECIMALS = {"R-hat": 3, "ESS": 0, "Geweke z": 1, "H–W p": 3}
 
 
-def cell(value: Any) -> str:
+def cell(value: Any, decimals: int | None = None) -> str:
     """A table's entry: numbers to four figures, text as it is."""
     if isinstance(value, list | tuple):
         return ", ".join(map(cell, value))
@@ -49,8 +50,8 @@ def cell(value: Any) -> str:
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         return "–"
     if isinstance(value, int | float):
-        whole = abs(value) >= 1000 or value == round(value)
-        return (f"{value:,.0f}" if whole else f"{value:.4g}").replace("-", "−")
+        decimals = 0 if decimals is None and abs(value) >= 1000 else decimals
+        return format(value, ".4g" if decimals is None else f"z,.{decimals}f").replace("-", "−")
     return str(value)
 
 
@@ -63,7 +64,7 @@ def _diagnostics(run: "Run") -> Iterator[Section]:
             "means too few draws."
         )
         columns = ("", *_PARAMETER_COLUMNS.values())
-        parameters = Table("Parameters", columns, rows, note, folded=len(rows) > 20)
+        parameters = Table("Parameters", columns, rows, note, len(rows) > 20, _DECIMALS)
         text = "The verdict rests on the maps. These parameters may mix more slowly than they do."
         yield Section("Sampling", [Panel("traces"), parameters], text)
 
@@ -71,6 +72,8 @@ def _diagnostics(run: "Run") -> Iterator[Section]:
 def _option(value: Any) -> str:
     if isinstance(value, list | tuple):
         return " ".join(map(_option, value))
+    if isinstance(value, bool):
+        return "on" if value else "off"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 

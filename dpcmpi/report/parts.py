@@ -37,6 +37,8 @@ class Table:
     rows: Iterable[Sequence[Any]]
     note: str = ""
     folded: bool = False
+    decimals: Mapping[str, int] = field(default_factory=dict)
+    """By column. Other numbers get four figures."""
 
 
 @dataclass(frozen=True)

@@ -234,11 +234,17 @@ class Figures(Checks):
             covered = np.mean(np.abs(error) <= 1.96 * spread)
             rows.append((name, true.std(), np.sqrt(np.mean(error**2)), 100 * covered))
         columns = "", "SD of the truth", "RMS error", "Within 1.96 SD (%)"
-        table = Table("Over all sea points and months", columns, rows)
+        note = (
+            "Intervals describe a field as smooth as the knots, so they miss the truth more often "
+            "where it has finer detail, as the climatology has at the Gulf Stream."
+        )
+        table = Table(
+            "Over all sea points and months", columns, rows, note, decimals={columns[3]: 0}
+        )
         pairs = [
             Panel(side, {"name": name}) for name in _COMPARED for side in ("truth", "recovered")
         ]
-        text = "The truth is a formula, not a draw from the model, and is finer than the knots."
+        text = "The truth is a formula, not a draw from the model."
         return Section("Truth and recovery", [*pairs, table], text)
 
     def sections(self) -> list[Section]:

@@ -117,8 +117,9 @@ class Checks(Plots):
         maps. The table of rows leads back to each one's line in the input."""
         self._need(self._has("outliers"), "outlier term")
         rows, count = self._rows_where(compute.field("outlier_probability") > 0.5)
+        self._need(count, "probable outliers")
         misfit = (rows["value"] - rows["fitted"] - rows["offset"]).to_numpy()
-        scale = Scale.of(misfit.clip(*np.percentile(misfit, [2, 98])) if count else [], "change")
+        scale = Scale.of(misfit.clip(*np.percentile(misfit, [2, 98])), "change")
         look = {"s": 9, "edgecolors": style.INK, "linewidths": 0.2} | scale.colouring()
         self.chart.dots(ax, rows["lon"], rows["lat"], c=misfit, **look)
         share = count / self._run.summary["n_used"]
@@ -153,15 +154,20 @@ class Checks(Plots):
         shares = found["p_values"]
         groups = [("All", shares), *shares["by_season"].items()]
         groups += shares.get("by_instrument", {}).items()
-        rows = [
-            (name, each["n"], each["extreme"], round(100 * each["share"], 2))
-            for name, each in groups
-        ]
+        rows = [(name, each["n"], each["extreme"], 100 * each["share"]) for name, each in groups]
         note = (
             f"DIC is {found['dic']:,.0f}, with {found['effective_parameters']:,.0f} effective "
             f"parameters, and PPLC is {found['pplc']:,.6g}. `dpcmpi compare` compares runs."
         )
-        tables = [Table("Extreme p-values", ("", "Rows", "Extreme", "Percent"), rows, note)]
+        tables = [
+            Table(
+                "Extreme p-values",
+                ("", "Rows", "Extreme", "Percent"),
+                rows,
+                note,
+                decimals={"Percent": 2},
+            )
+        ]
         if self._has("platform_offsets"):
             worst = self._platforms().sort_values("mean", key=abs, ascending=False)[:8]
             rows = worst[["platform", "mean", "lower", "upper"]].to_numpy().tolist()
