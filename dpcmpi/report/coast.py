@@ -55,7 +55,8 @@ def land_rings(box: Region, lakes: bool = False) -> list[NDArray]:
         near = (bounds[:, :2] + turn < window.max) & (bounds[:, 2:] + turn > window.min)
         for index in np.flatnonzero(wanted & near.all(axis=1)):
             ring = _thinned(points[slice(*slices[index])] + turn, span / _PIXELS)
-            ring = _round_the_pole(ring) if level[index] == _ANTARCTICA else ring
+            is_mainland = level[index] == _ANTARCTICA and np.ptp(ring[:, 0]) > 90
+            ring = _round_the_pole(ring) if is_mainland else ring
             whole = Path(np.vstack([ring, ring[:1]]), closed=True)
             pieces = whole.clip_to_bbox(window).to_polygons() if len(ring) > 2 else []
             rings += [_turning(np.asarray(each), level[index] != _LAKE) for each in pieces]

@@ -79,10 +79,10 @@ def annotate(ax: Axes, title: str, x: str = "", y: str = "") -> None:
     ax.set(xlabel=style.literal(x), ylabel=style.literal(y, 50))
 
 
-def legend_above(ax: Axes) -> None:
-    """In the title's line, where it can cover no data. A map's may be too short for that."""
-    if ax.get_aspect() != "auto":
-        ax.legend(frameon=True, edgecolor="none", markerscale=1.5, handletextpad=0, loc="best")
+def add_legend(ax: Axes) -> None:
+    """In the title's line, where it can cover no data, if the axes are wide enough for both."""
+    if ax.bbox.width / ax.figure.dpi < 1.5 * WIDTH:
+        ax.legend(frameon=True, edgecolor="none", handletextpad=0.4, loc="best")
         return
     ax.legend(
         loc="lower right",

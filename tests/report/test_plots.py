@@ -91,6 +91,11 @@ def test_the_coast_agrees_with_the_land_mask(box):
     assert np.mean(drawn == surface_mask().at(lon, lat)) < 0.02
 
 
+def test_antarctic_islands_are_not_joined_to_the_pole():
+    rings = land_rings(Region(-180, 180, -90, 90))
+    assert len([ring for ring in rings if ring[:, 1].min() <= -90 and np.ptp(ring[:, 0]) < 90]) <= 2
+
+
 @pytest.mark.parametrize("kind", ["value", "change", "spread", "share"])
 @pytest.mark.parametrize("values", [[np.nan], [0, 0], [35, 35], [1e-7, 3e-7], [0.2, 900]])
 def test_any_values_get_a_scale(kind, values):

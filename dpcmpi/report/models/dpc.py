@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc import questions
@@ -16,7 +16,7 @@ from dpcmpi.report import style
 from dpcmpi.report.maps import Chart
 from dpcmpi.report.models.dpc_checks import Checks
 from dpcmpi.report.parts import Panel, Section, Table, Viewer
-from dpcmpi.report.plots import annotate, band, figure, legend_above
+from dpcmpi.report.plots import add_legend, annotate, band, figure
 from dpcmpi.report.style import Scale
 
 _SERIES_VALUES = 200_000_000
@@ -27,6 +27,19 @@ _COMPARED |= {"unresolved_sd": "spread"}
 
 def _parts(answer: xr.Dataset) -> list[np.ndarray]:
     return [answer[name].values for name in ("mean", "lower", "upper")]
+
+
+def _mark_years(ax: Axes, years: np.ndarray) -> None:
+    """Ticks at whole years or, for a short monthly series, at quarters."""
+    if np.ptp(years) < 3 and (years % 1).any():
+        ax.xaxis.set_major_locator(MultipleLocator(0.25))
+        ax.xaxis.set_major_formatter(
+            lambda year, _: f"{style.MONTHS[round(year % 1 * 12) % 12][:3]}\n{int(year)}"
+        )
+    else:
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
 
 
 def _sign_in_doubt(probability: xr.DataArray) -> np.ndarray:
@@ -138,9 +151,9 @@ class Figures(Checks):
                 series["mean"].values.mean() + float(series["trend"]) * (years - years.mean()) / 10
             )
             ax.plot(years, line, color=style.RED, label=style.literal(f"Trend: {_trend(series)}"))
-            legend_above(ax)
+            add_legend(ax)
         ax.margins(x=0.005)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        _mark_years(ax, years)
         name = "anomaly" if question["anomaly"] else None
         annotate(ax, f"Area mean of {self._variable()}", "Year", self._label(name=name))
 

@@ -15,7 +15,7 @@ from dpcmpi.models.dpc.tables import EXTREME
 from dpcmpi.report import style
 from dpcmpi.report.maps import count_bar, count_colouring, scale_bar
 from dpcmpi.report.parts import Table
-from dpcmpi.report.plots import Plots, annotate, figure, legend_above
+from dpcmpi.report.plots import Plots, add_legend, annotate, figure
 from dpcmpi.report.style import Scale
 
 _MOST_DOTS, _MOST_PLATFORMS, _ELLIPSES_ACROSS = 20_000, 2000, 26
@@ -109,7 +109,7 @@ class Checks(Plots):
             self.chart.dots(ax, some["lon"], some["lat"], color=colour, label=name, alpha=0.7)
         share = count / self._run.summary["n_used"]
         self.chart.frame(ax, f"Extreme p-values: {count:,} ({share:.1%})")
-        legend_above(ax)
+        add_legend(ax)
 
     @figure("map")
     def outliers(self, ax: Axes) -> None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from dpcmpi.report import style
 from dpcmpi.report.maps import colour_bar
 from dpcmpi.report.parts import Panel, Section, Table, Viewer, score_table
-from dpcmpi.report.plots import Plots, annotate, figure, legend_above
+from dpcmpi.report.plots import Plots, add_legend, annotate, figure
 from dpcmpi.report.style import Kind
 
 _MOST_INTERVALS = 250
@@ -29,7 +29,7 @@ class Figures(Plots):
             ax, *knots, color=style.RED, marker="^", s=22, label="Knots", clip_on=False, zorder=7
         )
         chart.frame(ax, "Locations")
-        legend_above(ax)
+        add_legend(ax)
 
     @figure("square")
     def ts_scatter(self, ax: Axes) -> None:

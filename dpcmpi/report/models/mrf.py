@@ -11,7 +11,7 @@ from dpcmpi.geo.region import Region
 from dpcmpi.report import style
 from dpcmpi.report.maps import Chart
 from dpcmpi.report.parts import Panel, Section, Table, Viewer
-from dpcmpi.report.plots import Plots, annotate, band, figure, legend_above
+from dpcmpi.report.plots import Plots, add_legend, annotate, band, figure
 
 _MOST_DOTS = 5000
 _WHERE = {"transect": "along the transect", "box": "in the box", "region": "over the region"}
@@ -126,7 +126,7 @@ class Figures(Plots):
         annotate(
             ax, "Residuals", "Distance from the centre (km)", self._label(name="absolute residual")
         )
-        legend_above(ax)
+        add_legend(ax)
 
     def _sensitivity(self) -> Table:
         rows = [
