@@ -7,6 +7,7 @@ Times are CPU seconds. Run with OPENBLAS_NUM_THREADS=1.
 """
 
 import argparse
+import os
 import resource
 import subprocess
 import sys
@@ -42,10 +43,12 @@ def speed(count: int, side: int, neighbours: int, folder: Path) -> None:
     """Ordinary kriging with one given covariance. Our time includes reading and writing."""
     from pykrige import OrdinaryKriging
 
+    os.environ["DPCMPI_NO_REPORT"] = "1"  # PyKrige draws no figures either
     data = observations(count)
     options = {
         "method": "unbiased",
         "static": True,
+        "mask": "none",
         "region": REGION,
         "neighbours": neighbours,
         "length": LENGTH_KM,

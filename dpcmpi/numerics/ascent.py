@@ -81,7 +81,8 @@ def _search_line(
         elif reached > value + 1e-4 * slope:
             return step, reached, scores, tries
         else:
-            step = step * np.clip(slope / (2 * (value + slope - reached)), 0.1, 0.5)
+            shortfall = slope + (value - reached)
+            step = step * (np.clip(slope / shortfall / 2, 0.1, 0.5) if shortfall > 0 else 0.1)
     return step, -np.inf, scores, BACKTRACKS
 
 
