@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import socket
 import sys
 import time
@@ -24,17 +25,24 @@ _ending: Ending | None = None
 _alone = False
 
 
-def load_mpi(start: bool = True) -> ModuleType | None:
-    """mpi4py's MPI module, or None if there is no library for it."""
+def load_mpi() -> ModuleType | None:
+    """mpi4py's MPI module, which may not be initialised yet, or None if it has no library."""
     try:
         import mpi4py
 
-        if not start:
-            mpi4py.rc.initialize = False
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         return None
     return MPI
+
+
+def _lacks_pmix(mpi: ModuleType, launch: environment.Launch) -> bool:
+    """Whether this is an MPICH that would abort in MPI_Init under this launcher."""
+    built = mpi.Get_library_version().lower()
+    offered = "PMIX_RANK" in os.environ and launch.variable != "PMI_SIZE"
+    return offered and "mpich configure:" in built and "pmix" not in built
 
 
 def library_name(mpi: ModuleType) -> str:
@@ -50,8 +58,8 @@ def mismatch(launch: environment.Launch, library: str) -> str:
         else "use the mpiexec that belongs to that library"
     )
     return (
-        f"{launch.launcher} started {launch.size} processes ({launch.variable}), but {library} "
-        f"sees each as a job of its own; {remedy}. `dpcmpi doctor` says more"
+        f"{launch.launcher} started {launch.size or 'its'} processes ({launch.variable}), but "
+        f"{library} sees each as a job of its own; {remedy}. `dpcmpi doctor` says more"
     )
 
 
@@ -79,6 +87,10 @@ def _join() -> Communicator:
         return Communicator()
     if (mpi := load_mpi()) is None:
         raise InputError(f"started by {launch.launcher}, but {NO_LIBRARY}")
+    if not mpi.Is_initialized():
+        if _lacks_pmix(mpi, launch):
+            raise InputError(mismatch(launch, library_name(mpi)))
+        mpi.Init_thread()
     if mpi.COMM_WORLD.size == 1:
         if launch.size is None:
             return Communicator()

@@ -43,7 +43,7 @@ def examine() -> Examination:
     except InputError as error:
         found.problems.append(f"{str(error).removesuffix('. `dpcmpi doctor` says more')}.")
         ranks = Communicator()
-    _library(found, load_mpi(start=False))
+    _library(found, load_mpi())
     _ranks(found, ranks)
     _machine(found, ranks)
     return found

@@ -25,7 +25,6 @@ from dpcmpi.workflow.record import (
     differences,
     other_inputs,
 )
-from dpcmpi.workflow.reporting import report_on
 from dpcmpi.workflow.resuming import for_new_job
 from dpcmpi.workflow.run import Run
 
@@ -48,7 +47,6 @@ def merge(
     with holding(folder, ranks, force):
         if len({levels.level_of(record.options) for record in tasks.values()}) > 1:
             on_root(ranks, lambda: levels.stack(tasks, folder))
-            on_root(ranks, lambda: report_on(folder.path))
         else:
             _join_chains(tasks, folder, ranks)
     return Run(folder.path)
