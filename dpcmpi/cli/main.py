@@ -1,6 +1,7 @@
 """The `dpcmpi` program. Nothing slow is imported before the signal handler is in place."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -70,7 +71,11 @@ def _muted() -> Iterator[None]:
 def _run_command() -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dpcmpi").setLevel(logging.INFO)
-    build_app()(prog_name="dpcmpi")
+    gc.disable()  # what loads here lives to the end, and scanning it is much of --help's time
+    app = build_app()
+    gc.freeze()
+    gc.enable()
+    app(prog_name="dpcmpi")
 
 
 def _run_among_ranks() -> None:
