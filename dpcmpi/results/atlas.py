@@ -90,10 +90,15 @@ def write_atlas(path: Path, atlas: xr.Dataset) -> None:
         history=f"Written by {program}",
         format_version=np.int32(FORMAT_VERSION),
     )
+    if any("pressure" in each.dims for each in atlas.data_vars.values()):
+        atlas = atlas.swap_dims(pressure="level")  # CF checkers reserve the name for the air's
     encoding = {name: _encoding(name, each, atlas) for name, each in atlas.variables.items()}
     write_netcdf(path, atlas, encoding=encoding)
 
 
 def read_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     """Load a file, or one of its groups, and close it."""
-    return xr.load_dataset(path, engine="netcdf4", group=group, decode_timedelta=False)
+    content = xr.load_dataset(path, engine="netcdf4", group=group, decode_timedelta=False)
+    if "pressure" in content.coords and content["pressure"].dims == ("level",):
+        return content.swap_dims(level="pressure")
+    return content

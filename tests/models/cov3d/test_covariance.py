@@ -30,7 +30,8 @@ def matern(order, model, one, other):
 def test_operators_match_finite_differences_of_the_matern(family, smoothness):
     model, levels = perturbed(family, 3, smoothness, plain_term=True), Levels.of(layout(3, 2), PAIR)
     levels = levels._replace(lon=levels.lon / 8, lat=levels.lat / 8 + 45)
-    levels, model = levels._replace(pressure=levels.pressure / 8), model.with_range(100)
+    levels = levels._replace(pressure=levels.pressure / 8)
+    model.parameters[:2] = 0  # ranges that keep the covariances of order one
     points, found, step = np.column_stack(levels[:3]), matrix_of(model, levels), 1e-4
     degrees = np.degrees(model.ranges[0] / EARTH_RADIUS_KM)
 
