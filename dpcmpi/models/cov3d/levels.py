@@ -49,7 +49,7 @@ class Levels(NamedTuple):
         return self.lon.size
 
     def take(self, rows: Indices | slice) -> Self:
-        return type(self)(*(column[rows] for column in self))
+        return self._make(column[rows] for column in self)
 
     def km(self) -> Floats:
         """Positions in three dimensions, between which distances are chords."""
@@ -75,7 +75,7 @@ def both_sites(rows: Indices) -> Indices:
     return (2 * rows[:, None] + np.arange(2)).ravel()
 
 
-def evenly(rows: Indices, count: int) -> Indices:
+def evenly(rows: NDArray, count: int) -> NDArray:
     """At most `count` of the rows, evenly spread, with the first and the last."""
     if rows.size <= count:
         return rows

@@ -79,7 +79,7 @@ def _regress(terms: Floats, values: Floats, weights: Floats, ridge: float) -> Fl
     """Weighted least squares, with a ridge on all but the constant."""
     weighted = terms.T * weights
     penalty = np.diag(ridge * (np.arange(terms.shape[1]) > 0))
-    return np.linalg.solve(weighted @ terms + penalty, weighted @ values)
+    return np.linalg.solve(weighted @ terms + penalty, weighted @ values).astype(float)
 
 
 @jit

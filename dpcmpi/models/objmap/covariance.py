@@ -72,7 +72,7 @@ def decay(x: float) -> float:
     rest, value = -x - np.int32(bits) * _LN2, 0.0
     for coefficient in _TAYLOR:
         value = value * rest + coefficient
-    return value * np.int64((bits + 1023) << 52).view(np.float64)  # type: ignore
+    return value * np.int64((bits + 1023) << 52).view(np.float64)
 
 
 @vectorised

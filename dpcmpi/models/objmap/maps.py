@@ -34,7 +34,8 @@ def make_atlas(
     """Collective: ranks share the points."""
     options, name = analysis.options, analysis.options.variable
     axes, days = time_axis(options)
-    wet = Points(*(each[sea] for each in grid.points()), np.zeros(sea.sum()))
+    lon, lat = grid.points()
+    wet = Points(lon[sea], lat[sea], np.zeros(sea.sum()))
     maps = np.full((4, days.size, *grid.shape), np.nan, np.float32)
     maps[:, :, sea] = _evaluate(analysis, wet, days, ranks)
     estimate, sd, error, background = maps if axes else maps[:, 0]

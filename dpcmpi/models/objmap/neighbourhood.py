@@ -42,8 +42,8 @@ class Work(NamedTuple):
 def workspace(neighbours: int, vectors: int) -> Work:
     size = neighbours + 1
     pairs = size * (size + 1) // 2
-    shapes = (5, size), size, (3, pairs), pairs, pairs, (vectors, size)
-    return Work(*map(np.zeros, shapes))
+    shapes = [(5, size), (size,), (3, pairs), (pairs,), (pairs,), (vectors, size)]
+    return Work._make(np.zeros(shape) for shape in shapes)
 
 
 @inline

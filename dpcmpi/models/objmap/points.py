@@ -99,7 +99,9 @@ class Estimate(NamedTuple):
     prior: Floats
 
     @classmethod
-    def of(cls, mean: Floats, variance: Floats, noise: ArrayLike, prior: ArrayLike) -> Self:
+    def of(
+        cls, mean: Floats, variance: Floats, noise: Floats | float, prior: Floats | float
+    ) -> Self:
         return cls(mean, np.maximum(variance, 0), noise + 0 * mean, prior + 0 * mean)
 
     @classmethod
