@@ -49,7 +49,8 @@ class Levels(NamedTuple):
         return self.lon.size
 
     def take(self, rows: Indices | slice) -> Self:
-        return self._make(column[rows] for column in self)
+        columns: list[NDArray] = [column[rows] for column in self]
+        return type(self)(*columns)
 
     def km(self) -> Floats:
         """Positions in three dimensions, between which distances are chords."""
