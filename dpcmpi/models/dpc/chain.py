@@ -40,7 +40,7 @@ MEAN_KERNEL_MOVES = 2
 """How many of a kernel's four coordinates a sweep tries. The variance's kernels try one."""
 SETTLING_SWEEPS = 5
 """At the start of warm-up only the Gaussian states move, until the field has found the data."""
-OVERSHOOT = 0.85
+OVERSHOOT = 0.9
 """Over-relaxation speeds the fields and slows their variances, so half of warm-up goes without."""
 
 

@@ -6,6 +6,7 @@ update and then drawn exactly. In months that the data pin down, the anomaly giv
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,46 +87,31 @@ def _fill_equations(
             out[entry] = total
 
 
+class Band(NamedTuple):
+    """Each knot's place in the band matrix, and the matrix's width."""
+
+    order: NDArray[np.intp]
+    width: int
+
+
 @jit
-def _draw(
-    level: Level,
-    equations: NDArray,
-    order: NDArray,
-    width: int,
-    ridge: float,
-    variances: NDArray,
-    prior: tuple[float, float],
-    chances: NDArray,
-    noise: NDArray,
-) -> tuple[float, NDArray]:
-    """Metropolis along `variances`, the first and then factors; then the shift of every knot."""
-    entries, count = level.neighbour.size, order.size
-    slope, present = equations[entries : entries + count], equations[entries + count :]
-    best, kept, factor, whitened = -np.inf, variances[0], np.empty((0, 0)), np.empty(0)
-    for attempt in range(variances.size):
-        variance = kept * variances[attempt] if attempt else kept
-        band, linear = new_band(count, width), np.empty(count)
-        for knot in range(count):
-            linear[order[knot]] = slope[knot]
-            for entry in range(level.start[knot], level.start[knot + 1]):
-                other = level.neighbour[entry]
-                linear[order[knot]] += equations[entry] * present[other]
-                below = order[other] - order[knot]
-                if below >= 0:
-                    smooth = (level.laplacian[entry] + ridge * level.mass[entry]) / variance
-                    band[order[knot], below] = equations[entry] + smooth
-        density = factorise(band, linear)
-        density -= (count / 2 + prior[0]) * math.log(variance) + prior[1] / variance
-        if not attempt and math.isnan(density):  # singular to rounding: leave all as it is
-            return kept, np.zeros(count)
-        if math.log(chances[attempt]) < density - best:
-            best, kept, factor, whitened = density, variance, band, linear
-    for knot in range(count):
-        whitened[knot] += noise[knot]
-    solve_transposed(factor, whitened)
-    for knot in range(count):
-        noise[knot] = whitened[order[knot]] - present[knot]
-    return kept, noise
+def _assemble(
+    level: Level, equations: NDArray, band: Band, ridge: float, variance: float
+) -> tuple[NDArray, NDArray]:
+    """The precision and the linear term of the coefficient's field."""
+    (order, width), entries = band, level.neighbour.size
+    slope, present = equations[entries:], equations[entries + order.size :]
+    matrix, linear = new_band(order.size, width), np.empty(order.size)
+    for knot in range(order.size):
+        linear[order[knot]] = slope[knot]
+        for entry in range(level.start[knot], level.start[knot + 1]):
+            other = level.neighbour[entry]
+            linear[order[knot]] += equations[entry] * present[other]
+            below = order[other] - order[knot]
+            if below >= 0:
+                smooth = (level.laplacian[entry] + ridge * level.mass[entry]) / variance
+                matrix[order[knot], below] = equations[entry] + smooth
+    return matrix, linear
 
 
 @jit
@@ -146,37 +132,47 @@ class CollapsedMove:
     """Every rank solves the same small system, assembled from all the strips."""
 
     def __init__(self, fine: Grid, work: float) -> None:
-        self.fine, self.team = fine, fine.halo.team
+        self.fine = fine
         rows, columns = fine.graph.entries()
         natural = np.arange(fine.graph.row.size)
-        banded = np.argsort(reverse_cuthill_mckee(fine.graph.pattern, symmetric_mode=True))
-        self.order = min(natural, banded, key=lambda order: (order[rows] - order[columns]).max())
-        self.width = int((self.order[rows] - self.order[columns]).max())
-        self.every = interval(natural.size, self.width, work)
+        reordered = np.argsort(reverse_cuthill_mckee(fine.graph.pattern, symmetric_mode=True))
+        bands = (
+            Band(each, int((each[rows] - each[columns]).max())) for each in (natural, reordered)
+        )
+        self.band = min(bands, key=lambda band: band.width)
+        self.every = interval(natural.size, self.band.width, work)
         self._gives = lazy_zeros((natural.size, fine.level.precision.shape[1]))
+
+    def _equations(self, smoothness: Smoothness, k: int) -> NDArray[np.float64]:
+        fine = self.fine
+        if smoothness.variance[ANOMALY] > 0:
+            _fill_yield(fine.level, smoothness, k, fine.owned, self._gives)
+            fine.halo.update(self._gives)
+        equations = np.zeros(fine.level.neighbour.size + 2 * self.band.order.size)
+        _fill_equations(fine.level, smoothness, k, fine.owned, self._gives, equations)
+        return fine.halo.team.total(equations)
 
     def make(
         self, smoothness: Smoothness, k: int, prior: InverseGamma, rng: np.random.Generator
     ) -> float:
-        """Update coefficient k. Returns its new edge variance."""
-        fine, level, count = self.fine, self.fine.level, self.order.size
-        if smoothness.variance[ANOMALY] > 0:
-            _fill_yield(level, smoothness, k, fine.owned, self._gives)
-            fine.halo.update(self._gives)
-        equations = np.zeros(level.neighbour.size + 2 * count)
-        _fill_equations(level, smoothness, k, fine.owned, self._gives, equations)
-        variances = np.exp(rng.standard_normal(TRIES + 1) * rng.uniform(0.1, 1.0, TRIES + 1))
-        variances[0] = smoothness.variance[k]
-        variance, shift = _draw(
-            level,
-            self.team.total(equations),
-            self.order,
-            self.width,
-            smoothness.ridge,
-            variances,
-            (float(prior.shape), float(prior.rate)),
-            rng.random(TRIES + 1),
-            rng.standard_normal(count),
-        )
-        _shift(level.state, smoothness.design, k, fine.held, self._gives, shift)
+        """Update coefficient k, and return its new edge variance."""
+        level, order = self.fine.level, self.band.order
+        equations, count = self._equations(smoothness, k), order.size
+
+        def factorised(variance: float) -> tuple[float, float, NDArray, NDArray]:
+            factor, mean = _assemble(level, equations, self.band, smoothness.ridge, variance)
+            density = factorise(factor, mean) - (count / 2 + prior.shape) * math.log(variance)
+            return density - prior.rate / variance, variance, factor, mean
+
+        density, variance, factor, mean = factorised(smoothness.variance[k])
+        if math.isnan(density):  # singular to rounding: leave everything as it is
+            return variance
+        for jump in rng.standard_normal(TRIES) * rng.uniform(0.1, 1.0, TRIES):
+            proposed = factorised(variance * math.exp(jump))
+            if math.log(rng.random()) < proposed[0] - density:
+                density, variance, factor, mean = proposed
+        mean += rng.standard_normal(count)
+        solve_transposed(factor, mean)
+        shift = mean[order] - equations[-count:]
+        _shift(level.state, smoothness.design, k, self.fine.held, self._gives, shift)
         return variance

@@ -129,8 +129,8 @@ class NoNoise:
     def uniform(self, low, high, size):
         return np.full(size, low)
 
-    def random(self, size):
-        return np.full(size, 0.5)
+    def random(self):
+        return 0.5
 
 
 def test_a_collapsed_draw_centres_on_the_best_shift():
