@@ -88,7 +88,8 @@ class Checks(Plots):
     @figure("map")
     def unresolved_sd(self, ax: Axes) -> None:
         """Φ: how far true values stray from the smooth monthly field, through eddies, fronts and
-        weather. The maps' intervals leave it out; predictions of new observations include it."""
+        weather. The maps' intervals leave it out; predictions of new observations include it.
+        Far from the data it means little."""
         self._spread(ax, self._map("unresolved_sd"), "Unresolved variability, Φ")
 
     @figure("map")
@@ -113,8 +114,8 @@ class Checks(Plots):
 
     @figure("map")
     def outliers(self, ax: Axes) -> None:
-        """Observations that are more likely gross errors than not, and so have little pull on the
-        maps. The table of rows leads back to each one's line in the input."""
+        """Observations that are probably gross errors or sharp features, and so have little pull
+        on the maps. The table of rows gives each one's line in the input."""
         self._need(self._has("outliers"), "outlier term")
         rows, count = self._rows_where(compute.field("outlier_probability") > 0.5)
         self._need(count, "probable outliers")
