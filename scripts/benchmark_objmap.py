@@ -74,7 +74,7 @@ def speed(count: int, side: int, neighbours: int, folder: Path) -> None:
         print(
             f"PyKrige, backend {backend}: {setup:.2f} s to set up and {took:.2f} s to krige; "
             f"{(setup + took) / ours:.1f} times as long, {took / ours:.1f} without the set-up; "
-            f"maps differ by {np.abs(theirs - atlas['estimate'].values).max():.1e} at most"
+            f"maps differ by {np.nanmax(np.abs(theirs - atlas['estimate'].values)):.1e} at most"
         )
 
 

@@ -15,7 +15,7 @@ from dpcmpi.workflow.config import with_config
 def plan(
     source: Source, ranks: int = 1, *, config: str | PathLike[str] | None = None, **options: Any
 ) -> dict[str, Any]:
-    """How `fit` would use that many ranks, with its memory and time. Keywords are those of `fit`."""
+    """How `fit`, given the same keywords, would use that many ranks: strips, memory and time."""
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
     if config is not None:

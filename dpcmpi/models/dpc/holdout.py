@@ -6,8 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.engine.sampler import Step
-from dpcmpi.engine.stopping import STOP
-from dpcmpi.errors import StoppedEarly
 from dpcmpi.models.dpc.choices import choose_strips
 from dpcmpi.models.dpc.lattice import Lattice
 from dpcmpi.models.dpc.predict import Forecast
@@ -70,6 +68,4 @@ def predict_held_out(
             sampler.sweep(Step(seed, 1, sweep, length.warmup))
         if sweep > length.warmup and (sweep - length.warmup) % length.thin == 0:
             forecast.add(ranks.broadcast(sampler and sampler.fields()))
-    if ranks.any(STOP.reason is not None):
-        raise StoppedEarly("stopped by a signal before sampling began; `dpcmpi resume` starts over")
     return forecast.result(held.error_variance * study.scale.unit**2)

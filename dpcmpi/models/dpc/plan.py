@@ -22,7 +22,7 @@ from dpcmpi.parallel.strips import cut_strips
 from dpcmpi.parallel.teams import Teams
 
 TIMED_ROWS = 1_000_000
-TYPICAL_DRAWS = 2_000
+TYPICAL_DRAWS = 1_500
 
 # Resident bytes, as scripts/benchmark measures them.
 PROCESS_BYTES = 450e6

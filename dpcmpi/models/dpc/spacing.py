@@ -23,15 +23,17 @@ from dpcmpi.results.scores import normal_crps
 log = logging.getLogger(__name__)
 
 PAPER_SPACING = 4.0
-LADDER = (30, 15, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0.0625)
-FIRST_SQUARES = 40
+LADDER = (30, 20, 12, 8, 6, 4, 3, 2, 1.5, 1, 0.75, 0.5, 0.35, 0.25, 0.18, 0.125, 0.09, 0.06)
+FIRST_SQUARES = 80
 """The search starts from the coarsest rung that has this many squares."""
 KNOT_MONTH_BUDGET = 300_000
 """No finer rung is tried past this, or past one knot-month a row if that is more."""
 MAX_KNOT_MONTHS = 200_000_000
 MAX_TRIAL_ROWS = 300_000
 WORTHWHILE = 0.01
-"""The share by which a finer rung, at four times the cost, must cut the held-out CRPS."""
+"""The share by which each doubling of the knots must cut the held-out CRPS."""
+PATIENCE = 1.75
+"""The search ends at a rung that is no better than the best, with this many times its knots."""
 FOLDS = 4
 TRIAL = Length(warmup=60, draws=30, thin=2)
 
@@ -54,7 +56,7 @@ def first_rung(study: Study) -> int:
 def choose_spacing(
     study: Study, records: Records, options: FitOptions, ranks: Communicator
 ) -> Choice:
-    """Halve the spacing for as long as that pays. The trials use round kernels. Collective."""
+    """Narrow the spacing for as long as that pays. The trials use fixed kernels. Collective."""
     if options.preset == "paper":
         return Choice("spacing", PAPER_SPACING, "as in the paper")
     rungs, rows = LADDER[first_rung(study) :], sum(ranks.allgather(records.key.size))
@@ -70,6 +72,7 @@ def choose_spacing(
     )
     observed = study.scale.centre + study.scale.unit * held.value.astype(np.float64)
     scores: dict[float, float] = {}
+    knots: dict[float, int] = {}
     best, limit = rungs[0], "a finer one gains too little"
     for spacing in rungs:
         lattice = build_lattice(study, options, spacing)
@@ -80,8 +83,11 @@ def choose_spacing(
         crps = normal_crps(observed - found.mean, found.sd) / study.scale.unit
         total = ranks.total(np.rint(crps * 2**24).astype(np.int64).sum(keepdims=True))[0]
         scores[spacing] = total / 2**24 / sizes[1] * study.scale.unit
-        if spacing != best and scores[spacing] > (1 - WORTHWHILE) * scores[best]:
+        knots[spacing] = lattice.knots
+        growth = lattice.knots / knots[best]
+        if scores[spacing] <= scores[best] * (1 - WORTHWHILE) ** math.log2(growth):
+            best = spacing
+        elif growth >= PATIENCE:
             break
-        best = spacing
     tried = ", ".join(f"{score:.4g} at {spacing:g}" for spacing, score in scores.items())
     return Choice("spacing", best, f"the CRPS of held-out blocks is {tried}; {limit}")

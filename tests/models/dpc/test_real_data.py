@@ -1,0 +1,48 @@
+"""Short chains on real observations must still reach the scores of the full runs' targets."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dpcmpi
+
+pytestmark = pytest.mark.long
+
+SHORT = {"chains": 1, "warmup": 200, "draws": 128}
+
+
+def fitted(shared, tmp_path, name, **options):
+    run = dpcmpi.fit(shared / f"data/{name}_train.csv.gz", tmp_path, **SHORT, **options)
+    return run, run.score(shared / f"data/{name}_test.csv.gz")
+
+
+def distance_from_woa(shared, atlas):
+    woa = xr.load_dataarray(shared / "data/woa_surface_2deg.nc")
+    woa = woa.sel(lon=slice(-60, -16), lat=slice(20, 58))
+    return np.nanmedian(abs(atlas.climatology.interp(lon=woa.lon, lat=woa.lat).values - woa.values))
+
+
+@pytest.mark.parametrize(("name", "spacing", "rmse"), [("navy", 4, 2.06), ("ecomon", 1, 1.56)])
+def test_the_papers_model(shared, tmp_path, name, spacing, rmse):
+    run, scores = fitted(shared, tmp_path, name, preset="paper", spacing=spacing)
+    assert scores["n_skipped"] == 0
+    assert scores["rmse"] <= rmse
+    if name == "navy":
+        assert distance_from_woa(shared, run.atlas) <= 0.65
+
+
+def test_the_default_model_on_ships_logs(shared, tmp_path):
+    run, scores = fitted(shared, tmp_path, "navy")
+    assert scores["rmse"] <= 1.87
+    assert scores["crps"] <= 0.95
+    assert 0.93 <= scores["coverage95"] <= 0.97
+    assert distance_from_woa(shared, run.atlas) <= 0.52
+
+
+def test_the_default_model_on_a_warming_shelf(shared, tmp_path):
+    run, scores = fitted(shared, tmp_path, "ecomon")
+    assert scores["rmse"] <= 1.09
+    assert scores["crps"] <= 0.54
+    assert 0.93 <= scores["coverage95"] <= 0.97
+    assert 0.25 <= run.atlas.trend.mean() <= 0.5
+    assert run.atlas.anomaly.sel(time="2012").mean() > 1
