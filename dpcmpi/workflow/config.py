@@ -76,13 +76,6 @@ def versions() -> dict[str, str]:
     return {name: version(name) for name in _LIBRARIES}
 
 
-def with_config(path: Path, source: Any, values: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The source and options, with a file's filling in whatever they leave open."""
-    saved = read_config(path)
-    inputs = saved.pop(PROVENANCE, {}).get("inputs", {})
-    return list(inputs) if source is None else source, saved | values
-
-
 def write_config(
     path: Path,
     model: str,

@@ -1,15 +1,15 @@
 """`plan`, from files or tables."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc import plan as planner
 from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.workflow.config import with_config
+from dpcmpi.workflow.fitting import configure
 
 
 def plan(
@@ -18,7 +18,6 @@ def plan(
     """How `fit`, given the same keywords, would use that many ranks: strips, memory and time."""
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
-    if config is not None:
-        source, options = with_config(Path(config), source, options)
+    source, options, _ = configure(MODELS["dpc"], source, options, config, Communicator())
     settings = FitOptions.parse(options, str(config or ""))
     return planner.plan(read_share(source, settings, Communicator()), settings, ranks)

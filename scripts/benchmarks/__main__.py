@@ -14,6 +14,7 @@ PARTS = {
     "sweep": sweeps.sweep,
     "avx2": sweeps.avx2,
     "scaling": sweeps.scaling,
+    "memory": sweeps.memory,
     "startup": sweeps.startup,
     "projection": projection.project,
     "nuts": nuts.compare,

@@ -43,20 +43,20 @@ def _scalar_weights(east: NDArray, north: NDArray, knots: NDArray, weights: NDAr
             weights[corner, row] *= scale
 
 
-def _median_seconds(action: Callable[[], object]) -> float:
-    ticks = [(action(), time.perf_counter())[1] for _ in range(10)]
+def _median_seconds(action: Callable[[], object], repeats: int) -> float:
+    ticks = [time.perf_counter()] + [(action(), time.perf_counter())[1] for _ in range(repeats)]
     return float(np.median(np.diff(ticks)))
 
 
-def plain_pass() -> float:
-    """Seconds to evaluate the four weights of every observation once, at the paper's size."""
+def plain_pass_timer() -> Callable[[], float]:
+    """Gives the seconds to evaluate the four weights of every observation, at the paper's size."""
     rng = np.random.default_rng(1)
     knots = rng.normal((2.5, 0.75, 0.95, 0.4), 0.005, (4, 4))
     arguments = *rng.random((2, PAPER_ROWS)), knots, np.empty((4, PAPER_ROWS))
-    return _median_seconds(lambda: _scalar_weights(*arguments))
+    return lambda: _median_seconds(lambda: _scalar_weights(*arguments), 3)
 
 
 def bandwidth() -> float:
     """Bytes a second that one core reads from an array much larger than its caches."""
     values = np.ones(100_000_000, np.float32)
-    return values.nbytes / _median_seconds(values.max)
+    return values.nbytes / _median_seconds(values.max, 9)

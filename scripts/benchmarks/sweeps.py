@@ -9,69 +9,74 @@ import numpy as np
 from benchmarks import baselines
 from benchmarks.harness import PAPER_ROWS, Bench, on_ranks
 
-SHORT = {"spacing": 4, "chains": 1, "warmup": 0, "draws": 101, "resolution": 1}
-PAPER = SHORT | {"preset": "paper"}
-ROUNDS = 3
+PAPER = {"preset": "paper", "chains": 1, "warmup": 0, "draws": 4}
 
-# What the passes of a sweep of the paper's model read and write for each row, in float32s:
-# spreading 5, residuals 2 x 8, variance scores 9 x 4, precisions 5, mean scores 9 x 8, weights 6,
-# sums 7.
-BYTES_PER_ROW = 4 * (5 + 16 + 36 + 5 + 72 + 6 + 7)
+# The float32s that a sweep of the paper's model reads and writes for each row: spreading 2 x 5,
+# residuals 8, variance scores 2.5 x 4 and 5 x 6, weights 6, precisions 7, mean scores 2 and 8 x 8,
+# weights with residuals 12, sums 7.
+BYTES_PER_ROW = 4 * (10 + 8 + 10 + 30 + 6 + 7 + 2 + 64 + 12 + 7)
 
 
-def _interleaved(bench: Bench, cases: dict[str, tuple[int, dict]], **environment: str) -> dict:
-    """Medians over rounds, in each of which the plain pass and every case run once."""
-    passes, found = [], {name: [] for name in cases}
-    for _ in range(ROUNDS):
-        passes.append(baselines.plain_pass())
-        for name, (ranks, options) in cases.items():
-            job = bench.simulated(), "sweep", ranks, options | {"strips": ranks}
-            found[name].append(bench.fit(*job, DPCMPI_NO_REPORT="1", **environment))
-    results: dict[str, Any] = {"plain_pass": np.median(passes)}
-    for name, runs in found.items():
-        seconds = [run["seconds_per_sweep"] for run in runs]
-        results[name] = {
-            "seconds": np.median(seconds),
-            "each_round": np.round(seconds, 4),
-            "plain_passes": np.median(seconds) / results["plain_pass"],
-            "megabytes": np.round(runs[-1]["megabytes"]),
+def _timed(bench: Bench, ranks: int, rounds: int, larger: bool = False, **environment: str) -> dict:
+    """Seconds in each round, by case."""
+    cases = {preset: (str(bench.simulated()), preset) for preset in ("paper", "default")}
+    if larger:
+        cases = {
+            "paper": cases["paper"],
+            "larger": (str(bench.simulated(10 * PAPER_ROWS)), "paper"),
         }
-    return results
+    found = on_ranks(ranks, "timed_sweeps", {"cases": cases, "rounds": rounds}, **environment)
+    return {name: np.array(seconds) for name, seconds in found.items()}
+
+
+def _quartiles(values: np.ndarray) -> str:
+    return "{1:.3g} (quartiles {0:.3g} to {2:.3g})".format(*np.percentile(values, [25, 50, 75]))
+
+
+def _in_plain_passes(seconds: dict) -> dict[str, Any]:
+    ratios = {name: seconds[name] / seconds["plain_pass"] for name in ("paper", "default")}
+    return {
+        "seconds": {name: _quartiles(values) for name, values in seconds.items()},
+        "plain_passes": {name: _quartiles(values) for name, values in ratios.items()},
+    }
 
 
 def sweep(bench: Bench) -> dict[str, Any]:
-    found = _interleaved(bench, {"paper": (1, PAPER), "paper_2": (2, PAPER), "default": (1, SHORT)})
-    seconds, bandwidth = found["paper"]["seconds"], baselines.bandwidth()
-    return found | {
-        "speed_up_on_2_strips": seconds / found["paper_2"]["seconds"],
+    seconds, bandwidth = _timed(bench, 2, 20), baselines.bandwidth()
+    streaming = BYTES_PER_ROW * PAPER_ROWS / bandwidth
+    return _in_plain_passes(seconds) | {
+        "speed_up_on_2_strips": _quartiles(seconds["paper"] / seconds["paper_on_2"]),
+        "speed_up_of_2_separate_chains": _quartiles(
+            2 * seconds["paper"] / seconds["paper_side_by_side"]
+        ),
         "memory_gigabytes_per_second": bandwidth / 1e9,
-        "sweep_over_time_to_stream_its_rows": seconds * bandwidth / (BYTES_PER_ROW * PAPER_ROWS),
+        "sweep_over_time_to_stream_its_rows": np.median(seconds["paper"]) / streaming,
     }
 
 
 def avx2(bench: Bench) -> dict[str, Any]:
-    """The same, with code compiled for a CPU that has no AVX-512."""
-    cases = {"paper": (1, PAPER | {"draws": 41}), "default": (1, SHORT | {"draws": 41})}
-    cache = str(bench.work / "avx2-cache")
-    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": cache}
-    bench.fit(bench.simulated(5_000), "sweep", 1, PAPER | {"draws": 4}, **target)
-    return _interleaved(bench, cases, **target)
+    """The same on one rank, with all code compiled for a CPU that has no AVX-512."""
+    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+    return _in_plain_passes(
+        _timed(bench, 1, 10, NUMBA_CACHE_DIR=str(bench.work / "avx2"), **target)
+    )
 
 
 def scaling(bench: Bench) -> dict[str, Any]:
-    """Ten times the rows. Memory is the peak of a whole fit, from reading to maps."""
+    """Ten times the rows."""
+    seconds = _timed(bench, 1, 4, larger=True)
+    return {"time_ratio": _quartiles(seconds["larger"] / seconds["paper"])}
+
+
+def memory(bench: Bench) -> dict[str, Any]:
+    """Each rank's peak megabytes in a whole fit, from reading to the report."""
     found = {}
-    for factor, ranks, draws in ((1, 1, 101), (10, 1, 21), (10, 2, 5), (10, 4, 5)):
-        job = bench.simulated(factor * PAPER_ROWS), "scaling", ranks
-        run = bench.fit(*job, PAPER | {"strips": ranks, "draws": draws}, DPCMPI_NO_REPORT="1")
-        found[f"{factor}x on {ranks}"] = {
-            name: run[name] for name in ("seconds_per_sweep", "megabytes")
-        }
-    small, large = found["1x on 1"], found["10x on 1"]
-    return found | {
-        "time_ratio": large["seconds_per_sweep"] / small["seconds_per_sweep"],
-        "bytes_per_row": large["megabytes"][0] * 1e6 / (10 * PAPER_ROWS),
-    }
+    for factor, ranks in ((1, 1), (10, 1), (10, 2), (10, 4)):
+        run = bench.fit(
+            bench.simulated(factor * PAPER_ROWS), "memory", ranks, PAPER | {"strips": ranks}
+        )
+        found[f"{factor}x on {ranks}"] = np.round(run["megabytes"])
+    return found | {"bytes_per_row": found["10x on 1"][0] * 1e6 / (10 * PAPER_ROWS)}
 
 
 def startup(bench: Bench) -> dict[str, Any]:

@@ -19,7 +19,10 @@ from dpcmpi.numerics.jit import inline, loop
 from dpcmpi.numerics.random import branch, normal, subkey, uniform
 from dpcmpi.results.arrays import Arrays
 
-ASSESSED_DRAWS = 100
+
+def assessed_draws(rows: int) -> int:
+    """Fewer for large data sets, whose criteria are sums over so many rows that they need fewer."""
+    return min(max(20_000_000 // rows, 16), 100)
 
 
 class Means(NamedTuple):

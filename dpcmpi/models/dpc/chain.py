@@ -10,6 +10,7 @@ about the smooth field with the unresolved and instrument variances added. A swe
 5. the priors' parameters.
 """
 
+import functools
 import math
 from typing import NamedTuple, Self
 
@@ -21,8 +22,8 @@ from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc import passes, relax, shear
 from dpcmpi.models.dpc.anomaly import AnomalyMoves
 from dpcmpi.models.dpc.collapsed import CollapsedMove, interval
-from dpcmpi.models.dpc.kernels import INNER, fill_weights, round_shapes
-from dpcmpi.models.dpc.metropolis import Colouring, Move
+from dpcmpi.models.dpc.kernels import INNER, Points, fill_weights, round_shapes
+from dpcmpi.models.dpc.metropolis import Colouring, Move, Scorer
 from dpcmpi.models.dpc.multigrid import NO_DRIFT
 from dpcmpi.models.dpc.offsets import Offsets
 from dpcmpi.models.dpc.priors import MEAN, TREND, Priors
@@ -37,7 +38,9 @@ from dpcmpi.parallel.halo import lazy_zeros
 DISCOUNT_EVERY = 4
 """Sweeps between updates of the discount factors, which cost two more filters a knot."""
 MEAN_KERNEL_MOVES = 2
-"""How many of a kernel's four coordinates a sweep tries. The variance's kernels try one."""
+"""How many of a kernel's four coordinates a sweep tries."""
+NOISE_KERNEL_EVERY = 2
+"""Sweeps between tries at one coordinate of the variance's kernels, which barely touch the maps."""
 SETTLING_SWEEPS = 5
 """At the start of warm-up only the Gaussian states move, until the field has found the data."""
 OVERSHOOT = 0.9
@@ -108,18 +111,24 @@ class Chain:
         if step.tuning and step.sweep <= SETTLING_SWEEPS:
             self._settle(turn)
             return
-        self._update_noise(turn)
-        passes.draw_precisions(self.points, self.rows, state.noise(), subkey(turn.key, 0))
+        weighted = self._update_noise_kernels(turn) if state.terms.flexible else self.points
+        self._update_noise(weighted, turn)
+        passes.draw_precisions(weighted, self.rows, state.noise(), subkey(turn.key, 0))
         if state.offsets:
             self._update_offsets(state.offsets, turn)
+        if state.offsets or state.terms.flexible:
+            passes.spread_field(self.points, self.rows, state.field)
+        if state.offsets:
+            passes.fill_residuals(self.points, self.rows, shapes)
         if state.terms.flexible:
             self._update_mean_kernels(turn)
-        if state.offsets or state.terms.flexible:
-            passes.fill_residuals(self.points, self.rows, shapes)
+            passes.fill_residuals_then_weights(self.points, self.rows, shapes)
+        else:
+            fill_weights(self.points, shapes, self.rows.by_corner)
         if state.offsets and self._visits:
             self._update_sheared(state.offsets, self._visits, turn)
         else:
-            state.reduce(self.points, shapes)
+            state.assemble()
             self._update_field(turn)
         if state.offsets:
             self._trade_level(state.offsets, turn.rng)
@@ -132,9 +141,9 @@ class Chain:
 
     # Variances and kernels
 
-    def score_noise(self, wanted: NDArray) -> NDArray:
+    def score_noise(self, points: Points, wanted: NDArray) -> NDArray:
         scores = np.zeros(wanted.size)
-        passes.score_noise(self.points, self.rows, self.state.noise(), wanted, scores)
+        passes.score_noise(points, self.rows, self.state.noise(), wanted, scores)
         return self.state.team.total(scores)
 
     def score_mean(self, wanted: NDArray) -> NDArray:
@@ -142,30 +151,40 @@ class Chain:
         passes.score_mean(self.points, self.rows, shapes, wanted, scores)
         return self.state.team.total(scores)
 
-    def _update_noise(self, turn: Turn) -> None:
+    def _update_noise_kernels(self, turn: Turn) -> Points:
+        """Returns the points with those kernels' weights fixed, in the rows' working memory."""
+        walk = self.state.noise_kernel
+        if turn.due(NOISE_KERNEL_EVERY):
+            score = functools.partial(self.score_noise, self.points)
+            move = Move(
+                walk, turn.number // NOISE_KERNEL_EVERY % 4, self._inner, self._structure_rows
+            )
+            move.make(score, score(self._every_cell), turn.rate, subkey(turn.key, 2))
+        fill_weights(self.points, walk.derived, self.rows.by_corner)
+        return self.points._replace(fixed=self.rows.by_corner)
+
+    def _update_noise(self, weighted: Points, turn: Turn) -> None:
         state, now, prior = self.state, self.state.scalars, self._structure_rows
-        scores = self.score_noise(self._every_cell)
+        score = functools.partial(self.score_noise, weighted)
+        scores = score(self._every_cell)
         move = Move(state.log_variance, 0, self._outer, prior, 1 / now.log_variance_edge)
-        accepted = move.make(self.score_noise, scores, turn.rate, subkey(turn.key, 1))
-        if state.terms.flexible:
-            move = Move(state.noise_kernel, turn.number % 4, self._inner, prior)
-            move.make(self.score_noise, scores, turn.rate, subkey(turn.key, 2))
+        accepted = move.make(score, scores, turn.rate, subkey(turn.key, 1))
         likelihood = float(scores.sum())
         if state.terms.outliers:
             for name in ("outlier_log_odds", "outlier_log_variance"):
-                likelihood = self._update_mixture(name, likelihood, turn)
+                likelihood = self._update_mixture(name, score, likelihood, turn)
         self.statistics |= {"variance_acceptance": accepted, "log_likelihood": likelihood}
         field = state.log_variance.value[:, 0]
         squares = float(np.sum(field * (self._structure @ field)))
         now.log_variance_edge = self.priors.log_variance.given(field.size, squares, turn.rng)
 
-    def _update_mixture(self, name: str, likelihood: float, turn: Turn) -> float:
+    def _update_mixture(self, name: str, score: Scorer, likelihood: float, turn: Turn) -> float:
         """Metropolis for one of the mixture's parameters. Returns the log-likelihood after it."""
         now, (centre, spread) = self.state.scalars, getattr(self.priors, name)
         before, size = getattr(now, name), getattr(now, f"{name}_step")
         after = before + size * turn.rng.standard_normal()
         setattr(now, name, after)
-        proposed = float(self.score_noise(self._every_cell).sum())
+        proposed = float(score(self._every_cell).sum())
         prior_gain = ((before - centre) ** 2 - (after - centre) ** 2) / (2 * spread**2)
         accepted = bool(math.log(turn.rng.random()) < proposed - likelihood + prior_gain)
         setattr(now, name, after if accepted else before)
@@ -173,7 +192,9 @@ class Chain:
         return proposed if accepted else likelihood
 
     def _update_mean_kernels(self, turn: Turn) -> None:
-        scores, accepted = self.score_mean(self._every_cell), 0.0
+        scores = np.zeros(self._every_cell.size)
+        passes.score_residuals(self.points, self.rows, scores)
+        scores, accepted = self.state.team.total(scores), 0.0
         for index in range(MEAN_KERNEL_MOVES):
             coordinate = (turn.number * MEAN_KERNEL_MOVES + index) % 4
             move = Move(self.state.mean_kernel, coordinate, self._inner, self._structure_rows)
@@ -192,7 +213,6 @@ class Chain:
         if basin:
             shift = np.concatenate([np.zeros(COEFFICIENTS), rise, rise])
             relax.shift_rows(state.nodes, state.fine.held, shift)
-            passes.spread_field(self.points, self.rows, state.field)
         squares = float(np.sum(offsets.platform**2))
         now.platform_variance = priors.platform.given(offsets.platform.size, squares, rng)
         if state.terms.daily_offsets:
@@ -230,7 +250,6 @@ class Chain:
     def _update_sheared(self, offsets: Offsets, visits: shear.Visits, turn: Turn) -> None:
         state, rows, corners = self.state, self.rows, self.state.strip.lattice.corners
         variance, sums = state.scalars.daily_variance, state.multigrid.cell_sums
-        fill_weights(self.points, state.mean_kernel.derived, rows.by_corner)
         shear.shear_weights(visits, rows, offsets.precision, variance)
         passes.reduce_cells(self.points, rows, sums)
         shear.add_priors(visits, offsets.daily, variance, sums)

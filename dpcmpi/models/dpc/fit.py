@@ -12,7 +12,7 @@ from dpcmpi.geo.grid import Grid, round_step
 from dpcmpi.geo.region import Region
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import tables
-from dpcmpi.models.dpc.assessment import ASSESSED_DRAWS, assess
+from dpcmpi.models.dpc.assessment import assess, assessed_draws
 from dpcmpi.models.dpc.choices import Choice, choose_strips
 from dpcmpi.models.dpc.holdout import sweep_work
 from dpcmpi.models.dpc.maps import Quantity, check_size, make_atlas
@@ -105,7 +105,9 @@ def _assess(
     criteria: dict[str, float] = {}
     means = None
     if sampler and teams.index == 0:
-        criteria, means = assess(sampler, draws.fields(most=ASSESSED_DRAWS), job.options.seed)
+        criteria, means = assess(
+            sampler, draws.fields(most=assessed_draws(strip.counts.sum())), job.options.seed
+        )
     rows = tables.row_table(job.observations.frame, job.options.variable, means, strip, teams, unit)
     tables.write_rows(job.folder / "rows.parquet", rows, job.ranks)
     return criteria | {"p_values": tables.extreme_shares(rows, job.ranks)}, rows

@@ -131,20 +131,28 @@ def average_of_corners(
     return weighted / total
 
 
+@lanewise
+def store_weights(points: Points, group: int, at: int, shapes: NDArray, out: NDArray) -> Any:
+    """Put the normalised weights in `out`, (corner, point). Returns the convolution of what was."""
+    blended = blend(points, group, at, shapes)
+    total = weighted = like(blended[0], 0)
+    for corner in range(out.shape[0]):
+        weight = kernel(blended, corner)
+        total += weight
+        weighted += weight * load(out, (corner, at))
+        store(out, (corner, at), weight)
+    scale = 1 / total
+    for corner in range(out.shape[0]):
+        weight = scale * load(out, (corner, at))
+        store(out, (corner, at), where(weight > _NEGLIGIBLE, weight, 0))
+    return scale * weighted
+
+
 @loop
 def _compute_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:
     for group in range(points.cell.size):
         for at in range(points.start[group], points.stop[group], SINGLES):
-            blended = blend(points, group, at, shapes)
-            total = like(blended[0], 0)
-            for corner in range(weights.shape[0]):
-                weight = kernel(blended, corner)
-                store(weights, (corner, at), weight)
-                total += weight
-            scale = 1 / total
-            for corner in range(weights.shape[0]):
-                weight = scale * load(weights, (corner, at))
-                store(weights, (corner, at), where(weight > _NEGLIGIBLE, weight, 0))
+            store_weights(points, group, at, shapes, weights)
 
 
 def fill_weights(points: Points, shapes: NDArray, weights: NDArray) -> None:

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.kernels import Points, average_of_corners, average_of_knots, real_lanes
+from dpcmpi.models.dpc.kernels import (
+    Points,
+    average_of_corners,
+    average_of_knots,
+    real_lanes,
+    store_weights,
+)
 from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import (
     SINGLES,
@@ -68,6 +74,26 @@ def fill_residuals(points: Points, rows: Rows, shapes: NDArray) -> None:
         for at in range(points.start[group], points.stop[group], SINGLES):
             fitted = average_of_corners(points, group, at, shapes, rows.by_corner)
             store(rows.residual, at, load(rows.target, at) - fitted)
+
+
+@loop
+def fill_residuals_then_weights(points: Points, rows: Rows, shapes: NDArray) -> None:
+    """`fill_residuals`, leaving the weights in `by_corner` for the price of one evaluation."""
+    for group in range(points.cell.size):
+        for at in range(points.start[group], points.stop[group], SINGLES):
+            fitted = store_weights(points, group, at, shapes, rows.by_corner)
+            store(rows.residual, at, load(rows.target, at) - fitted)
+
+
+@loop
+def score_residuals(points: Points, rows: Rows, out: NDArray) -> None:
+    """`score_mean` of every cell, at the kernels that gave the present residuals."""
+    for group in range(points.cell.size):
+        total = convert(like(load(points.x, 0), 0), np.float64)
+        for at in range(points.start[group], points.stop[group], SINGLES):
+            residual = load(rows.residual, at)
+            total += convert(load(rows.precision, at) * residual * residual, np.float64)
+        out[points.cell[group]] = -0.5 * lane_sum(total)
 
 
 @loop

@@ -53,10 +53,13 @@ class State:
         )
 
     def reduce(self, points: Points, shapes: NDArray) -> None:
-        """Turn the rows' residuals and precisions into the knots' normal equations."""
-        rows = self.strip.rows
-        fill_weights(points, shapes, rows.by_corner)
-        passes.reduce_cells(points, rows, self.multigrid.cell_sums)
+        """`assemble`, under kernels of these shapes."""
+        fill_weights(points, shapes, self.strip.rows.by_corner)
+        self.assemble()
+
+    def assemble(self) -> None:
+        """Turn the rows' weights, residuals and precisions into the knots' normal equations."""
+        passes.reduce_cells(self.strip.points, self.strip.rows, self.multigrid.cell_sums)
         self.multigrid.assemble()
 
     def _walks(self) -> dict[str, metropolis.Walk]:

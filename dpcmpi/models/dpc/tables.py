@@ -27,7 +27,7 @@ EXTREME = 0.005
 """A predictive p-value this near to 0 or 1 is extreme. A right model has at most 1% of them."""
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _ROWS_AT_ONCE = 250_000
-_KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument")
+_KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument", "error")
 
 
 def row_table(

@@ -49,7 +49,9 @@ def test_likelihood_of_the_variances(chain, log_odds):
     wide = norm.pdf(error, scale=np.sqrt(variance + np.exp(now.outlier_log_variance)))
     density = (1 - now.outlier_probability) * norm.pdf(error, scale=np.sqrt(variance))
     expected = np.log(np.sqrt(2 * np.pi) * (density + now.outlier_probability * wide)).sum()
-    assert chain.score_noise(np.ones(6, bool)).sum() == pytest.approx(expected, abs=2e-3)
+    assert chain.score_noise(chain.points, np.ones(6, bool)).sum() == pytest.approx(
+        expected, abs=2e-3
+    )
 
 
 def test_normal_equations(chain):
