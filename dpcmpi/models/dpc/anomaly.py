@@ -155,11 +155,6 @@ def _weighted_sum(anomaly: NDArray, knots: NDArray, weights: NDArray, out: NDArr
             out[month] += np.int64(np.rint(weight * anomaly[knot, month]))
 
 
-def log_prior_of_sd(variance: float, priors: Priors) -> float:
-    """The density of the innovations' log sd, less a constant."""
-    return -priors.innovation.shape * math.log(variance) - priors.innovation.rate / variance
-
-
 def stretch_factor(
     slope: float, curvature: float, variance: float, priors: Priors, rng: np.random.Generator
 ) -> float:
@@ -171,7 +166,9 @@ def stretch_factor(
     factor = 1 + slope / curvature + noise / math.sqrt(curvature) if curvature > 0 else 0.0
     if factor <= 0:
         return 1.0
-    gain = log_prior_of_sd(variance * factor**2, priors) - log_prior_of_sd(variance, priors)
+    gain = priors.innovation.log_density(variance * factor**2) - priors.innovation.log_density(
+        variance
+    )
     return factor if math.log(chance) < gain - math.log(factor) else 1.0
 
 
@@ -206,7 +203,8 @@ class AnomalyMoves:
         _recolour(self.anomaly, fine.held, old, new, self._change)
         a, c, aa, ac, cc = fine.total(_fill_fit, (5,), self._change)
         carried = variance * (1 - new**2) / (1 - old**2)
-        gain = log_prior_of_sd(carried, self.priors) - log_prior_of_sd(variance, self.priors)
+        prior = self.priors.innovation
+        gain = prior.log_density(carried) - prior.log_density(variance)
         changed = bool(math.log(rng.random()) < gain + c - cc / 2)
         now.persistence_step = adapted(now.persistence_step, changed, rate, 0.5)
         if changed:

@@ -266,12 +266,12 @@ class Chain:
             others = present[present != TREND]
             taking_turns = int(others[turn.number // self._collapsed.every % others.size])
             for k in [TREND] * state.terms.trend + [taking_turns]:
-                prior = self.priors.coefficients[k].conjugate(variance[k], rng)
+                prior = self.priors.coefficients[k]
                 variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
         sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
         for k in present.tolist():
-            prior = self.priors.coefficients[k].conjugate(variance[k], rng)
-            variance[k] = prior.given(len(state.nodes), sums[0, k] + self.ridge * sums[1, k], rng)
+            prior, squares = self.priors.coefficients[k], sums[0, k] + self.ridge * sums[1, k]
+            variance[k] = prior.update(variance[k], len(state.nodes), squares, rng)
         if self._anomaly:
             self._anomaly.update_centred(state.scalars, sums[:, COEFFICIENTS:], rng)
             self._anomaly.update_non_centred(state.scalars, turn.rate, rng)

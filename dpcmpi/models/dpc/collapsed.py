@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dpcmpi.models.dpc.multigrid import Grid
-from dpcmpi.models.dpc.priors import InverseGamma
+from dpcmpi.models.dpc.priors import HalfT, InverseGamma
 from dpcmpi.models.dpc.relax import Level, Smoothness, node_gradient
 from dpcmpi.numerics.banded import factorise, new_band, solve_transposed
 from dpcmpi.numerics.jit import inline, jit, loop, vectorised
@@ -153,7 +153,7 @@ class CollapsedMove:
         return fine.halo.team.total(equations)
 
     def make(
-        self, smoothness: Smoothness, k: int, prior: InverseGamma, rng: np.random.Generator
+        self, smoothness: Smoothness, k: int, prior: InverseGamma | HalfT, rng: np.random.Generator
     ) -> float:
         """Update coefficient k, and return its new edge variance."""
         level, order = self.fine.level, self.band.order
@@ -161,8 +161,8 @@ class CollapsedMove:
 
         def factorised(variance: float) -> tuple[float, float, NDArray, NDArray]:
             factor, mean = _assemble(level, equations, self.band, smoothness.ridge, variance)
-            density = factorise(factor, mean) - (count / 2 + prior.shape) * math.log(variance)
-            return density - prior.rate / variance, variance, factor, mean
+            density = factorise(factor, mean) - count / 2 * math.log(variance)
+            return density + prior.log_density(variance), variance, factor, mean
 
         density, variance, factor, mean = factorised(smoothness.variance[k])
         if math.isnan(density):  # singular to rounding: leave everything as it is

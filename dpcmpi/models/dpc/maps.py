@@ -94,7 +94,7 @@ def _summarise(
         shape = [sites.average(sites.blending, each) for each in draw["mean_shapes"].T]
         major, minor, _ = _ellipse(*shape[1:])
         others += [
-            np.sqrt(sites.average(draw["noise_shapes"], draw["knot_variance"])),
+            np.log(sites.average(draw["noise_shapes"], draw["knot_variance"])),
             sites.average(sites.blending, draw["discount"]),
             np.sqrt(np.maximum(1 - (minor / major) ** 2, 0)),
             *shape,
@@ -105,7 +105,7 @@ def _summarise(
         "anomaly": unit * mean.T,
         "anomaly_sd": unit * np.sqrt(squares.T / max(count - 1, 1)),
         "trend_prob_positive": (steady[:, :, 12] > 0).mean(axis=0),
-        "unresolved_sd": unit * unresolved,
+        "unresolved_sd": unit * np.exp(unresolved / 2),  # a geometric mean: the tail is long
         "discount": discount,
         "kernel_eccentricity": eccentricity,
         "kernel_angle": angle,

@@ -4,6 +4,7 @@ A standard unit is the typical misfit of a smooth seasonal climatology to the da
 priors say the same about Celsius, Fahrenheit, salinity or oxygen.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,9 +63,15 @@ class InverseGamma(NamedTuple):
         """A draw after seeing `count` zero-mean normals with this sum of squares."""
         return (self.rate + squares / 2) / rng.gamma(self.shape + count / 2)
 
-    def conjugate(self, variance: float, rng: np.random.Generator) -> "InverseGamma":
-        """Itself: see `HalfT`."""
-        return self
+    def update(
+        self, variance: float, count: float, squares: float, rng: np.random.Generator
+    ) -> float:
+        """`given`, in the form that `HalfT` needs."""
+        return self.given(count, squares, rng)
+
+    def log_density(self, variance: float) -> float:
+        """Of the log variance, less a constant."""
+        return -self.shape * math.log(variance) - self.rate / variance
 
 
 class HalfT(NamedTuple):
@@ -77,12 +84,17 @@ class HalfT(NamedTuple):
     scale: float
     freedom: float = 2.0
 
-    def conjugate(self, variance: float, rng: np.random.Generator) -> InverseGamma:
-        """It is a mixture of inverse gammas: draw the component, given the present variance."""
-        rate = self.freedom / variance + self.scale**-2
-        return InverseGamma(
-            self.freedom / 2, self.freedom * rng.gamma((self.freedom + 1) / 2) / rate
-        )
+    def update(
+        self, variance: float, count: float, squares: float, rng: np.random.Generator
+    ) -> float:
+        """A Gibbs step. The prior is a mixture of inverse gammas, so first draw the component."""
+        mixing = rng.gamma((self.freedom + 1) / 2) / (self.freedom / variance + self.scale**-2)
+        return InverseGamma(self.freedom / 2, self.freedom * mixing).given(count, squares, rng)
+
+    def log_density(self, variance: float) -> float:
+        """Of the log variance, less a constant."""
+        tail = (self.freedom + 1) * math.log1p(variance / (self.freedom * self.scale**2))
+        return (math.log(variance) - tail) / 2
 
 
 class Priors(NamedTuple):

@@ -26,11 +26,12 @@ def coverages(replicates, priors=plain.FIRM_PRIORS):
     chain = plain.tiny_chain(terms, count=200, months=36, shape=(5, 4), priors=priors)
     state, rng, found = chain.state, np.random.default_rng(0), []
     weights = plain.weight_matrix(state.strip, np.tile([1.5, 1, 1, 0], (len(state.nodes), 1)))[::4]
+    pilot = Pilot(np.random.default_rng(1).normal(0, 0.5, (len(state.nodes), 6)), 1.0)
     for replicate in range(replicates):
         plain.set_from_prior(state, rng)
         plain.simulate_values(state, rng)
         truth, draws = products(state, weights), []
-        start_chain(state, Pilot(np.zeros((len(state.nodes), 6)), 1.0), Step(0, replicate, 0, 0))
+        start_chain(state, pilot, Step(0, replicate, 0, 0))
         for sweep in range(1, WARMUP + DRAWS + 1):
             chain.sweep(Step(0, replicate, sweep, WARMUP))
             if sweep > WARMUP:
