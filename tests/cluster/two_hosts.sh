@@ -14,6 +14,10 @@ for link in lo cable; do
     ip link set "$link" up
     ip -n far link set "$link" up
 done
+for _ in {1..100}; do  # the kernel reports a carrier up to a second late, and MPI looks only once
+    [[ $(ip link show cable) == *"state UP"* && $(ip -n far link show cable) == *"state UP"* ]] && break
+    sleep 0.1
+done
 mount -t sysfs sysfs /sys
 
 cat >/run/remote-shell <<'END'

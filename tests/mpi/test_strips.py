@@ -41,7 +41,13 @@ def folder():
         world().any(False)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        name if CASES[name]["spacing"] else pytest.param(name, marks=pytest.mark.long)
+        for name in CASES
+    ],
+)
 def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
     ranks, options = world(), CASES[case] | {"chains": 2, "warmup": 8, "draws": 8}
     table = voyages(options["region"])
