@@ -3,7 +3,6 @@
 import logging
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from dpcmpi.engine.chains import run_chains
@@ -12,14 +11,14 @@ from dpcmpi.geo.grid import Grid, round_step
 from dpcmpi.geo.region import Region
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import tables
-from dpcmpi.models.dpc.assessment import assess, assessed_draws
+from dpcmpi.models.dpc.assessment import Means, assess, assessed_draws
 from dpcmpi.models.dpc.choices import Choice, choose_strips
 from dpcmpi.models.dpc.holdout import sweep_work
 from dpcmpi.models.dpc.maps import Quantity, check_size, make_atlas
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.sampler import AtlasSampler, build_sampler
+from dpcmpi.models.dpc.sampler import AtlasSampler
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
-from dpcmpi.models.dpc.strip import Strip
+from dpcmpi.models.dpc.strip import deal
 from dpcmpi.models.dpc.study import on_water, prepare
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.atlas import field
@@ -66,15 +65,23 @@ def fit(job: Job[FitOptions]) -> Result | None:
         "%d knots, %d months; %d chain(s), %d at a time, in %d strip(s) each",
         *(lattice.knots, study.months, options.chains, teams.count, strips),
     )
-    strip, sampler = build_sampler(study, records, lattice, teams)
+    strip = deal(records, lattice, study.months, teams)
     del records
+    sampler = AtlasSampler(study, strip) if teams.working else None
     outcome = run_chains(sampler, job.options, job.folder, teams)
 
     log.info("Making the maps")
     fitted = ranks.broadcast(sampler and sampler.fitted)
-    assessment, rows = _assess(job, sampler, strip, teams, outcome.draws, fitted.scale.unit)
+    assessment, means = _assess(job, sampler if teams.index == 0 else None, outcome.draws)
+    route = strip.route
+    del sampler, strip  # the rows' table needs their memory
+    rows = tables.row_table(
+        job.observations.frame, options.variable, means, route, fitted.scale.unit
+    )
+    tables.write_rows(job.folder / "rows.parquet", rows, ranks)
+    assessment["p_values"] = tables.extreme_shares(rows, ranks)
     counts = tables.box_counts(rows, grid, study.region, ranks)
-    del sampler, strip, rows
+    del means, route, rows
     quantity = Quantity(options.variable, job.observations.units.get(options.variable))
     atlas = make_atlas(fitted, outcome.draws, grid, quantity, options.base_period, ranks)
     if atlas is None:
@@ -94,23 +101,13 @@ def fit(job: Job[FitOptions]) -> Result | None:
 
 
 def _assess(
-    job: Job[FitOptions],
-    sampler: AtlasSampler | None,
-    strip: Strip,
-    teams: Teams,
-    draws: Draws,
-    unit: float,
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The first team assesses the fit; every rank then reports on the rows that it read."""
-    criteria: dict[str, float] = {}
-    means = None
-    if sampler and teams.index == 0:
-        criteria, means = assess(
-            sampler, draws.fields(most=assessed_draws(strip.counts.sum())), job.options.seed
-        )
-    rows = tables.row_table(job.observations.frame, job.options.variable, means, strip, teams, unit)
-    tables.write_rows(job.folder / "rows.parquet", rows, job.ranks)
-    return criteria | {"p_values": tables.extreme_shares(rows, job.ranks)}, rows
+    job: Job[FitOptions], sampler: AtlasSampler | None, draws: Draws
+) -> tuple[dict[str, Any], Means | None]:
+    """One team assesses the fit; the other ranks pass no sampler."""
+    if sampler is None:
+        return {}, None
+    most = assessed_draws(sampler.state.strip.counts.sum())
+    return assess(sampler, draws.fields(most=most), job.options.seed)
 
 
 def _with_counts(atlas: xr.Dataset, counts: Any) -> xr.Dataset:

@@ -67,6 +67,31 @@ def home_cells(lattice: Lattice) -> NDArray[np.intp]:
     return first % lattice.cells
 
 
+class Route(NamedTuple):
+    """The way back from the strips to the ranks that read the rows."""
+
+    teams: Teams
+    arrival: NDArray[np.uint32]
+    """Where each row that this rank received was put, sender after sender."""
+    senders: NDArray[np.int64]
+    """How many rows came from each rank."""
+    destination: NDArray[np.int32]
+    """The strip that each of this rank's own records went to."""
+
+    def send_back(self, values: NDArray[np.float32] | None) -> NDArray[np.float32]:
+        """The first team's values, one a row, in the order of each rank's records. Collective."""
+        parts: list = [None] * self.senders.size
+        if values is not None:
+            parts = np.split(values[self.arrival], np.cumsum(self.senders)[:-1])
+        received, out = (
+            self.teams.world.alltoall(parts),
+            np.empty(self.destination.size, np.float32),
+        )
+        for strip in range(self.teams.size):
+            out[self.destination == strip] = received[strip]
+        return out
+
+
 @dataclass
 class Strip:
     """One rank's observations, and the tables that say who owns the rest.
@@ -87,12 +112,7 @@ class Strip:
     """How far each row is through its month, from 0 to 1."""
     voyage: NDArray[np.int64]
     """-1 in the padding."""
-    arrival: NDArray[np.intp]
-    """Where each row that this rank received was put, sender after sender."""
-    senders: NDArray[np.int64]
-    """How many rows came from each rank."""
-    destination: NDArray[np.int32]
-    """The strip that each of this rank's own records went to."""
+    route: Route
 
     @property
     def real(self) -> NDArray[np.bool_]:
@@ -106,15 +126,6 @@ class Strip:
         ):
             by_cell[cell] = values[start:stop].astype(np.float64).sum()
         return float(self.team.total(by_cell).sum())
-
-    def send_back(self, values: NDArray, teams: Teams) -> NDArray:
-        """One value a row of the first team's strips, in the order of each rank's own records."""
-        parts = np.split(values[self.arrival], np.cumsum(self.senders)[:-1])
-        received = teams.world.alltoall(parts if teams.index == 0 else [None] * len(parts))
-        out = np.empty(self.destination.size, values.dtype)
-        for strip in range(teams.size):
-            out[self.destination == strip] = received[strip]
-        return out
 
 
 def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip:
@@ -172,7 +183,5 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
         rows,
         laid(dealt((records.time % 1).astype(np.float32)), np.float32),
         laid(voyage, np.int64, -1),
-        place,
-        senders,
-        destination,
+        Route(teams, place.astype(np.uint32), senders, destination),
     )

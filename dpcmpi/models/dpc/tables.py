@@ -16,10 +16,9 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.assessment import Means
 from dpcmpi.models.dpc.fitted import Fitted
 from dpcmpi.models.dpc.maps import interval
-from dpcmpi.models.dpc.strip import Strip
+from dpcmpi.models.dpc.strip import Route
 from dpcmpi.models.dpc.voyages import day_of, platform_of
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.files import atomic
 
@@ -31,12 +30,12 @@ _KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument", "error
 
 
 def row_table(
-    frame: pd.DataFrame, variable: str, means: Means | None, strip: Strip, teams: Teams, unit: float
+    frame: pd.DataFrame, variable: str, means: Means | None, route: Route, unit: float
 ) -> pd.DataFrame:
     """This rank's observations with what the fit made of each. Collective."""
 
     def returned(name: str) -> NDArray:
-        return strip.send_back(getattr(means, name) if means else strip.phase, teams)
+        return route.send_back(getattr(means, name) if means else None)
 
     value, offset = frame[variable].to_numpy(np.float32), returned("offset") * np.float32(unit)
     found = {
