@@ -24,9 +24,10 @@ from dpcmpi.parallel.teams import Teams
 TIMED_ROWS = 1_000_000
 TYPICAL_DRAWS = 1_500
 
-# Resident bytes, as scripts/benchmark measures them.
-PROCESS_BYTES = 450e6
-READ_ROW_BYTES = 70
+# Peak resident bytes: for the process and the rows as `scripts/benchmark memory` finds them, and for
+# the knots from the sizes of their arrays.
+PROCESS_BYTES = 550e6
+READ_ROW_BYTES = 50
 STRIP_ROW_BYTES = 100
 KNOT_MONTH_BYTES = {1: 160, 2: 900}
 
