@@ -24,8 +24,8 @@ from dpcmpi.parallel.teams import Teams
 TIMED_ROWS = 1_000_000
 TYPICAL_DRAWS = 1_500
 
-# Peak resident bytes: for the process and the rows as `scripts/benchmark memory` finds them, and for
-# the knots from the sizes of their arrays.
+# Peak resident bytes. Those of the process and the rows are from `scripts/benchmark memory`, and
+# those of the knots from the sizes of their arrays.
 PROCESS_BYTES = 550e6
 READ_ROW_BYTES = 50
 STRIP_ROW_BYTES = 100
