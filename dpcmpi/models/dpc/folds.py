@@ -14,7 +14,7 @@ from dpcmpi.models.dpc.records import voyages_of
 from dpcmpi.models.dpc.sampler import Study
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.strip import Records
-from dpcmpi.models.dpc.study import on_water, prepare
+from dpcmpi.models.dpc.study import on_water, platform_names, prepare
 from dpcmpi.models.dpc.voyages import platform_of
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
@@ -27,17 +27,12 @@ _QUANTA = 2**28
 """Scores are summed as integers, in standard units times this, so the order does not matter."""
 
 
-def _voyages(frame: pd.DataFrame, ranks: Communicator) -> NDArray[np.int64]:
-    """Whether or not the model has offsets, so that its folds do not depend on its terms."""
-    names = list(frame["platform"].dropna().unique().astype(str)) if "platform" in frame else []
-    return voyages_of(frame, np.array(sorted(set().union(*ranks.allgather(names))), str))
-
-
 def _blocks(
     study: Study, records: Records, frame: pd.DataFrame, kind: str, seed: int, ranks: Communicator
 ) -> NDArray[np.uint64]:
     """A pseudo-random number that all the rows of a block share. Collective."""
-    voyage = _voyages(frame, ranks)
+    # Even for a model without offsets, so that the folds do not depend on its terms.
+    voyage = voyages_of(frame, platform_names(frame, ranks))
     if kind == "legs":
         return block_numbers(study, records._replace(voyage=voyage), seed)
     platform, nothing = platform_of(voyage), np.zeros_like(voyage)

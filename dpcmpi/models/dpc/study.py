@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.land import SeaMask
@@ -25,9 +26,8 @@ MAX_YEARS = 400
 OFF_THE_MASK = "in unmapped water"
 
 
-def _platforms(observations: Observations, ranks: Communicator) -> np.ndarray:
-    """The names in use on any rank, sorted."""
-    frame = observations.frame
+def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
+    """The names in use on any rank, sorted. Collective."""
     names = frame["platform"].dropna().unique().astype(str) if "platform" in frame else []
     return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
 
@@ -70,7 +70,7 @@ def prepare(
 ) -> tuple[Study, Records, FitOptions, list[Choice]]:
     """The study, this rank's records, the options as settled, and what was chosen. Collective."""
     frame, variable = observations.frame, options.variable
-    months, platforms = choices.months_with_data(frame, ranks), _platforms(observations, ranks)
+    months, platforms = choices.months_with_data(frame, ranks), platform_names(frame, ranks)
     made = [] if options.region else [choices.choose_region(frame, ranks)]
     made += [] if options.period else [choices.choose_period(months)]
     made += choices.choose_terms(options, months, platforms.size)
