@@ -43,7 +43,7 @@ class Halo:
 
     def update(self, array: NDArray) -> None:
         """Refresh the borrowed rows."""
-        if self.outgoing or self.incoming:
+        if self.team.size > 1:
             received = {
                 rank: np.empty((rows.size, *array.shape[1:]), array.dtype)
                 for rank, rows in self.incoming.items()
