@@ -20,6 +20,10 @@ _SPIN_SECONDS = 0.002
 _LONGEST_NAP_SECONDS = 0.02
 
 
+def _bytes(array: NDArray) -> NDArray[np.uint8]:
+    return array.reshape(-1).view(np.uint8)
+
+
 def _wait_politely(requests: Sequence[Any]) -> None:
     """Wait without holding a core, as MPI's own waits do. Naps add a twentieth at most."""
     began = time.perf_counter()
@@ -68,21 +72,23 @@ class Communicator:
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send and fill contiguous arrays, keyed by rank. Only the ranks named take part."""
-        pending = [
-            getattr(self.mpi, start)(piece, rank)
-            for start, arrays in (("Irecv", incoming), ("Isend", outgoing))
-            for rank, array in arrays.items()
-            for piece in self._pieces(array)
-        ]
+        pending = []
+        for rank, array in incoming.items():
+            pending += [self.mpi.Irecv(piece, rank) for piece in self._pieces(_bytes(array))]
+        for rank, array in outgoing.items():
+            pending += [self.mpi.Isend(piece, rank) for piece in self._pieces(_bytes(array))]
         if self.crowded:
             _wait_politely(pending)
         else:
             for request in pending:
                 request.Wait()
 
-    def _pieces(self, array: NDArray) -> list[NDArray[np.uint8]]:
-        flat = array.reshape(-1).view(np.uint8)
-        return [flat[at : at + self.max_message] for at in range(0, flat.size, self.max_message)]
+    def _pieces(self, array: NDArray) -> list[NDArray]:
+        """Views of an array that each fit in a message."""
+        if array.nbytes <= self.max_message:
+            return [array]
+        flat, step = array.reshape(-1), max(1, self.max_message // array.itemsize)
+        return [flat[at : at + step] for at in range(0, flat.size, step)]
 
     def alltoall(self, items: Sequence[Any]) -> list[Any]:
         """Send `items[r]` to rank r, and return what each rank sent here. Any size."""
@@ -128,16 +134,12 @@ class Communicator:
             return values
         values = np.ascontiguousarray(values)
         result = np.empty_like(values)
-        for piece, out in zip(self._typed(values), self._typed(result), strict=True):
+        for piece, out in zip(self._pieces(values), self._pieces(result), strict=True):
             if self.crowded:
                 _wait_politely([self.mpi.Iallreduce(piece, out)])
             else:
                 self.mpi.Allreduce(piece, out)
         return result
-
-    def _typed(self, array: NDArray) -> list[NDArray]:
-        flat, step = array.reshape(-1), max(1, self.max_message // array.itemsize)
-        return [flat[at : at + step] for at in range(0, flat.size, step)]
 
     def any(self, flag: bool) -> bool:
         """Whether any rank passed True."""

@@ -3,27 +3,36 @@
 import numpy as np
 from numpy.typing import NDArray
 
-
-def _cuts(cumulative: NDArray, limit: float, strips: int) -> list[int]:
-    """Where strips end if each is filled as far as the limit allows."""
-    ends = [0]
-    for _ in range(strips):
-        ends.append(int(np.searchsorted(cumulative, cumulative[ends[-1]] + limit, "right")) - 1)
-    return ends
+_UNPLACED = -1
 
 
-def cut_strips(work: NDArray, strips: int) -> NDArray[np.int32]:
-    """The strip of each cell, such that the busiest strip has as little work as possible.
+def _fill(work: NDArray, limit: float, strips: int, lookahead: int) -> NDArray[np.int32]:
+    """Fill each strip in turn as far as the limit allows. Cells may be left unplaced."""
+    owner, waiting = np.full(work.size, _UNPLACED, np.int32), np.arange(work.size)
+    for strip in range(strips):
+        load = np.cumsum(np.append(0.0, work[waiting]))
+        count = int(np.searchsorted(load, limit, "right")) - 1
+        owner[waiting[:count]], room = strip, limit - load[count]
+        for cell in waiting[count : count + lookahead]:
+            if 0 < work[cell] <= room:
+                owner[cell], room = strip, room - work[cell]
+        waiting = waiting[owner[waiting] == _UNPLACED]
+    return owner
+
+
+def cut_strips(work: NDArray, strips: int, lookahead: int = 0) -> NDArray[np.int32]:
+    """The strip of each cell, such that the busiest strip has little more work than it must.
 
     Cells come column by column from the west, each column from the south. A cut may fall inside a
-    column, so strips divide in latitude too where longitude alone cannot balance them.
+    column, so strips divide in latitude too where longitude alone cannot balance them. A strip
+    with no room for the next cell tops itself up from the `lookahead` cells that start there.
     """
-    cumulative = np.concatenate([[0.0], np.cumsum(work, dtype=np.float64)])
-    too_small, enough = 0.0, cumulative[-1] + 1
-    for _ in range(50):
+    too_small = max(work.sum() / strips, work.max())
+    enough = too_small + work.max() + 1
+    while enough > too_small * (1 + 1e-4) + 1e-9:
         limit = (too_small + enough) / 2
-        if _cuts(cumulative, limit, strips)[-1] == work.size:
-            enough = limit
-        else:
+        if _UNPLACED in _fill(work, limit, strips, lookahead):
             too_small = limit
-    return np.repeat(np.arange(strips, dtype=np.int32), np.diff(_cuts(cumulative, enough, strips)))
+        else:
+            enough = limit
+    return _fill(work, enough, strips, lookahead)

@@ -120,7 +120,7 @@ def assess(
             offsets.platform[:] = draw["platform"]
             offsets.take_daily(voyages, draw["daily"])
             offsets.apply()
-        state.field[state.fine.held] = draw["field"][state.fine.held]
+        state.field[state.held] = draw["field"][state.held]
         passes.spread_field(points, rows, state.field)
         passes.fill_residuals(points, rows, draw["mean_shapes"])
         fill_average(points, draw["noise_shapes"], draw["knot_variance"], rows.precision)

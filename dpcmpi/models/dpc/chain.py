@@ -26,10 +26,10 @@ from dpcmpi.models.dpc.kernels import INNER, Points, fill_weights, round_shapes
 from dpcmpi.models.dpc.metropolis import Colouring, Move, Scorer
 from dpcmpi.models.dpc.multigrid import NO_DRIFT
 from dpcmpi.models.dpc.offsets import Offsets
+from dpcmpi.models.dpc.partition import sweep_work
 from dpcmpi.models.dpc.priors import MEAN, TREND, Priors
 from dpcmpi.models.dpc.state import State
 from dpcmpi.models.dpc.steps import adaptation_rate, adapted
-from dpcmpi.models.dpc.strip import cell_work
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.numerics.random import subkey
 from dpcmpi.numerics.sparse_rows import SparseRows
@@ -83,7 +83,7 @@ class Chain:
         self._outer = Colouring.of(lattice, reached, 2 * lattice.reach, state.laplacian)
         self._every_cell = np.ones(lattice.cells, bool)
 
-        self._work = cell_work(lattice, strip.counts, strip.months).sum()
+        self._work = sweep_work(lattice, strip.months, int(strip.counts.sum()))
         self._collapsed = CollapsedMove(state.fine, self._work)
         self._anomaly = AnomalyMoves(state.fine, priors) if terms.anomalies else None
         sheared = state.offsets if terms.daily_offsets else None
@@ -138,6 +138,7 @@ class Chain:
         passes.draw_precisions(self.points, self.rows, noise, turn.key)
         state.reduce(self.points, state.mean_kernel.derived)
         state.multigrid.cycle(self.smoothness(), self.drift(turn), 0.0, turn.key)
+        state.lend_field()
 
     # Variances and kernels
 
@@ -212,7 +213,7 @@ class Chain:
         rise = offsets.update(now, basin, turn.overshoot, rng, subkey(turn.key, 4))
         if basin:
             shift = np.concatenate([np.zeros(COEFFICIENTS), rise, rise])
-            relax.shift_rows(state.nodes, state.fine.held, shift)
+            relax.shift_rows(state.nodes, state.held, shift)
         squares = float(np.sum(offsets.platform**2))
         now.platform_variance = priors.platform.given(offsets.platform.size, squares, rng)
         if state.terms.daily_offsets:
@@ -230,7 +231,7 @@ class Chain:
         rise = slope / precision + rng.standard_normal() / math.sqrt(precision)
         shift = np.zeros(COEFFICIENTS + state.strip.months)
         shift[MEAN] = shift[COEFFICIENTS:] = rise
-        relax.shift_rows(state.nodes, state.fine.held, shift)
+        relax.shift_rows(state.nodes, state.held, shift)
         offsets.platform -= rise
         offsets.apply()
 
@@ -275,3 +276,4 @@ class Chain:
         if self._anomaly:
             self._anomaly.update_centred(state.scalars, sums[:, COEFFICIENTS:], rng)
             self._anomaly.update_non_centred(state.scalars, turn.rate, rng)
+        state.lend_field()

@@ -13,9 +13,9 @@ from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import tables
 from dpcmpi.models.dpc.assessment import Means, assess, assessed_draws
 from dpcmpi.models.dpc.choices import Choice, choose_strips
-from dpcmpi.models.dpc.holdout import sweep_work
 from dpcmpi.models.dpc.maps import Quantity, check_size, make_atlas
 from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.partition import sweep_work
 from dpcmpi.models.dpc.sampler import AtlasSampler
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.strip import deal

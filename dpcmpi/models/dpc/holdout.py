@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc.choices import choose_strips
 from dpcmpi.models.dpc.lattice import Lattice
+from dpcmpi.models.dpc.partition import sweep_work
 from dpcmpi.models.dpc.predict import Forecast
 from dpcmpi.models.dpc.sampler import Study, build_sampler
-from dpcmpi.models.dpc.strip import KNOT_MONTH_COST, Records
+from dpcmpi.models.dpc.strip import Records
 from dpcmpi.models.dpc.voyages import platform_of
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
@@ -39,11 +40,6 @@ def block_numbers(study: Study, records: Records, seed: int) -> NDArray[np.uint6
     tile = column.astype(np.int64) * (TILES + 1) + row.astype(np.int64)
     source = np.where(platform > 0, -platform, tile)
     return hash_integers(seed, source, (records.time * BLOCKS_PER_MONTH).astype(np.int64))
-
-
-def sweep_work(lattice: Lattice, months: int, rows: int) -> float:
-    """The cost of a sweep, in observations."""
-    return lattice.reach**2 * rows + KNOT_MONTH_COST * months * lattice.knots
 
 
 def predict_held_out(

@@ -16,7 +16,7 @@ from scipy import sparse
 from dpcmpi.models.dpc.passes import slot_tables
 from dpcmpi.models.dpc.relax import Drift, Level, Smoothness, fill_gradients, relax, set_linear
 from dpcmpi.models.dpc.strip import Strip
-from dpcmpi.numerics.kalman import COEFFICIENTS, new_series
+from dpcmpi.numerics.kalman import ANOMALY, COEFFICIENTS, new_series
 from dpcmpi.numerics.random import subkey
 from dpcmpi.numerics.sparse_rows import colour_classes
 from dpcmpi.parallel.communicator import Communicator
@@ -99,16 +99,9 @@ def _galerkin(fine: Graph, coarse: Graph, spread: sparse.csr_array) -> sparse.cs
 
 
 class Grid:
-    """One level as a rank holds it. `borrowed` adds (nodes, readers) to the neighbours' halo."""
+    """One level as a rank holds it: its own nodes, and their neighbours as a halo."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        team: Communicator,
-        months: int,
-        period: int = 2,
-        borrowed: tuple[NDArray, NDArray] | None = None,
-    ) -> None:
+    def __init__(self, graph: Graph, team: Communicator, months: int, period: int = 2) -> None:
         self.graph = graph
         rows, columns = graph.entries()
         nodes = np.arange(graph.row.size)
@@ -126,8 +119,6 @@ class Grid:
         self.gradient = lazy_zeros(shape)
         self.entry_owner = graph.owner[rows]
         read, readers = columns, self.entry_owner
-        if borrowed:
-            read, readers = np.r_[read, borrowed[0]], np.r_[readers, borrowed[1]]
         self.halo = Halo(team, graph.owner, read, readers)
         self.owned = np.flatnonzero(graph.owner == team.rank)
         self.held = np.union1d(self.owned, read[readers == team.rank]).astype(np.intp)
@@ -170,8 +161,7 @@ class Multigrid:
             laplacian,
             sparse.diags_array(mass, format="csr"),
         )
-        borrowed = lattice.corners.ravel(), np.repeat(strip.cell_owner, lattice.corners.shape[1])
-        self.fine = Grid(graph, team, months, 2 * lattice.reach, borrowed)
+        self.fine = Grid(graph, team, months, 2 * lattice.reach)
         self.grids, self.transfers = [self.fine], []
         while coarse_levels and graph.row.size > 1:
             graph, spread = _coarsen(graph)
@@ -221,9 +211,11 @@ class Multigrid:
     ) -> None:
         """Update a level colour by colour, then the levels above it."""
         grid = self.grids[depth]
+        months, has_anomaly = prior.design.shape[0], prior.variance[ANOMALY] > 0
+        moving = grid.level.state[:, : None if has_anomaly else COEFFICIENTS + months]
         for nodes, halo in grid.colours:
             relax(grid.level, prior, drift, nodes, self._series, overshoot, subkey(key, depth))
-            halo.update(grid.level.state)
+            halo.update(moving)
         if depth < len(self.transfers):
             above, transfer = self.grids[depth + 1], self.transfers[depth]
             fill_gradients(grid.level, prior, grid.owned, grid.gradient)
@@ -232,4 +224,4 @@ class Multigrid:
             above.level.state[above.held] = 0
             self.cycle(prior, NO_DRIFT, overshoot, key, depth + 1)
             transfer.interpolate.apply(above.level.state, grid.level.state, add=True)
-            grid.halo.update(grid.level.state)
+            grid.halo.update(moving)

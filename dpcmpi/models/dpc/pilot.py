@@ -75,7 +75,7 @@ def _solve(state: State) -> NDArray[np.float64]:
 
 def standardise(state: State) -> Pilot:
     """Fit the pilot, robustly; then put the strip's rows into standard units, at mid-month."""
-    strip, held = state.strip, state.fine.held
+    strip, held = state.strip, state.held
     points, rows, reach = strip.points, strip.rows, strip.lattice.reach
     shapes = round_shapes(strip.lattice.knots, reach)
     rows.target[:] = rows.residual[:] = rows.value

@@ -9,16 +9,15 @@ import numpy as np
 from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc.chain import DISCOUNT_EVERY
 from dpcmpi.models.dpc.choices import STRIP_OVERHEAD, choose_strips
-from dpcmpi.models.dpc.holdout import sweep_work
 from dpcmpi.models.dpc.lattice import Lattice
 from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.partition import Partition, sweep_work
 from dpcmpi.models.dpc.sampler import AtlasSampler, Study, build_sampler
 from dpcmpi.models.dpc.spacing import build_lattice, choose_spacing
-from dpcmpi.models.dpc.strip import Records, cell_work, home_cells
+from dpcmpi.models.dpc.strip import Records
 from dpcmpi.models.dpc.study import on_water, prepare
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.parallel.strips import cut_strips
 from dpcmpi.parallel.teams import Teams
 
 TIMED_ROWS = 1_000_000
@@ -51,12 +50,13 @@ def _seconds_per_work(study: Study, records: Records, lattice: Lattice) -> float
 def _partition(
     lattice: Lattice, counts: np.ndarray, months: int, strips: int, read: float
 ) -> list[dict[str, Any]]:
-    work = cell_work(lattice, counts, months)
-    owner, squares, table = cut_strips(work, strips), lattice.squares, []
+    (cell_owner, knot_owner), table = Partition.of(lattice, counts, months, strips), []
+    squares, work = lattice.squares, sweep_work(lattice, months, int(counts.sum()))
     for strip in range(strips):
-        cells = np.flatnonzero(owner == strip)
-        rows, knots = int(counts[cells].sum()), int(np.sum(owner[home_cells(lattice)] == strip))
-        held = np.unique(lattice.corners[cells]).size * months * KNOT_MONTH_BYTES[lattice.reach]
+        cells = np.flatnonzero((cell_owner == strip) & (counts > 0))
+        rows, owned = int(counts[cells].sum()), np.flatnonzero(knot_owner == strip)
+        knots = np.union1d(owned, lattice.corners[cells]).size
+        held = knots * months * KNOT_MONTH_BYTES[lattice.reach]
         lon, lat = squares.degrees(lattice.cell_column[cells], lattice.cell_row[cells])
         table.append(
             {
@@ -64,8 +64,8 @@ def _partition(
                 "from": [float(lon[0]), float(lat[0])] if cells.size else None,
                 "to": [lon[-1] + squares.width, lat[-1] + squares.height] if cells.size else None,
                 "rows": rows,
-                "knots": knots,
-                "work_share": float(work[cells].sum() / work.sum()),
+                "knots": owned.size,
+                "work_share": sweep_work(lattice, months, rows, owned.size) / work,
                 "megabytes": round((PROCESS_BYTES + read + STRIP_ROW_BYTES * rows + held) / 1e6),
             }
         )

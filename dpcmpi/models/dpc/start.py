@@ -17,7 +17,7 @@ def start_chain(state: State, pilot: Pilot, step: Step) -> None:
 
     Each is the pilot fit moved by the whole spread of the data, with kernels from the prior.
     """
-    rng, terms, held = step.generator(), state.terms, state.fine.held
+    rng, terms, held = step.generator(), state.terms, state.held
     warm = step.chain % 2 == 0
 
     def scattered(typical: float) -> float:

@@ -14,14 +14,15 @@ from dpcmpi.models.dpc.priors import Terms, design_matrix
 from dpcmpi.models.dpc.scalars import Scalars
 from dpcmpi.models.dpc.strip import Strip
 from dpcmpi.numerics.kalman import COEFFICIENTS
-from dpcmpi.parallel.halo import gather_rows
+from dpcmpi.parallel.halo import Halo, gather_rows
 from dpcmpi.results.arrays import Arrays
 
 
 class State:
     """`nodes` (see `relax`) and `discount` are current only in the rank's own rows and its halo.
 
-    The seasonal random walks are part of `field` and are not kept apart: no move needs them.
+    So is `field`, and also at the corners of the rank's cells; `held` lists all those knots. The
+    seasonal random walks are part of `field` and are not kept apart: no move needs them.
     """
 
     def __init__(self, strip: Strip, terms: Terms, platforms: int) -> None:
@@ -36,6 +37,8 @@ class State:
 
         self.nodes = self.fine.level.state
         self.field = self.nodes[:, COEFFICIENTS : COEFFICIENTS + strip.months]
+        self._corners = self._corner_halo()
+        self.held = np.union1d(self.fine.held, strip.points.corners)
         self.edge_variance = np.zeros(COEFFICIENTS)
         self.discount = np.ones((lattice.knots, 2))
         self.mean_kernel = metropolis.kernel_walk(lattice.knots, lattice.reach)
@@ -43,6 +46,18 @@ class State:
         self.log_variance = metropolis.variance_walk(lattice.knots)
         self.scalars = Scalars()
         self.offsets = Offsets(strip, platforms) if terms.platform_offsets else None
+
+    def _corner_halo(self) -> Halo:
+        """The knots that a rank's cells read, less those that the multigrid keeps current."""
+        strip, fine, size = self.strip, self.fine, np.int64(self.team.size)
+        observed = strip.counts > 0
+        wanted = strip.lattice.corners[observed] * size + strip.cell_owner[observed, None]
+        missing = np.setdiff1d(wanted, fine.level.neighbour * size + fine.entry_owner)
+        return Halo(self.team, strip.knot_owner, *np.divmod(missing, size))
+
+    def lend_field(self) -> None:
+        """Bring the field at the cells' corners up to date, after the knots have moved."""
+        self._corners.update(self.field)
 
     def noise(self) -> passes.Noise:
         return passes.Noise(
@@ -85,7 +100,7 @@ class State:
         return state
 
     def restore(self, state: Arrays) -> None:
-        self.nodes[self.fine.held] = state["nodes"][self.fine.held]
+        self.nodes[self.held] = state["nodes"][self.held]
         self.discount[:], self.edge_variance[:] = state["discount"], state["edge_variance"]
         self.scalars = Scalars(**{each.name: float(state[each.name]) for each in fields(Scalars)})
         for name, walk in self._walks().items():

@@ -8,15 +8,12 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.kernels import Points
 from dpcmpi.models.dpc.lattice import Lattice
+from dpcmpi.models.dpc.partition import Partition
 from dpcmpi.models.dpc.passes import Rows
 from dpcmpi.numerics.lanes import SINGLES
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.halo import lazy_zeros
-from dpcmpi.parallel.strips import cut_strips
 from dpcmpi.parallel.teams import Teams
-
-KNOT_MONTH_COST = 1.0
-"""The time that one month of one knot takes in a sweep, over that of one observation."""
 
 
 class Records(NamedTuple):
@@ -55,18 +52,6 @@ def arrange(
     return Points(cells, lattice.corners[cells], start, start + count, laid_x, laid_y), place
 
 
-def cell_work(lattice: Lattice, counts: NDArray, months: int) -> NDArray[np.float64]:
-    """What each cell and the knots at home in it cost a sweep, in observations."""
-    knots = np.bincount(home_cells(lattice), minlength=lattice.cells)
-    return counts + KNOT_MONTH_COST * months * knots
-
-
-def home_cells(lattice: Lattice) -> NDArray[np.intp]:
-    """For each knot, the cell whose rank updates it: the nearest to its north-east."""
-    first = np.unique(lattice.corners.T, return_index=True)[1]
-    return first % lattice.cells
-
-
 class Route(NamedTuple):
     """The way back from the strips to the ranks that read the rows."""
 
@@ -96,8 +81,8 @@ class Route(NamedTuple):
 class Strip:
     """One rank's observations, and the tables that say who owns the rest.
 
-    Neighbouring strips overlap in the knots between them but share no observation: a rank sends
-    its border cells' sums to the knots' owners instead.
+    Strips overlap in knots but share no observation: a rank borrows the field at its cells'
+    corners, and sends the cells' sums to those knots' owners.
     """
 
     lattice: Lattice
@@ -136,7 +121,7 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
     world = teams.world
     cell, x, y = lattice.locate(records.lon, records.lat)
     counts = world.total(np.bincount(cell, minlength=lattice.cells))
-    cell_owner = cut_strips(cell_work(lattice, counts, months), teams.size)
+    cell_owner, knot_owner = Partition.of(lattice, counts, months, teams.size)
     destination = cell_owner[cell]
 
     def parts(column: NDArray) -> list[NDArray]:
@@ -178,7 +163,7 @@ def deal(records: Records, lattice: Lattice, months: int, teams: Teams) -> Strip
         months,
         counts,
         cell_owner,
-        cell_owner[home_cells(lattice)],
+        knot_owner,
         points,
         rows,
         laid(dealt((records.time % 1).astype(np.float32)), np.float32),
