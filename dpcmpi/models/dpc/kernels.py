@@ -70,7 +70,7 @@ def real_lanes(points: Points, group: int, at: int) -> Any:
 
 @lanewise
 def blend(points: Points, group: int, at: int, shapes: NDArray) -> Any:
-    """The points' positions and shapes, for `kernel`."""
+    """The points' positions and shapes, for `four_kernels`."""
     x, y = load(points.x, at), load(points.y, at)
     total = power = xx = yy = xy = like(x, 0)
     for corner in range(INNER):
@@ -87,12 +87,20 @@ def blend(points: Points, group: int, at: int, shapes: NDArray) -> Any:
 
 
 @lanewise
-def kernel(blended: Any, corner: int) -> Any:
-    """The unnormalised weight of one corner."""
-    x, y, power, xx, yy, xy = blended
+def _inside(blended: Any, corner: int) -> Any:
+    """1 - d'Sd."""
+    x, y, _, xx, yy, xy = blended
     dx, dy = x - CORNER_OFFSETS[corner, 0], y - CORNER_OFFSETS[corner, 1]
-    inside = 1 - dx * (xx * dx + xy * dy) - yy * dy * dy
-    return exp2(power * log2(larger(inside, _FLOOR)))
+    return larger(1 - dx * (xx * dx + xy * dy) - yy * dy * dy, _FLOOR)
+
+
+@lanewise
+def four_kernels(blended: Any, first: int) -> tuple[Any, Any, Any, Any]:
+    """The unnormalised weights of four corners, stage by stage so that their latencies overlap."""
+    a, b = _inside(blended, first), _inside(blended, first + 1)
+    c, d = _inside(blended, first + 2), _inside(blended, first + 3)
+    a, b, c, d, power = log2(a), log2(b), log2(c), log2(d), blended[2]
+    return exp2(power * a), exp2(power * b), exp2(power * c), exp2(power * d)
 
 
 @lanewise
@@ -105,10 +113,10 @@ def average_of_knots(points: Points, group: int, at: int, shapes: NDArray, value
         return weighted
     blended = blend(points, group, at, shapes)
     total = weighted = like(blended[0], 0)
-    for corner in range(points.corners.shape[1]):
-        weight = kernel(blended, corner)
-        total += weight
-        weighted += weight * values[points.corners[group, corner]]
+    for first in range(0, points.corners.shape[1], 4):
+        for k, weight in enumerate(four_kernels(blended, first)):
+            total += weight
+            weighted += weight * values[points.corners[group, first + k]]
     return weighted / total
 
 
@@ -124,10 +132,10 @@ def average_of_corners(
         return weighted
     blended = blend(points, group, at, shapes)
     total = weighted = like(blended[0], 0)
-    for corner in range(points.corners.shape[1]):
-        weight = kernel(blended, corner)
-        total += weight
-        weighted += weight * load(values, (corner, at))
+    for first in range(0, points.corners.shape[1], 4):
+        for k, weight in enumerate(four_kernels(blended, first)):
+            total += weight
+            weighted += weight * load(values, (first + k, at))
     return weighted / total
 
 
@@ -136,11 +144,11 @@ def store_weights(points: Points, group: int, at: int, shapes: NDArray, out: NDA
     """Put the normalised weights in `out`, (corner, point). Returns the convolution of what was."""
     blended = blend(points, group, at, shapes)
     total = weighted = like(blended[0], 0)
-    for corner in range(out.shape[0]):
-        weight = kernel(blended, corner)
-        total += weight
-        weighted += weight * load(out, (corner, at))
-        store(out, (corner, at), weight)
+    for first in range(0, out.shape[0], 4):
+        for k, weight in enumerate(four_kernels(blended, first)):
+            total += weight
+            weighted += weight * load(out, (first + k, at))
+            store(out, (first + k, at), weight)
     scale = 1 / total
     for corner in range(out.shape[0]):
         weight = scale * load(out, (corner, at))
