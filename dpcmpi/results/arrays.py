@@ -58,8 +58,9 @@ def load_arrays(path: Path, names: Iterable[str] | None = None) -> Arrays:
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             check_version(path, file.attrs["format_version"])
             for name in file if names is None else names:
-                array = np.asarray(file[name][()], dtype=file[name].dtype)
-                if _crc(array) != file[name].attrs["crc32"]:
+                stored = file[name]
+                array = np.asarray(stored[()], dtype=stored.dtype)
+                if _crc(array) != stored.attrs["crc32"]:
                     raise OSError(f"wrong checksum for '{name}'")
                 text = array.dtype.kind == "S"
                 arrays[name] = np.char.decode(array, "utf-8").astype(str) if text else array

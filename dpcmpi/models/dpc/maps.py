@@ -15,7 +15,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.models.dpc.fitted import Fitted, Sites
 from dpcmpi.models.dpc.priors import TREND
-from dpcmpi.numerics.jit import loop
+from dpcmpi.numerics.jit import jit, loop
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.atlas import field, new_atlas
@@ -59,14 +59,20 @@ def convolve(corners: NDArray, weights: NDArray, by_knot: NDArray, out: NDArray)
                 total[k] += weight * values[k]
 
 
-@loop
-def _add_moments(values: NDArray, count: int, mean: NDArray, squares: NDArray) -> None:
-    """Welford's update, on flat arrays."""
-    share = np.float32(1 / count)
-    for k in range(values.size):
-        change = values[k] - mean[k]
-        mean[k] += share * change
-        squares[k] += change * (values[k] - mean[k])
+@jit
+def _add_moments(
+    corners: NDArray, weights: NDArray, by_knot: NDArray, count: int, moments: NDArray
+) -> None:
+    """Welford's update of (site, mean or squares, month), a site at a time to stay in the cache."""
+    share, values = np.float32(1 / count), np.empty((1, by_knot.shape[1]), np.float32)
+    for site in range(corners.shape[0]):
+        convolve(corners[site : site + 1], weights[site : site + 1], by_knot, values)
+        mean, squares = moments[site, 0], moments[site, 1]
+        for month in range(mean.size):
+            value = values[0, month]
+            change = value - mean[month]
+            mean[month] += share * change
+            squares[month] += change * (value - mean[month])
 
 
 def _ellipse(xx: NDArray, yy: NDArray, xy: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -81,7 +87,7 @@ def _summarise(
     """Every map at some sites, which are the last axis, in the data's units."""
     (centre, unit), size, count = fitted.scale, len(sites.corners), len(draws.field_files())
     steady = np.empty((count, size, 13), np.float32)
-    anomaly, mean, squares = np.zeros((3, size, fitted.months), np.float32)
+    moments = np.zeros((size, 2, fitted.months), np.float32)
     others = np.zeros((7, size))
     for index, draw in enumerate(draws.fields(_NEEDED)):
         weights = sites.weights(draw["mean_shapes"])
@@ -89,8 +95,7 @@ def _summarise(
         by_knot = np.column_stack([climatology, draw["coefficients"][:, TREND]])
         convolve(sites.corners, weights, by_knot, steady[index])
         departure = draw["field"] - np.tile(climatology, fitted.months // 12)
-        convolve(sites.corners, weights, departure, anomaly)
-        _add_moments(anomaly.reshape(-1), index + 1, mean.reshape(-1), squares.reshape(-1))
+        _add_moments(sites.corners, weights, departure, index + 1, moments)
         shape = [sites.average(sites.blending, each) for each in draw["mean_shapes"].T]
         major, minor, _ = _ellipse(*shape[1:])
         others += [
@@ -101,9 +106,10 @@ def _summarise(
         ]
     unresolved, discount, eccentricity, power, *matrix = others / count
     major, minor, angle = _ellipse(*matrix)
+    mean, squares = moments.transpose(1, 2, 0)
     maps = {
-        "anomaly": unit * mean.T,
-        "anomaly_sd": unit * np.sqrt(squares.T / max(count - 1, 1)),
+        "anomaly": unit * mean,
+        "anomaly_sd": unit * np.sqrt(squares / max(count - 1, 1)),
         "trend_prob_positive": (steady[:, :, 12] > 0).mean(axis=0),
         "unresolved_sd": unit * np.exp(unresolved / 2),  # a geometric mean: the tail is long
         "discount": discount,
@@ -179,7 +185,7 @@ def make_atlas(
     """The maps, on the root. Collective. Land, and what the terms cannot give, is NaN."""
     lon, lat = (each.ravel() for each in grid.points())
     wet = np.flatnonzero(fitted.sea.at(lon, lat) & fitted.lattice.covers(lon, lat))
-    fits = _BLOCK_BYTES // (4 * (13 * len(draws.field_files()) + 5 * fitted.months))
+    fits = _BLOCK_BYTES // (4 * (13 * len(draws.field_files()) + 4 * fitted.months))
     rounds = max(1, -(-wet.size // (fits * ranks.size)))
     axes = {"month": np.arange(1, 13, dtype=np.int32), "time": fitted.times.astype("datetime64[s]")}
     descriptions = _descriptions(quantity)
