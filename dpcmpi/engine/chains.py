@@ -24,6 +24,8 @@ from dpcmpi.results.folder import RunFolder
 log = logging.getLogger(__name__)
 
 FIRST_CHECK = 200
+CHECK_GROWTH = 1.5
+"""The most that chains grow between checks: a short run's forecast of its need is rough."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,10 @@ class Outcome:
         )
 
 
-def next_length(length: int, maps: Mapping[str, float]) -> int:
+def next_length(length: int, maps: Mapping[str, float], most: float = 3.0) -> int:
     """How many draws should reach the targets, if R-hat - 1 and 1 / ESS fall as 1 / length."""
     need = max(ESS_TARGET / maps["ess_p05"], (maps["rhat_p95"] - 1) / (RHAT_TARGET - 1))
-    growth = 2.0 if math.isnan(need) else min(max(1.1 * need, 1.2), 3.0)
+    growth = min(2.0 if math.isnan(need) else max(1.1 * need, 1.2), most)
     return 50 * math.ceil(length * growth / 50)
 
 
@@ -101,7 +103,7 @@ def run_chains(
             log.info("%d draws a chain: R-hat %.3f, effective sample size %.0f", length, rhat, ess)
             if options.draws or length >= options.max_draws or diagnostics.converged(maps):
                 break
-            length = min(next_length(length, maps), options.max_draws)
+            length = min(next_length(length, maps, CHECK_GROWTH), options.max_draws)
         runner.mend_all(length)
         _meet(runner, world)
     timing = [(at.seconds, at.timed) for at in runner.at.values()]
