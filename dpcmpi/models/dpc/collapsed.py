@@ -20,7 +20,8 @@ from dpcmpi.numerics.jit import inline, jit, loop, vectorised
 from dpcmpi.numerics.kalman import ANOMALY, COEFFICIENTS
 from dpcmpi.parallel.halo import lazy_zeros
 
-TRIES = 2
+JUMPS = np.array([3.0, 1.0, 0.4])
+"""The sds of the tries at a log roughness. The widest leaves the long flat tail towards zero."""
 FLOPS_PER_WORK = 20
 """A move runs as often as keeps a factorisation within this many flops a unit of sweep work."""
 MAX_BAND_ENTRIES = 20_000_000
@@ -167,7 +168,7 @@ class CollapsedMove:
         density, variance, factor, mean = factorised(smoothness.variance[k])
         if math.isnan(density):  # singular to rounding: leave everything as it is
             return variance
-        for jump in rng.standard_normal(TRIES) * rng.uniform(0.1, 1.0, TRIES):
+        for jump in JUMPS * rng.standard_normal(JUMPS.size):
             proposed = factorised(variance * math.exp(jump))
             if math.log(rng.random()) < proposed[0] - density:
                 density, variance, factor, mean = proposed
