@@ -6,7 +6,7 @@ about the smooth field with the unresolved and instrument variances added. A swe
 1. the variance field, its kernels and the outlier mixture, summed over which rows are outliers;
 2. which rows are outliers, and the offsets;
 3. the mean's kernels;
-4. the Gaussian states and discount factors, by one multigrid cycle;
+4. the Gaussian states and discount factors, knot by knot and then on larger scales;
 5. the priors' parameters.
 """
 
@@ -35,6 +35,8 @@ from dpcmpi.numerics.random import subkey
 from dpcmpi.numerics.sparse_rows import SparseRows
 from dpcmpi.parallel.halo import lazy_zeros
 
+COARSE_EVERY = 2
+"""Sweeps between visits to the coarse levels. More often, they undo the knots' over-relaxation."""
 DISCOUNT_EVERY = 4
 """Sweeps between updates of the discount factors, which cost two more filters a knot."""
 MEAN_KERNEL_MOVES = 2
@@ -43,7 +45,7 @@ NOISE_KERNEL_EVERY = 2
 """Sweeps between tries at one coordinate of the variance's kernels, which barely touch the maps."""
 SETTLING_SWEEPS = 5
 """At the start of warm-up only the Gaussian states move, until the field has found the data."""
-OVERSHOOT = 0.9
+OVERSHOOT = 0.8
 """Over-relaxation speeds the fields and slows their variances, so half of warm-up goes without."""
 
 
@@ -259,16 +261,27 @@ class Chain:
         self._update_field(turn)
         shear.add_pull(visits, corners, state.field, -1.0, offsets.daily)
 
+    def _drawn_whole(self, turn: Turn) -> list[int]:
+        """The trend and, by turns, one other coefficient: less often if coarse levels move them."""
+        terms, every = self.state.terms, self._collapsed.every
+        due = [TREND] if terms.trend and turn.due(every) else []
+        every *= COARSE_EVERY if self.state.multigrid.transfers else 1
+        if turn.due(every):
+            others = [k for k in np.flatnonzero(terms.coefficients).tolist() if k != TREND]
+            due.append(others[turn.number // every % len(others)])
+        return due
+
     def _update_field(self, turn: Turn) -> None:
         state, rng, present = self.state, turn.rng, np.flatnonzero(self.state.terms.coefficients)
         key, variance = subkey(turn.key, 5), state.edge_variance
-        state.multigrid.cycle(self.smoothness(), self.drift(turn), turn.overshoot, key)
-        if state.terms.block_moves and turn.due(self._collapsed.every):
-            others = present[present != TREND]
-            taking_turns = int(others[turn.number // self._collapsed.every % others.size])
-            for k in [TREND] * state.terms.trend + [taking_turns]:
-                prior = self.priors.coefficients[k]
-                variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
+        update = (
+            state.multigrid.cycle if turn.number % COARSE_EVERY == 1 else state.multigrid.smooth
+        )
+        update(self.smoothness(), self.drift(turn), turn.overshoot, key)
+        for k in self._drawn_whole(turn) if state.terms.block_moves else ():
+            variance[k] = self._collapsed.make(
+                self.smoothness(), k, self.priors.coefficients[k], rng
+            )
         sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
         for k in present.tolist():
             prior, squares = self.priors.coefficients[k], sums[0, k] + self.ridge * sums[1, k]

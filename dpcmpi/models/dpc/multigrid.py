@@ -206,22 +206,28 @@ class Multigrid:
         self._precisions.apply(sums, self.fine.level.precision)
         set_linear(self.fine.level, self.fine.owned, self.data_gradient)
 
-    def cycle(
+    def smooth(
         self, prior: Smoothness, drift: Drift, overshoot: float, key: Any, depth: int = 0
     ) -> None:
-        """Update a level colour by colour, then the levels above it."""
+        """Update one level, colour by colour."""
         grid = self.grids[depth]
         months, has_anomaly = prior.design.shape[0], prior.variance[ANOMALY] > 0
         moving = grid.level.state[:, : None if has_anomaly else COEFFICIENTS + months]
         for nodes, halo in grid.colours:
             relax(grid.level, prior, drift, nodes, self._series, overshoot, subkey(key, depth))
             halo.update(moving)
+
+    def cycle(
+        self, prior: Smoothness, drift: Drift, overshoot: float, key: Any, depth: int = 0
+    ) -> None:
+        """Update a level, then the levels above it."""
+        self.smooth(prior, drift, overshoot, key, depth)
         if depth < len(self.transfers):
-            above, transfer = self.grids[depth + 1], self.transfers[depth]
+            (grid, above), transfer = self.grids[depth : depth + 2], self.transfers[depth]
             fill_gradients(grid.level, prior, grid.owned, grid.gradient)
             transfer.restrict.apply(grid.gradient, above.level.linear)
             transfer.precision.apply(grid.level.precision, above.level.precision)
             above.level.state[above.held] = 0
             self.cycle(prior, NO_DRIFT, overshoot, key, depth + 1)
             transfer.interpolate.apply(above.level.state, grid.level.state, add=True)
-            grid.halo.update(moving)
+            grid.halo.update(grid.level.state)

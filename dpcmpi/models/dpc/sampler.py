@@ -72,7 +72,7 @@ class Monitor:
 class AtlasSampler:
     """A team's share of the model. Building one is collective over the team."""
 
-    default_warmup = 500
+    default_warmup = 400
 
     def __init__(self, study: Study, strip: Strip) -> None:
         self.state = state = State(strip, study.terms, study.platforms.size)

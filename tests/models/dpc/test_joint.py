@@ -117,4 +117,4 @@ def test_a_block_move_that_ignores_the_data_is_caught(monkeypatch):
         cycle(self, prior, drift, overshoot, key, depth)
 
     monkeypatch.setattr(multigrid.Multigrid, "cycle", blind)
-    assert worst(z_scores(Terms(), 6_000)) > Z_LIMIT
+    assert worst(z_scores(Terms(), 12_000)) > Z_LIMIT
