@@ -262,14 +262,17 @@ class Chain:
         shear.add_pull(visits, corners, state.field, -1.0, offsets.daily)
 
     def _drawn_whole(self, turn: Turn) -> list[int]:
-        """The trend and, by turns, one other coefficient: less often if coarse levels move them."""
+        """The trend alternates with each other coefficient in turn.
+
+        An anomaly field can mimic a trend, so with one the trend is drawn every time.
+        """
         terms, every = self.state.terms, self._collapsed.every
-        due = [TREND] if terms.trend and turn.due(every) else []
-        every *= COARSE_EVERY if self.state.multigrid.transfers else 1
-        if turn.due(every):
-            others = [k for k in np.flatnonzero(terms.coefficients).tolist() if k != TREND]
-            due.append(others[turn.number // every % len(others)])
-        return due
+        if not turn.due(every):
+            return []
+        others = [k for k in np.flatnonzero(terms.coefficients).tolist() if k != TREND]
+        lap, odd = divmod(turn.number // every, 2)
+        trend = [TREND] if terms.trend and (odd or terms.anomalies) else []
+        return trend if odd else [*trend, others[lap % len(others)]]
 
     def _update_field(self, turn: Turn) -> None:
         state, rng, present = self.state, turn.rng, np.flatnonzero(self.state.terms.coefficients)
