@@ -15,6 +15,9 @@ from dpcmpi.geo.grid import Grid
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.files import atomic
 
+PRESSURE_DIMENSION = "level"
+"""In files, since CF checkers reserve the name "pressure" for the air's."""
+
 _AXES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
@@ -90,15 +93,20 @@ def write_atlas(path: Path, atlas: xr.Dataset) -> None:
         history=f"Written by {program}",
         format_version=np.int32(FORMAT_VERSION),
     )
-    if any("pressure" in each.dims for each in atlas.data_vars.values()):
-        atlas = atlas.swap_dims(pressure="level")  # CF checkers reserve the name for the air's
+    if "pressure" in atlas.dims:
+        atlas = atlas.swap_dims(pressure=PRESSURE_DIMENSION)
     encoding = {name: _encoding(name, each, atlas) for name, each in atlas.variables.items()}
     write_netcdf(path, atlas, encoding=encoding)
+
+
+def indexed_by_pressure(content: xr.Dataset) -> xr.Dataset:
+    """A file's content with `pressure` as a dimension again, if it has that axis."""
+    if "pressure" in content.coords and content["pressure"].dims == (PRESSURE_DIMENSION,):
+        return content.swap_dims({PRESSURE_DIMENSION: "pressure"})
+    return content
 
 
 def read_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     """Load a file, or one of its groups, and close it."""
     content = xr.load_dataset(path, engine="netcdf4", group=group, decode_timedelta=False)
-    if "pressure" in content.coords and content["pressure"].dims == ("level",):
-        return content.swap_dims(level="pressure")
-    return content
+    return indexed_by_pressure(content)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.options import Selection
-from dpcmpi.results.atlas import axis, write_atlas
+from dpcmpi.results.atlas import PRESSURE_DIMENSION, axis, write_atlas
 from dpcmpi.results.files import atomic
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.workflow.config import PROVENANCE, read_config
@@ -150,6 +150,7 @@ def _unbroken(positions: NDArray) -> bool:
 
 
 def _write(path: Path, frame: xr.Dataset, atlases: Sequence[xr.Dataset], vertical: str) -> None:
+    dim = PRESSURE_DIMENSION if vertical == "pressure" else vertical
     with atomic(path) as scratch:
         write_atlas(scratch, frame)
         try:
@@ -157,23 +158,30 @@ def _write(path: Path, frame: xr.Dataset, atlases: Sequence[xr.Dataset], vertica
                 for index, atlas in enumerate(atlases):
                     for name, values in atlas.data_vars.items():
                         if name not in file.variables:
-                            _declare(file, values, vertical)
-                        _fill(file[str(name)], values, frame, {vertical: index})
+                            _declare(file, values, dim)
+                            if dim != vertical:
+                                file[str(name)].coordinates = vertical
+                        _fill(file[str(name)], values, frame, {dim: index})
         except RuntimeError as error:  # how the netCDF library reports a failed write
             raise OSError(errno.EIO, f"{error}; is the disk full?") from None
 
 
 def _declare(file: netCDF4.Dataset, like: xr.DataArray, vertical: str) -> None:
-    """A variable with the vertical axis after time and before latitude, as CF recommends."""
+    """A variable with its dimensions in the order that CF recommends.
+
+    A vertical axis comes between time and latitude, and a dimension with no coordinate first.
+    """
     dims = list(map(str, like.dims))
     for dim in dims:
         if dim not in file.dimensions:
             file.createDimension(dim, like.sizes[dim])
-    dims.insert(
-        min((dims.index(d) for d in ("lat", "lon") if d in dims), default=len(dims)), vertical
-    )
-    chunks = [len(file.dimensions[dim]) if dim != vertical else 1 for dim in dims]
-    chunks[0] = min(chunks[0], 12) if len(dims) > 3 else chunks[0]
+    chunks = list(map(len, (file.dimensions[dim] for dim in dims)))
+    if len(dims) > 2:
+        chunks[0] = min(chunks[0], 12)
+    place = min((dims.index(d) for d in ("lat", "lon") if d in dims), default=len(dims))
+    place = place if vertical in file.variables else 0
+    dims.insert(place, vertical)
+    chunks.insert(place, 1)
     file.createVariable(
         str(like.name),
         like.dtype,

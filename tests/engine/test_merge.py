@@ -105,4 +105,6 @@ def test_levels_that_do_not_belong_together_are_named(data, options, message):
 
 def test_pressure_levels_get_a_pressure_axis(data):
     tasks = [level(data, f"p{dbar}", pressure=dbar, max_gap=200).path for dbar in (150, 50)]
-    assert list(dpcmpi.merge(tasks, "run").atlas["pressure"]) == [50, 150]
+    run = dpcmpi.merge(tasks, "run")
+    assert list(run.atlas.indexes["pressure"]) == [50, 150]
+    assert_follows_cf(run)

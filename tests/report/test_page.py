@@ -114,15 +114,16 @@ def test_thirty_years_of_a_basin_stay_under_15_megabytes(tmp_path, command):
 
 
 @pytest.mark.long
-def test_a_stack_of_levels(tmp_path, command, monkeypatch):
+@pytest.mark.parametrize(("axis", "unit"), [("depth", "m"), ("pressure", "dbar")])
+def test_a_stack_of_levels(tmp_path, command, monkeypatch, axis, unit):
     table = observations(600)
     for depth in (0, 200):
-        level = table.assign(depth=depth, temperature=table["temperature"] - depth / 40)
-        dpcmpi.fit(level, tmp_path / f"{depth}", depth=depth, **BRIEF)
+        level = table.assign(**{axis: depth}, temperature=table["temperature"] - depth / 40)
+        dpcmpi.fit(level, tmp_path / f"{depth}", **{axis: depth}, **BRIEF)
     monkeypatch.delenv(SKIP)
     command("merge", tmp_path / "0", tmp_path / "200", "-o", tmp_path / "stack")
     assert figures_of(tmp_path / "stack/report.html") == {"section"}
-    assert '"frames": ["0 m", "200 m"]' in (tmp_path / "stack/report.html").read_text()
+    assert f'"frames": ["0 {unit}", "200 {unit}"]' in (tmp_path / "stack/report.html").read_text()
     stack = dpcmpi.open_run(tmp_path / "stack")
     assert stack.save_figures(tmp_path)[0].stem == "level"
     with pytest.raises(dpcmpi.InputError, match="is a stack"):

@@ -14,6 +14,7 @@ from dpcmpi.report.parts import Panel, Section, Table, Viewer
 from dpcmpi.report.plots import NotInRun, Plots, annotate, figure
 from dpcmpi.report.style import Kind, Scale
 from dpcmpi.report.viewer import frame_labels
+from dpcmpi.results.atlas import indexed_by_pressure
 
 _SHOWN: dict[str, Kind] = {"climatology": "value", "estimate": "value", "trend": "change"}
 _SHOWN |= {"annual_temperature": "value", "annual_salinity": "value", "change": "change"}
@@ -25,9 +26,9 @@ class Figures(Plots):
     @functools.cached_property
     def _atlas(self) -> xr.Dataset:
         """Opened, not loaded: a stack may be far larger than memory."""
-        return xr.open_dataset(
-            self._run.folder / "atlas.nc", engine="netcdf4", decode_timedelta=False, cache=False
-        )
+        path = self._run.folder / "atlas.nc"
+        opened = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
+        return indexed_by_pressure(opened)
 
     @property
     def _axis(self) -> str:
