@@ -1,0 +1,49 @@
+"""Store a small run of every model: `python -m tests.stored.make_archive`.
+
+Run it once, when a format version is first released. Later releases must open what it wrote, so
+never write an archive again.
+"""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import dpcmpi
+from dpcmpi.results.arrays import FORMAT_VERSION
+from dpcmpi.workflow.fitting import fit_model
+from tests.models.cov3d.profiles import simulated
+from tests.models.joint_ts.conftest import FIXED, floats
+from tests.models.mrf.conftest import stations
+from tests.models.objmap.fields import scatter
+
+SHORT = {"chains": 1, "warmup": 8, "draws": 4}
+
+
+def cases():
+    ships = dpcmpi.simulate(n=200, region=(-44, -36, 30, 38), period=(1961, 1962))
+    ships["platform"] = ["Ada", "Bea"] * 100
+    every_term = {"kernel": "flexible", "seasonal_drift": True, "trend": True}
+    return {
+        "dpc": (ships, SHORT | every_term | {"spacing": 4, "resolution": 4, "mask": "none"}),
+        "joint-ts": (floats(60), FIXED | SHORT | {"resolution": 5}),
+        "mrf": (stations(100), SHORT | {"bins": (3, 3, 3)}),
+        "objmap": (scatter(60), {"resolution": 5}),
+        "cov3d": (simulated(12, 6), {"family": "I1", "resolution": 5}),
+    }
+
+
+def main():
+    os.environ["DPCMPI_NO_REPORT"] = "1"
+    archive = Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip")
+    if archive.exists():
+        raise SystemExit(f"{archive} exists")
+    with tempfile.TemporaryDirectory() as folder:
+        for model, (table, options) in cases().items():
+            run = fit_model(model, table, Path(folder, model), **options)
+            run.predict(table[:10]).to_parquet(Path(folder, f"{model}.parquet"))
+        shutil.make_archive(archive.with_suffix(""), "zip", folder)
+
+
+if __name__ == "__main__":
+    main()
