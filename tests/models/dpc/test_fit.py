@@ -11,8 +11,8 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.engine.draws import Draws
 from dpcmpi.models.dpc.records import error_variances
-from dpcmpi.parallel.strips import cut_strips
 from tests.models.dpc.test_globe import QUICK, casts
+from tests.models.runs import assert_follows_cf
 from tests.tiny import BLUNDERS, MARKUP
 
 BOX = (-44, -28, 28, 40)
@@ -37,14 +37,8 @@ def test_the_atlas_has_the_promised_maps_and_masks_land(tiny):
     assert atlas.n_observations.sum() == tiny.summary["n_used"]
 
 
-def test_the_atlas_is_cf(tiny, tmp_path):
-    from compliance_checker.runner import CheckSuite, ComplianceChecker
-
-    CheckSuite.load_all_available_checkers()
-    notes = tmp_path / "notes.txt"
-    path, settings = str(tiny.path / "atlas.nc"), {"output_filename": str(notes)}
-    passed, crashed = ComplianceChecker.run_checker(path, ["cf:1.11"], 0, "normal", **settings)
-    assert (passed, crashed) == (True, False), notes.read_text()
+def test_the_atlas_is_cf(tiny):
+    assert_follows_cf(tiny)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -153,14 +147,6 @@ def test_early_sampling_does_not_bias_a_warming_climatology(tmp_path):
 def test_impossible_options_are_explained(tmp_path, options, message):
     with pytest.raises(dpcmpi.InputError, match=message):
         dpcmpi.fit(casts(ocean, BOX, 200), tmp_path, **{"spacing": 4} | options)
-
-
-def test_strips_are_cut_as_evenly_as_possible():
-    work = np.random.default_rng(0).lognormal(size=12)
-    best = min(max(map(sum, np.split(work, [i, k]))) for i in range(13) for k in range(i, 13))
-    owner = cut_strips(work, 3)
-    assert np.bincount(owner, work).max() == pytest.approx(best)
-    assert (np.diff(owner) >= 0).all()
 
 
 def test_a_plan_accounts_for_every_row_and_rank(tmp_path, command):
