@@ -22,6 +22,7 @@ PARTS = {
     "gpboost": accuracy.gpboost,
     "terms": accuracy.terms,
     "paper": accuracy.paper_run,
+    "recovery": accuracy.recovery,
 }
 
 

@@ -79,22 +79,39 @@ def terms(bench: Bench) -> dict[str, Any]:
     return found
 
 
-def paper_run(bench: Bench) -> dict[str, Any]:
-    """The paper's 19,200 sweeps at its size, on two strips, against the simulated truth."""
-    length = {"chains": 1, "warmup": 1200, "draws": 6000, "thin": 3}
-    summary = bench.fit(bench.simulated(), "paper", 2, length | {"preset": "paper", "strips": 2})
-    atlas, truth = (
-        dpcmpi.open_run(bench.work / "paper").atlas,
-        xr.load_dataset(bench.work / "truth.nc"),
-    )
-    found = {key: summary[key] for key in ("wall", "seconds_per_sweep", "megabytes", "maps")}
-    for name in ("climatology", "trend", "anomaly"):
-        error = (atlas[name] - truth[name]).values
+def errors(atlas: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
+    """Thirty years of true anomalies have a trend of their own, which `realised_trend` includes."""
+    years = truth.anomaly.groupby("time.year").mean()
+    realised = 10 * years.polyfit("year", 1).polyfit_coefficients.sel(degree=1)
+    true_maps = {name: truth[name] for name in ("climatology", "anomaly", "trend")}
+    found = {}
+    for label, values in (true_maps | {"realised_trend": realised}).items():
+        name = label.removeprefix("realised_")
+        error, sd = (atlas[name] - values).values, atlas[f"{name}_sd"].values
         wet = np.isfinite(error)
-        found[name] = {
+        found[label] = {
             "rmse": np.sqrt(np.mean(error[wet] ** 2)),
-            "median_error": np.median(np.abs(error[wet])),
-            "sd_of_truth": float(truth[name].std()),
-            "coverage95": np.mean(np.abs(error[wet]) < 1.96 * atlas[f"{name}_sd"].values[wet]),
+            "sd_of_truth": float(values.std()),
+            "coverage95": np.mean(np.abs(error[wet]) < 1.96 * sd[wet]),
         }
     return found
+
+
+def _recovery(bench: Bench, name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A fit of the paper's number of simulated rows on two ranks, against their truth."""
+    summary = bench.fit(bench.simulated(), name, 2, options | {"resolution": 1})
+    kept = {key: summary[key] for key in ("wall", "seconds_per_sweep", "spacing", "draws", "maps")}
+    truth = xr.load_dataset(bench.work / "truth.nc")
+    return kept | errors(dpcmpi.open_run(bench.work / name).atlas, truth)
+
+
+def paper_run(bench: Bench) -> dict[str, Any]:
+    """The paper's model and its 19,200 sweeps, on two strips."""
+    length = {"chains": 1, "warmup": 1200, "draws": 6000, "thin": 3}
+    return _recovery(bench, "paper", length | {"preset": "paper", "strips": 2})
+
+
+def recovery(bench: Bench) -> dict[str, Any]:
+    """The default model on the same rows, with the paper's knots and with its own choice."""
+    cases = {"default-4": {"spacing": 4}, "default": {}}
+    return {name: _recovery(bench, name, options) for name, options in cases.items()}

@@ -5,7 +5,6 @@ finish. Warm-up and compilation are left out on both sides.
 """
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -85,27 +84,24 @@ def _rates(ess: NDArray, seconds: float) -> dict[str, float]:
     }
 
 
-def compare(bench: Bench) -> dict[str, Any]:
-    sampler, problem = _sampler(), bench.work / "nuts-problem.npz"
+def _against(name: str, bench: Bench) -> dict[str, Any]:
+    """Our chain and then the peer's, each with the machine to itself."""
+    sampler, problem, out = _sampler(), bench.work / "nuts-problem.npz", bench.work / f"{name}.npy"
     np.savez(problem, **_problem(sampler))
     ours, seconds = _own_draws(sampler)
-    our_ess = rhat_and_ess(ours[None])[1]
-    found: dict[str, Any] = {"dpcmpi": {"ess_per_second": _rates(our_ess, seconds)}}
+    facts = output_of(peer_command("run_nuts.py", name, problem, out))
+    theirs = np.load(out)
+    our_ess, ess = (rhat_and_ess(draws[None])[1] for draws in (ours, theirs))
+    z = (ours.mean(0) - theirs.mean(0)) / (ours.std(0) * np.sqrt(1 / our_ess + 1 / ess))
+    our_rates, rates = _rates(our_ess, seconds), _rates(ess, facts["seconds"])
+    return facts | {
+        "rms_z_of_means": np.sqrt(np.mean(z**2)),
+        "sd_ratio_p05_median_p95": np.percentile(theirs.std(0) / ours.std(0), [5, 50, 95]),
+        "ess_per_second": rates,
+        "our_ess_per_second": our_rates,
+        "our_lead": {key: our_rates[key] / rates[key] for key in rates},
+    }
 
-    def peer(core: int, name: str) -> None:
-        out = bench.work / f"{name}.npy"
-        facts = output_of(peer_command("run_nuts.py", name, problem, out, core))
-        theirs = np.load(out)
-        ess = rhat_and_ess(theirs[None])[1]
-        z = (ours.mean(0) - theirs.mean(0)) / (ours.std(0) * np.sqrt(1 / our_ess + 1 / ess))
-        rates = _rates(ess, facts["seconds"])
-        found[name] = facts | {
-            "rms_z_of_means": np.sqrt(np.mean(z**2)),
-            "sd_ratio_p05_median_p95": np.percentile(theirs.std(0) / ours.std(0), [5, 50, 95]),
-            "ess_per_second": rates,
-            "our_lead": {key: found["dpcmpi"]["ess_per_second"][key] / rates[key] for key in rates},
-        }
 
-    with ThreadPoolExecutor() as threads:
-        list(threads.map(peer, (0, 1), ("numpyro", "nutpie")))
-    return found
+def compare(bench: Bench) -> dict[str, Any]:
+    return {name: _against(name, bench) for name in ("numpyro", "nutpie")}

@@ -42,13 +42,14 @@ def _in_plain_passes(seconds: dict) -> dict[str, Any]:
 
 
 def sweep(bench: Bench) -> dict[str, Any]:
-    seconds, bandwidth = _timed(bench, 2, 20), baselines.bandwidth()
+    seconds, bandwidth = _timed(bench, 2, 60), baselines.bandwidth()
     streaming = BYTES_PER_ROW * PAPER_ROWS / bandwidth
     return _in_plain_passes(seconds) | {
         "speed_up_on_2_strips": _quartiles(seconds["paper"] / seconds["paper_on_2"]),
         "speed_up_of_2_separate_chains": _quartiles(
             2 * seconds["paper"] / seconds["paper_side_by_side"]
         ),
+        "speed_up_on_2_strips_fastest_rounds": seconds["paper"].min() / seconds["paper_on_2"].min(),
         "memory_gigabytes_per_second": bandwidth / 1e9,
         "sweep_over_time_to_stream_its_rows": np.median(seconds["paper"]) / streaming,
     }

@@ -1,4 +1,4 @@
-"""NUTS on the posterior that benchmarks.nuts exports: SAMPLER PROBLEM.npz OUT.npy CORE.
+"""NUTS on the posterior that benchmarks.nuts exports: SAMPLER PROBLEM.npz OUT.npy.
 
 The fields, which the data determine, are centred. The random walks' steps, which they do not, are
 non-centred, and the walks are measured from their own mean, which removes their strong correlation
@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-name, problem_file, out_file, core = sys.argv[1:]
-os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[int(core)]})
+name, problem_file, out_file = sys.argv[1:]
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import jax  # noqa: E402  (it sizes its thread pool on import)
 import jax.numpy as jnp  # noqa: E402
