@@ -36,7 +36,7 @@ from dpcmpi.numerics.sparse_rows import SparseRows
 from dpcmpi.parallel.halo import lazy_zeros
 
 COARSE_EVERY = 2
-"""Sweeps between visits to the coarse levels. More often, they undo the knots' over-relaxation."""
+"""Sweeps between visits to the coarse levels. More visits do not speed the slowest maps."""
 DISCOUNT_EVERY = 4
 """Sweeps between updates of the discount factors, which cost two more filters a knot."""
 MEAN_KERNEL_MOVES = 2
@@ -63,8 +63,8 @@ class Turn(NamedTuple):
         key, overshoot = subkey(step.seed, step.chain, step.sweep), 2 * step.sweep > step.warmup
         return cls(step.sweep, key, step.generator(), adaptation_rate(step), OVERSHOOT * overshoot)
 
-    def due(self, every: int) -> bool:
-        return every > 0 and self.number % every == 0
+    def due(self, every: int, offset: int = 0) -> bool:
+        return every > 0 and self.number % every == offset
 
 
 class Chain:
@@ -267,7 +267,7 @@ class Chain:
         An anomaly field can mimic a trend, so with one the trend is drawn every time.
         """
         terms, every = self.state.terms, self._collapsed.every
-        if not turn.due(every):
+        if not (terms.block_moves and turn.due(every)):
             return []
         others = [k for k in np.flatnonzero(terms.coefficients).tolist() if k != TREND]
         lap, odd = divmod(turn.number // every, 2)
@@ -277,14 +277,12 @@ class Chain:
     def _update_field(self, turn: Turn) -> None:
         state, rng, present = self.state, turn.rng, np.flatnonzero(self.state.terms.coefficients)
         key, variance = subkey(turn.key, 5), state.edge_variance
-        update = (
-            state.multigrid.cycle if turn.number % COARSE_EVERY == 1 else state.multigrid.smooth
-        )
+        coarse_too = turn.due(COARSE_EVERY, offset=1)
+        update = state.multigrid.cycle if coarse_too else state.multigrid.smooth
         update(self.smoothness(), self.drift(turn), turn.overshoot, key)
-        for k in self._drawn_whole(turn) if state.terms.block_moves else ():
-            variance[k] = self._collapsed.make(
-                self.smoothness(), k, self.priors.coefficients[k], rng
-            )
+        for k in self._drawn_whole(turn):
+            prior = self.priors.coefficients[k]
+            variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
         sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
         for k in present.tolist():
             prior, squares = self.priors.coefficients[k], sums[0, k] + self.ridge * sums[1, k]

@@ -118,15 +118,14 @@ class Grid:
         )
         self.gradient = lazy_zeros(shape)
         self.entry_owner = graph.owner[rows]
-        read, readers = columns, self.entry_owner
-        self.halo = Halo(team, graph.owner, read, readers)
+        self.halo = Halo(team, graph.owner, columns, self.entry_owner)
         self.owned = np.flatnonzero(graph.owner == team.rank)
-        self.held = np.union1d(self.owned, read[readers == team.rank]).astype(np.intp)
+        self.held = np.union1d(self.owned, columns[self.entry_owner == team.rank]).astype(np.intp)
         self.colours = []
         preferred = graph.column % period * period + graph.row % period
         for members in colour_classes(graph.pattern, preferred):
-            sent = np.isin(read, members)
-            halo = Halo(team, graph.owner, read[sent], readers[sent])
+            sent = np.isin(columns, members)
+            halo = Halo(team, graph.owner, columns[sent], self.entry_owner[sent])
             self.colours.append((members[graph.owner[members] == team.rank], halo))
 
     def total(self, fill: Callable[..., None], shape: tuple[int, ...], *arguments: Any) -> NDArray:

@@ -21,8 +21,8 @@ from dpcmpi.results.arrays import Arrays
 class State:
     """`nodes` (see `relax`) and `discount` are current only in the rank's own rows and its halo.
 
-    So is `field`, and also at the corners of the rank's cells; `held` lists all those knots. The
-    seasonal random walks are part of `field` and are not kept apart: no move needs them.
+    `field` is also current at the corners of the rank's cells, and `held` lists all these knots.
+    The seasonal random walks are part of `field` and are not kept apart: no move needs them.
     """
 
     def __init__(self, strip: Strip, terms: Terms, platforms: int) -> None:
