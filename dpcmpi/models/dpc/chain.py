@@ -64,7 +64,7 @@ class Turn(NamedTuple):
         return cls(step.sweep, key, step.generator(), adaptation_rate(step), OVERSHOOT * overshoot)
 
     def due(self, every: int, offset: int = 0) -> bool:
-        return every > 0 and self.number % every == offset
+        return every > 0 and (self.number - offset) % every == 0
 
 
 class Chain:

@@ -9,6 +9,7 @@ from dpcmpi.models.dpc.priors import Terms
 from tests.joint import Z_LIMIT, joint_z_scores, worst
 from tests.models.dpc import plain
 
+FULL_LENGTH = 30_000
 PAPER = Terms(
     dates=False,
     anomalies=False,
@@ -83,7 +84,7 @@ def z_scores(terms, sweeps, reach=1, sampler_priors=plain.FIRM_PRIORS):
     ("terms", "reach", "sweeps"),
     [
         pytest.param(Terms(), 1, 4_000, id="default-short"),
-        pytest.param(Terms(), 1, 30_000, id="default", marks=pytest.mark.long),
+        pytest.param(Terms(), 1, FULL_LENGTH, id="default", marks=pytest.mark.long),
         pytest.param(PAPER, 1, 15_000, id="paper", marks=pytest.mark.long),
         pytest.param(Terms(), 2, 10_000, id="reach-2", marks=pytest.mark.long),
     ],
@@ -117,4 +118,4 @@ def test_a_block_move_that_ignores_the_data_is_caught(monkeypatch):
         cycle(self, prior, drift, overshoot, key, depth)
 
     monkeypatch.setattr(multigrid.Multigrid, "cycle", blind)
-    assert worst(z_scores(Terms(), 12_000)) > Z_LIMIT
+    assert worst(z_scores(Terms(), FULL_LENGTH)) > Z_LIMIT
