@@ -33,6 +33,11 @@ def cases():
     }
 
 
+def new_places(table):
+    """Not the data's own, where a model without noise returns them with an sd of rounding error."""
+    return table[:10].assign(lon=0.8 * table["lon"][:10] + 0.2 * table["lon"].mean())
+
+
 def main():
     os.environ["DPCMPI_NO_REPORT"] = "1"
     archive = Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip")
@@ -41,7 +46,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for model, (table, options) in cases().items():
             run = fit_model(model, table, Path(folder, model), **options)
-            run.predict(table[:10]).to_parquet(Path(folder, f"{model}.parquet"))
+            run.predict(new_places(table)).to_parquet(Path(folder, f"{model}.parquet"))
         shutil.make_archive(archive.with_suffix(""), "zip", folder)
 
 
