@@ -20,10 +20,6 @@ _SPIN_SECONDS = 0.002
 _LONGEST_NAP_SECONDS = 0.02
 
 
-def _bytes(array: NDArray) -> NDArray[np.uint8]:
-    return array.reshape(-1).view(np.uint8)
-
-
 def _wait_politely(requests: Sequence[Any]) -> None:
     """Wait without holding a core, as MPI's own waits do. Naps add a twentieth at most."""
     began = time.perf_counter()
@@ -71,12 +67,17 @@ class Communicator:
         return self._splits[colours]
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
-        """Send and fill contiguous arrays, keyed by rank. Only the ranks named take part."""
+        """Send and fill contiguous arrays, keyed by rank. Only the ranks named take part.
+
+        They hold numbers, of the same type at both ends.
+        """
         pending = []
         for rank, array in incoming.items():
-            pending += [self.mpi.Irecv(piece, rank) for piece in self._pieces(_bytes(array))]
+            for piece in self._pieces(array):
+                pending.append(self.mpi.Irecv(piece, rank))
         for rank, array in outgoing.items():
-            pending += [self.mpi.Isend(piece, rank) for piece in self._pieces(_bytes(array))]
+            for piece in self._pieces(array):
+                pending.append(self.mpi.Isend(piece, rank))
         if self.crowded:
             _wait_politely(pending)
         else:
@@ -134,11 +135,13 @@ class Communicator:
             return values
         values = np.ascontiguousarray(values)
         result = np.empty_like(values)
-        for piece, out in zip(self._pieces(values), self._pieces(result), strict=True):
-            if self.crowded:
-                _wait_politely([self.mpi.Iallreduce(piece, out)])
-            else:
-                self.mpi.Allreduce(piece, out)
+        if values.nbytes > max(self.max_message, values.itemsize):
+            for piece, out in zip(self._pieces(values), self._pieces(result), strict=True):
+                out[:] = self.total(piece)
+        elif self.crowded:
+            _wait_politely([self.mpi.Iallreduce(values, result)])
+        else:
+            self.mpi.Allreduce(values, result)
         return result
 
     def any(self, flag: bool) -> bool:

@@ -283,11 +283,12 @@ class Chain:
         for k in self._drawn_whole(turn):
             prior = self.priors.coefficients[k]
             variance[k] = self._collapsed.make(self.smoothness(), k, prior, rng)
-        sums = state.fine.total(relax.fill_roughness, (2, COEFFICIENTS + 3), state.terms.anomalies)
+        shape = relax.roughness_shape(state.terms.anomalies)
+        sums = state.fine.total(relax.fill_roughness, shape, self.ridge)
         for k in present.tolist():
-            prior, squares = self.priors.coefficients[k], sums[0, k] + self.ridge * sums[1, k]
-            variance[k] = prior.update(variance[k], len(state.nodes), squares, rng)
+            prior = self.priors.coefficients[k]
+            variance[k] = prior.update(variance[k], len(state.nodes), sums[k], rng)
         if self._anomaly:
-            self._anomaly.update_centred(state.scalars, sums[:, COEFFICIENTS:], rng)
+            self._anomaly.update_centred(state.scalars, sums[COEFFICIENTS:].reshape(2, 3), rng)
             self._anomaly.update_non_centred(state.scalars, turn.rate, rng)
         state.lend_field()

@@ -57,12 +57,28 @@ def _whiten_twice(series: NDArray, persistence: float, out: NDArray) -> None:
     out[last] = series[last] - persistence * series[last - 1]
 
 
+class Band(NamedTuple):
+    """Each knot's place in the band matrix, and the matrix's width."""
+
+    order: NDArray[np.intp]
+    width: int
+
+
 @vectorised
 def _fill_equations(
-    level: Level, prior: Smoothness, k: int, knots: NDArray, gives: NDArray, out: NDArray
+    level: Level,
+    prior: Smoothness,
+    k: int,
+    knots: NDArray,
+    gives: NDArray,
+    pair: NDArray,
+    out: NDArray,
 ) -> None:
-    """The normal equations of the shift: a value an entry, then a gradient and a value a knot."""
-    months, entries, count = gives.shape[1], level.neighbour.size, gives.shape[0]
+    """The normal equations of the shift: the knots' values, their gradients, then the matrix.
+
+    That is symmetric, so an entry and its mirror image share the place `pair[entry]`.
+    """
+    count, months = gives.shape
     regressor, gradient = prior.design[:, k].copy(), np.empty(level.state.shape[1])
     by_field, by_anomaly = gradient[COEFFICIENTS:], gradient[COEFFICIENTS + months :]
     moves, strain = np.empty(months), np.empty(months)
@@ -75,43 +91,34 @@ def _fill_equations(
             moves[month] = regressor[month] - gives[knot, month]
         for month in range(months):
             slope += moves[month] * by_field[month] - weight * strain[month] * by_anomaly[month]
-        out[entries + knot], out[entries + count + knot] = slope, level.state[knot, k]
-        for entry in range(level.start[knot], level.start[knot + 1]):
+        out[knot], out[count + knot] = level.state[knot, k], slope
+        for entry in range(level.diagonal[knot], level.start[knot + 1]):
             other, precision = gives[level.neighbour[entry]], level.precision[entry]
-            coupling, total = (
-                weight * (level.laplacian[entry] + prior.decay * level.mass[entry]),
-                0.0,
-            )
+            coupling = weight * (level.laplacian[entry] + prior.decay * level.mass[entry])
+            total = 0.0
             for month in range(months):
                 total += moves[month] * precision[month] * (regressor[month] - other[month])
                 total += coupling * strain[month] * other[month]
-            out[entry] = total
-
-
-class Band(NamedTuple):
-    """Each knot's place in the band matrix, and the matrix's width."""
-
-    order: NDArray[np.intp]
-    width: int
+            out[2 * count + pair[entry]] = total
 
 
 @jit
 def _assemble(
-    level: Level, equations: NDArray, band: Band, ridge: float, variance: float
+    level: Level, equations: NDArray, pair: NDArray, band: Band, ridge: float, variance: float
 ) -> tuple[NDArray, NDArray]:
     """The precision and the linear term of the coefficient's field."""
-    (order, width), entries = band, level.neighbour.size
-    slope, present = equations[entries:], equations[entries + order.size :]
+    order, width = band
+    present, slope, by_pair = equations, equations[order.size :], equations[2 * order.size :]
     matrix, linear = new_band(order.size, width), np.empty(order.size)
     for knot in range(order.size):
         linear[order[knot]] = slope[knot]
         for entry in range(level.start[knot], level.start[knot + 1]):
-            other = level.neighbour[entry]
-            linear[order[knot]] += equations[entry] * present[other]
+            other, value = level.neighbour[entry], by_pair[pair[entry]]
+            linear[order[knot]] += value * present[other]
             below = order[other] - order[knot]
             if below >= 0:
                 smooth = (level.laplacian[entry] + ridge * level.mass[entry]) / variance
-                matrix[order[knot], below] = equations[entry] + smooth
+                matrix[order[knot], below] = value + smooth
     return matrix, linear
 
 
@@ -142,6 +149,9 @@ class CollapsedMove:
         )
         self.band = min(bands, key=lambda band: band.width)
         self.every = interval(natural.size, self.band.width, work)
+        upper = fine.graph.entry(np.minimum(rows, columns), np.maximum(rows, columns))
+        pairs, self._pair = np.unique(upper, return_inverse=True)
+        self._size = 2 * natural.size + pairs.size
         self._gives = lazy_zeros((natural.size, fine.level.precision.shape[1]))
 
     def _equations(self, smoothness: Smoothness, k: int) -> NDArray[np.float64]:
@@ -149,19 +159,19 @@ class CollapsedMove:
         if smoothness.variance[ANOMALY] > 0:
             _fill_yield(fine.level, smoothness, k, fine.owned, self._gives)
             fine.halo.update(self._gives)
-        equations = np.zeros(fine.level.neighbour.size + 2 * self.band.order.size)
-        _fill_equations(fine.level, smoothness, k, fine.owned, self._gives, equations)
+        equations = np.zeros(self._size)
+        _fill_equations(fine.level, smoothness, k, fine.owned, self._gives, self._pair, equations)
         return fine.halo.team.total(equations)
 
     def make(
         self, smoothness: Smoothness, k: int, prior: InverseGamma | HalfT, rng: np.random.Generator
     ) -> float:
         """Update coefficient k, and return its new edge variance."""
-        level, order = self.fine.level, self.band.order
+        level, order, ridge = self.fine.level, self.band.order, smoothness.ridge
         equations, count = self._equations(smoothness, k), order.size
 
         def factorised(variance: float) -> tuple[float, float, NDArray, NDArray]:
-            factor, mean = _assemble(level, equations, self.band, smoothness.ridge, variance)
+            factor, mean = _assemble(level, equations, self._pair, self.band, ridge, variance)
             density = factorise(factor, mean) - count / 2 * math.log(variance)
             return density + prior.log_density(variance), variance, factor, mean
 
@@ -174,6 +184,6 @@ class CollapsedMove:
                 density, variance, factor, mean = proposed
         mean += rng.standard_normal(count)
         solve_transposed(factor, mean)
-        shift = mean[order] - equations[-count:]
+        shift = mean[order] - equations[:count]
         _shift(level.state, smoothness.design, k, self.fine.held, self._gives, shift)
         return variance

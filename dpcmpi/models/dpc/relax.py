@@ -222,32 +222,38 @@ def relax(
 
 
 @summing_loop
-def fill_roughness(level: Level, knots: NDArray, anomalies: bool, out: NDArray) -> None:
-    """Each knot's share of the priors' quadratic forms: (knot, L or M, statistic).
+def fill_roughness(level: Level, knots: NDArray, ridge: float, out: NDArray) -> None:
+    """Each knot's share of the priors' quadratic forms: (knot, statistic).
 
-    The statistics are the six coefficients' and then the anomaly's: over all months, over all but
-    the first and last, and between successive months.
+    First come the six coefficients'. If `out` has room, the anomaly's follow, under L and then M:
+    over all months, over all but the first and last, and between successive months.
     """
     months = level.precision.shape[1]
     for knot in knots:
-        own = level.state[knot]
+        own, shares = level.state[knot], out[knot]
         for entry in range(level.start[knot], level.start[knot + 1]):
-            if level.laplacian[entry] == 0:
+            laplacian, mass = level.laplacian[entry], level.mass[entry]
+            if laplacian == 0:
                 continue
             other = level.state[level.neighbour[entry]]
+            for k in range(COEFFICIENTS):
+                shares[k] += (laplacian + ridge * mass) * own[k] * other[k]
+            if shares.size == COEFFICIENTS:
+                continue
             here, there = own[COEFFICIENTS + months :], other[COEFFICIENTS + months :]
-            same = lagged = 0.0
-            if anomalies:
-                later = there[1:]
-                for month in range(months - 1):
-                    same += here[month] * there[month]
-                    lagged += here[month] * later[month]
-            for matrix, weight in enumerate((level.laplacian[entry], level.mass[entry])):
-                for k in range(COEFFICIENTS):
-                    out[knot, matrix, k] += weight * own[k] * other[k]
-                out[knot, matrix, COEFFICIENTS] += weight * (same + here[-1] * there[-1])
-                out[knot, matrix, COEFFICIENTS + 1] += weight * (same - here[0] * there[0])
-                out[knot, matrix, COEFFICIENTS + 2] += weight * lagged
+            same, lagged, later = 0.0, 0.0, there[1:]
+            for month in range(months - 1):
+                same += here[month] * there[month]
+                lagged += here[month] * later[month]
+            for first, weight in ((COEFFICIENTS, laplacian), (COEFFICIENTS + 3, mass)):
+                shares[first] += weight * (same + here[-1] * there[-1])
+                shares[first + 1] += weight * (same - here[0] * there[0])
+                shares[first + 2] += weight * lagged
+
+
+def roughness_shape(anomalies: bool) -> tuple[int]:
+    """Of one knot's statistics in `fill_roughness`."""
+    return (COEFFICIENTS + 2 * 3 * anomalies,)
 
 
 @loop

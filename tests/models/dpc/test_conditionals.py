@@ -171,15 +171,14 @@ def test_platforms_and_the_basin_centre_on_their_joint_mean():
 def test_the_priors_quadratic_forms_and_determinant():
     chain = ready(Terms())
     state, now = chain.state, chain.state.scalars
-    sums = state.fine.total(relax.fill_roughness, (2, 9), True)
+    sums = state.fine.total(relax.fill_roughness, relax.roughness_shape(True), chain.ridge)
     coefficients, anomalies = state.nodes[:, :6], state.nodes[:, 6 + MONTHS :]
     expected = np.diag(coefficients.T @ plain.structure(state, chain.ridge) @ coefficients)
-    np.testing.assert_allclose(sums[0, :6] + chain.ridge * sums[1, :6], expected)
+    np.testing.assert_allclose(sums[:6], expected)
     structure = plain.structure(state, now.decay)
     squares = np.sum(anomalies * (structure @ anomalies @ time_precision(now.persistence)))
-    assert anomaly._squares(sums[:, 6:], now.persistence, np.log(now.decay)) == pytest.approx(
-        squares
-    )
+    found = anomaly._squares(sums[6:].reshape(2, 3), now.persistence, np.log(now.decay))
+    assert found == pytest.approx(squares)
     series = anomaly.log_determinant_series(state.laplacian, state.mass, (1e-4, 4))
     found = Chebyshev(series, np.log([1e-4, 4]))(np.log(now.decay))
     assert found == pytest.approx(np.linalg.slogdet(structure)[1], abs=1e-6)
