@@ -23,9 +23,9 @@ from dpcmpi.models.dpc.study import prepare
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 
-SIZES = (2, 13, 64, 256)
+ROUNDS = {2: 31, 13: 31, 64: 15, 256: 7}
+"""By the number of ranks. With few rounds the slowest rank is merely the unluckiest."""
 SWEEPS = 4  # one whole cycle of the moves that take turns
-ROUNDS = 15
 
 
 class Recording:
@@ -69,7 +69,8 @@ def record(size: int, study: Study, records: Records, lattice: Lattice) -> list[
 
 def compare(alone: list[Recording], team: list[Recording], costs: Costs) -> dict[str, Any]:
     """The two take turns, and each stretch of work counts at its median over the rounds."""
-    rounds = [[[each.replay() for each in case] for case in (alone, team)] for _ in range(ROUNDS)]
+    turns = range(ROUNDS[len(team)])
+    rounds = [[[each.replay() for each in case] for case in (alone, team)] for _ in turns]
     serial, parallel = (
         finishing_time([each.rank.tape for each in case], np.median(busy, axis=0), costs) / SWEEPS
         for case, busy in zip((alone, team), zip(*rounds, strict=True), strict=True)
@@ -88,5 +89,5 @@ def project(bench: Bench) -> dict[str, Any]:
     study, records, options, _ = prepare(dpcmpi.read(bench.simulated()), options, Communicator())
     model = study, records, build_lattice(study, options, 4)
     alone = record(1, *model)
-    found = {size: compare(alone, record(size, *model), costs) for size in SIZES}
+    found = {size: compare(alone, record(size, *model), costs) for size in ROUNDS}
     return {"latency_and_seconds_per_byte": costs, "ranks": found}

@@ -36,8 +36,11 @@ def started(source: str, preset: str, team: Communicator) -> AtlasSampler:
 
 
 def seconds_per_sweep(sampler: AtlasSampler, turn: int) -> float:
+    """After one that is not timed, which fills the caches and wakes a core that has slept."""
+    first = turn * (SWEEPS + 1) + 1
+    sampler.sweep(Step(0, 0, first, 10**6))
     began = time.perf_counter()
-    for sweep in range(turn * SWEEPS + 1, (turn + 1) * SWEEPS + 1):
+    for sweep in range(first + 1, first + 1 + SWEEPS):
         sampler.sweep(Step(0, 0, sweep, 10**6))
     return (time.perf_counter() - began) / SWEEPS
 
