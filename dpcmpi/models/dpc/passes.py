@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.kernels import (
+    INNER,
     Points,
     average_of_corners,
     average_of_knots,
@@ -159,6 +160,17 @@ def draw_precisions(points: Points, rows: Rows, noise: Noise, key: Any) -> None:
             store(rows.precision, at, where(real_lanes(points, group, at), precision, 0))
 
 
+@lanewise
+def _add_products(rows: Rows, at: int, precision: Any, corners: int, slots: NDArray) -> None:
+    slot, residual = 0, load(rows.residual, at)
+    for i in range(corners):
+        weighted = precision * load(rows.by_corner, (i, at))
+        slots[slot] += lane_sum(weighted * residual)
+        for k in range(i + 1):
+            slots[slot + 1 + k] += lane_sum(weighted * load(rows.by_corner, (k, at)))
+        slot += i + 2
+
+
 @loop
 def reduce_cells(points: Points, rows: Rows, sums: NDArray) -> None:
     """Each cell's normal equations by month, from the weights w in `by_corner`.
@@ -169,24 +181,19 @@ def reduce_cells(points: Points, rows: Rows, sums: NDArray) -> None:
     for group in range(points.cell.size):
         out = sums[points.cell[group]]
         out[:] = 0
-        for at in range(points.start[group], points.stop[group], SINGLES):
+        row, stop = points.start[group], points.stop[group]
+        last_load = stop - 1 - (stop - 1 - row) % SINGLES
+        while row < stop:  # as many rows of one month as a load holds
+            at, month = min(row, last_load), rows.month[row]
             months = convert(load(rows.month, at), np.float32)
-            row, stop = at, min(at + SINGLES, points.stop[group])
-            while row < stop:
-                month = rows.month[row]
-                later = months > month
-                precision = where(later, 0, where(months < month, 0, load(rows.precision, at)))
-                slot = 0
-                for i in range(rows.by_corner.shape[0]):
-                    weighted = precision * load(rows.by_corner, (i, at))
-                    out[slot, month] += lane_sum(weighted * load(rows.residual, at))
-                    for k in range(i + 1):
-                        out[slot + 1 + k, month] += lane_sum(
-                            weighted * load(rows.by_corner, (k, at))
-                        )
-                    slot += i + 2
-                while row < stop and rows.month[row] == month:
-                    row += 1
+            taken = where(real_lanes(points, group, at), like(months, 1), 0)
+            taken = where(months > month, 0, where(lane_numbers(months) < row - at, 0, taken))
+            row += int(lane_sum(taken))
+            precision, corners = taken * load(rows.precision, at), rows.by_corner.shape[0]
+            if corners == INNER:  # a constant, so that the loops unroll
+                _add_products(rows, at, precision, INNER, out[:, month])
+            else:
+                _add_products(rows, at, precision, corners, out[:, month])
 
 
 def slot_tables(corners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
