@@ -57,16 +57,18 @@ class RowProduct:
     """A sparse matrix times an array of distributed rows.
 
     The owner of each output row borrows the inputs and sums them in column order, so the result is
-    the same however the rows are shared out.
+    the same however the rows are shared out. If several ranks need an output row, `out_owner` is
+    (owner, row), and each computes it.
     """
 
     def __init__(
         self, team: Communicator, matrix: sparse.sparray, out_owner: NDArray, in_owner: NDArray
     ) -> None:
-        entries = sparse.coo_array(matrix)
+        entries, owners = sparse.coo_array(matrix), np.atleast_2d(out_owner)
         self.matrix = SparseRows.of(matrix)
-        self.rows = np.flatnonzero(out_owner == team.rank)
-        self.halo = Halo(team, in_owner, entries.col, out_owner[entries.row])
+        self.rows = np.flatnonzero((owners == team.rank).any(axis=0))
+        inputs, readers = np.tile(entries.col, len(owners)), owners[:, entries.row].ravel()
+        self.halo = Halo(team, in_owner, inputs, readers)
 
     def apply(self, inputs: NDArray, out: NDArray, add: bool = False) -> None:
         """Set this rank's rows of `out` to the product, or add it to them."""

@@ -121,7 +121,8 @@ def _fill_fit(level: Level, knots: NDArray, change: NDArray, out: NDArray) -> No
             a += own[month] * linear[month]
             c += own_change[month] * linear[month]
         for entry in range(level.start[knot], level.start[knot + 1]):
-            other, precision = level.state[level.neighbour[entry]], level.precision[entry]
+            other = level.state[level.neighbour[entry]]
+            precision = level.precision[level.pair[entry]]
             field, anomaly = other[COEFFICIENTS:], other[COEFFICIENTS + months :]
             other_change = change[level.neighbour[entry]]
             for month in range(months):

@@ -103,7 +103,8 @@ class Chain:
         self.rows.precision[:] = state.strip.real
         state.reduce(self.points, round_shapes(lattice.knots, lattice.reach))
         reference, level = lazy_zeros(state.field.shape, np.float32), state.fine.level
-        reference[state.fine.owned] = level.precision[level.diagonal[state.fine.owned]]
+        owned = state.fine.owned
+        reference[owned] = level.precision[level.pair[level.diagonal[owned]]]
         return reference
 
     def sweep(self, step: Step) -> None:

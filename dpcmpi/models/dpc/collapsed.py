@@ -40,7 +40,7 @@ def _fill_yield(level: Level, prior: Smoothness, k: int, knots: NDArray, out: ND
     for knot in knots:
         entry = level.diagonal[knot]
         stiffness = level.laplacian[entry] + prior.decay * level.mass[entry]
-        precision, row = level.precision[entry], out[knot]
+        precision, row = level.precision[level.pair[entry]], out[knot]
         for month in range(row.size):
             pinned = precision[month] * prior.variance[ANOMALY]
             row[month] = prior.design[month, k] * pinned / (pinned + stiffness)
@@ -66,18 +66,9 @@ class Band(NamedTuple):
 
 @vectorised
 def _fill_equations(
-    level: Level,
-    prior: Smoothness,
-    k: int,
-    knots: NDArray,
-    gives: NDArray,
-    pair: NDArray,
-    out: NDArray,
+    level: Level, prior: Smoothness, k: int, knots: NDArray, gives: NDArray, out: NDArray
 ) -> None:
-    """The normal equations of the shift: the knots' values, their gradients, then the matrix.
-
-    That is symmetric, so an entry and its mirror image share the place `pair[entry]`.
-    """
+    """The shift's normal equations: the knots' values, their gradients, then the matrix by pair."""
     count, months = gives.shape
     regressor, gradient = prior.design[:, k].copy(), np.empty(level.state.shape[1])
     by_field, by_anomaly = gradient[COEFFICIENTS:], gradient[COEFFICIENTS + months :]
@@ -93,18 +84,19 @@ def _fill_equations(
             slope += moves[month] * by_field[month] - weight * strain[month] * by_anomaly[month]
         out[knot], out[count + knot] = level.state[knot, k], slope
         for entry in range(level.diagonal[knot], level.start[knot + 1]):
-            other, precision = gives[level.neighbour[entry]], level.precision[entry]
+            other = gives[level.neighbour[entry]]
+            precision = level.precision[level.pair[entry]]
             coupling = weight * (level.laplacian[entry] + prior.decay * level.mass[entry])
             total = 0.0
             for month in range(months):
                 total += moves[month] * precision[month] * (regressor[month] - other[month])
                 total += coupling * strain[month] * other[month]
-            out[2 * count + pair[entry]] = total
+            out[2 * count + level.pair[entry]] = total
 
 
 @jit
 def _assemble(
-    level: Level, equations: NDArray, pair: NDArray, band: Band, ridge: float, variance: float
+    level: Level, equations: NDArray, band: Band, ridge: float, variance: float
 ) -> tuple[NDArray, NDArray]:
     """The precision and the linear term of the coefficient's field."""
     order, width = band
@@ -113,7 +105,7 @@ def _assemble(
     for knot in range(order.size):
         linear[order[knot]] = slope[knot]
         for entry in range(level.start[knot], level.start[knot + 1]):
-            other, value = level.neighbour[entry], by_pair[pair[entry]]
+            other, value = level.neighbour[entry], by_pair[level.pair[entry]]
             linear[order[knot]] += value * present[other]
             below = order[other] - order[knot]
             if below >= 0:
@@ -149,9 +141,6 @@ class CollapsedMove:
         )
         self.band = min(bands, key=lambda band: band.width)
         self.every = interval(natural.size, self.band.width, work)
-        upper = fine.graph.entry(np.minimum(rows, columns), np.maximum(rows, columns))
-        pairs, self._pair = np.unique(upper, return_inverse=True)
-        self._size = 2 * natural.size + pairs.size
         self._gives = lazy_zeros((natural.size, fine.level.precision.shape[1]))
 
     def _equations(self, smoothness: Smoothness, k: int) -> NDArray[np.float64]:
@@ -159,8 +148,8 @@ class CollapsedMove:
         if smoothness.variance[ANOMALY] > 0:
             _fill_yield(fine.level, smoothness, k, fine.owned, self._gives)
             fine.halo.update(self._gives)
-        equations = np.zeros(self._size)
-        _fill_equations(fine.level, smoothness, k, fine.owned, self._gives, self._pair, equations)
+        equations = np.zeros(2 * self.band.order.size + len(fine.level.precision))
+        _fill_equations(fine.level, smoothness, k, fine.owned, self._gives, equations)
         return fine.halo.team.total(equations)
 
     def make(
@@ -171,7 +160,7 @@ class CollapsedMove:
         equations, count = self._equations(smoothness, k), order.size
 
         def factorised(variance: float) -> tuple[float, float, NDArray, NDArray]:
-            factor, mean = _assemble(level, equations, self._pair, self.band, ridge, variance)
+            factor, mean = _assemble(level, equations, self.band, ridge, variance)
             density = factorise(factor, mean) - count / 2 * math.log(variance)
             return density + prior.log_density(variance), variance, factor, mean
 

@@ -49,6 +49,11 @@ class Graph(NamedTuple):
         size = np.int64(self.row.size)
         return np.searchsorted(rows * size + columns, row * size + column)
 
+    def pairs(self) -> tuple[NDArray, NDArray]:
+        """The entries on and above the diagonal, and which of them each entry is or mirrors."""
+        ends = np.sort(self.entries(), axis=0)
+        return np.unique(self.entry(*ends), return_inverse=True)
+
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
     pattern = sparse.csr_array(matrix).sign()
@@ -86,16 +91,16 @@ def _coarsen(fine: Graph) -> tuple[Graph, sparse.csr_array]:
 
 
 def _galerkin(fine: Graph, coarse: Graph, spread: sparse.csr_array) -> sparse.csr_array:
-    """The map from the entries of a fine matrix H to those of spread' H spread."""
+    """The map from the pairs of a symmetric fine matrix H to those of spread' H spread."""
     left, right = (sparse.coo_array(spread[nodes]) for nodes in fine.entries())
     first = np.searchsorted(right.row, np.arange(right.shape[0] + 1))
     count = np.diff(first)[left.row]
     i = np.repeat(np.arange(left.nnz), count)
     k = first[left.row[i]] + np.arange(i.size) - np.repeat(np.cumsum(count) - count, count)
-    place = coarse.entry(left.col[i], right.col[k]), left.row[i]
-    return sparse.csr_array(
-        (left.data[i] * right.data[k], place), (coarse.pattern.nnz, left.shape[0])
-    )
+    upper, pair = fine.pairs()
+    place = coarse.entry(left.col[i], right.col[k]), pair[left.row[i]]
+    shape = coarse.pattern.nnz, upper.size
+    return sparse.csr_array((left.data[i] * right.data[k], place), shape)[coarse.pairs()[0]]
 
 
 class Grid:
@@ -104,7 +109,7 @@ class Grid:
     def __init__(self, graph: Graph, team: Communicator, months: int, period: int = 2) -> None:
         self.graph = graph
         rows, columns = graph.entries()
-        nodes = np.arange(graph.row.size)
+        nodes, (upper, pair) = np.arange(graph.row.size), graph.pairs()
         shape = nodes.size, COEFFICIENTS + 2 * months
         self.level = Level(
             graph.pattern.indptr.astype(np.int64),
@@ -112,12 +117,14 @@ class Grid:
             graph.entry(nodes, nodes),
             graph.laplacian[rows, columns],
             graph.mass[rows, columns],
-            lazy_zeros((rows.size, months), np.float32),
+            pair,
+            lazy_zeros((upper.size, months), np.float32),
             lazy_zeros(shape),
             lazy_zeros(shape),
         )
         self.gradient = lazy_zeros(shape)
         self.entry_owner = graph.owner[rows]
+        self.pair_owners = graph.owner[np.stack([rows[upper], columns[upper]])]
         self.halo = Halo(team, graph.owner, columns, self.entry_owner)
         self.owned = np.flatnonzero(graph.owner == team.rank)
         self.held = np.union1d(self.owned, columns[self.entry_owner == team.rank]).astype(np.intp)
@@ -169,7 +176,7 @@ class Multigrid:
             self.grids.append(above)
             self.transfers.append(
                 Transfer(
-                    RowProduct(team, galerkin, above.entry_owner, below.entry_owner),
+                    RowProduct(team, galerkin, above.pair_owners, below.pair_owners[0]),
                     RowProduct(team, spread.T, graph.owner, below.graph.owner),
                     RowProduct(team, spread, below.graph.owner, graph.owner),
                 )
@@ -186,15 +193,15 @@ class Multigrid:
         owner = np.repeat(strip.cell_owner, slots)
 
         def product(rows: NDArray, columns: NDArray, row_owner: NDArray) -> RowProduct:
-            place, shape = (rows.ravel(), columns.ravel()), (row_owner.size, owner.size)
+            place, shape = (rows.ravel(), columns.ravel()), (row_owner.shape[-1], owner.size)
             matrix = sparse.csr_array((np.ones(rows.size), place), shape)
             return RowProduct(strip.team, matrix, row_owner, owner)
 
-        entries = graph.entry(corners[:, :, None], corners[:, None, :])
+        left, right = corners[:, :, None], corners[:, None, :]
+        pairs, once = self.fine.level.pair[graph.entry(left, right)], left <= right
+        sources = cells[:, None, None] * slots + pair_slot
         self._gradients = product(corners, cells[:, None] * slots + residual_slot, graph.owner)
-        self._precisions = product(
-            entries, cells[:, None, None] * slots + pair_slot, self.fine.entry_owner
-        )
+        self._precisions = product(pairs[once], sources[once], self.fine.pair_owners)
         self.cell_sums = lazy_zeros((strip.lattice.cells, slots, strip.months), np.float32)
         self.data_gradient = lazy_zeros((graph.row.size, strip.months), np.float32)
 

@@ -55,11 +55,12 @@ def _solve(state: State) -> NDArray[np.float64]:
     """Penalised least squares from the assembled normal equations, on the root."""
     fine, team, design = state.fine, state.team, state.design * state.terms.coefficients
     entries = np.flatnonzero(fine.entry_owner == team.rank)
+    pairs = fine.level.pair[entries]
     products = np.einsum("ti,tk->tik", design, design)
     blocks = np.zeros((entries.size, COEFFICIENTS, COEFFICIENTS))
     right = np.zeros((len(state.nodes), COEFFICIENTS))
     for month, row in enumerate(design):  # month by month: BLAS would round by the strip's shape
-        blocks += fine.level.precision[entries, month, None, None] * products[month]
+        blocks += fine.level.precision[pairs, month, None, None] * products[month]
         right[fine.owned] += fine.level.linear[fine.owned, COEFFICIENTS + month, None] * row
     blocks, right = gather_rows(team, entries, blocks, fine.entry_owner.size), state.gather(right)
     solution = None

@@ -35,8 +35,10 @@ class Level(NamedTuple):
     diagonal: NDArray[np.int64]
     laplacian: NDArray[np.float64]
     mass: NDArray[np.float64]
+    pair: NDArray[np.intp]
+    """The row of `precision` that an entry shares with its mirror image."""
     precision: NDArray[np.float32]
-    """(entry, month)"""
+    """(pair, month)"""
     linear: NDArray[np.float64]
     state: NDArray[np.float64]
 
@@ -72,7 +74,8 @@ def node_gradient(level: Level, prior: Smoothness, node: int, out: NDArray) -> N
     for k in range(out.size):
         out[k] = level.linear[node, k]
     for entry in range(level.start[node], level.start[node + 1]):
-        other, precision = level.state[level.neighbour[entry]], level.precision[entry]
+        other = level.state[level.neighbour[entry]]
+        precision = level.precision[level.pair[entry]]
         for k in range(COEFFICIENTS):
             out[k] -= (level.laplacian[entry] + prior.ridge * level.mass[entry]) * other[k]
         other_field, other_anomaly = other[COEFFICIENTS:], other[COEFFICIENTS + months :]
@@ -99,7 +102,7 @@ def set_linear(level: Level, nodes: NDArray, gradient: NDArray) -> None:
             linear[month] = gradient[node, month]
         for entry in range(level.start[node], level.start[node + 1]):
             field = level.state[level.neighbour[entry], COEFFICIENTS:]
-            precision = level.precision[entry]
+            precision = level.precision[level.pair[entry]]
             for month in range(precision.size):
                 linear[month] += precision[month] * field[month]
 
@@ -119,8 +122,9 @@ def _condition(
     series.variance[ANOMALY, lane] = prior.variance[ANOMALY] * compliance
     field, anomaly = mean[COEFFICIENTS:], mean[COEFFICIENTS + months :]
     old_field, old_anomaly = state[COEFFICIENTS:], state[COEFFICIENTS + months :]
+    precisions = level.precision[level.pair[entry]]
     for month in range(months):
-        precision = level.precision[entry, month]
+        precision = precisions[month]
         seen = precision > _NO_DATA
         observed = old_field[month] + field[month] / max(precision, _NO_DATA)
         expected = anomaly[month] = old_anomaly[month] + anomaly[month] * compliance

@@ -60,8 +60,9 @@ def test_normal_equations(chain):
     state.reduce(chain.points, state.mean_kernel.derived)
     by_month = (chain.rows.month[real, None] == np.arange(12)) * chain.rows.precision[real, None]
     precision = np.einsum("ni,nk,nt->ikt", weights, weights, by_month)
-    np.testing.assert_allclose(level.precision, precision[state.fine.graph.entries()], atol=1e-4)
-    assert level.precision.sum() == pytest.approx(precision.sum(), rel=1e-5)
+    by_entry = level.precision[level.pair]
+    np.testing.assert_allclose(by_entry, precision[state.fine.graph.entries()], atol=1e-4)
+    assert by_entry.sum() == pytest.approx(precision.sum(), rel=1e-5)
     linear = weights.T @ (by_month * chain.rows.target[real, None])
     np.testing.assert_allclose(level.linear[:, 6:18], linear, atol=5e-4)
 
