@@ -40,7 +40,8 @@ def distance_from_woa(bench: Bench, atlas: xr.Dataset) -> float:
 
 def atlases(bench: Bench) -> dict[str, Any]:
     """The default model on two ranks, from start to report; and objmap's default."""
-    found = {}
+    found, brief = {}, {"warmup": 10, "draws": 10}
+    bench.fit(bench.data / "ecomon_train.csv.gz", "compile", 2, brief)  # fills numba's cache
     for name in BUMP_SPACING:
         train, test = (bench.data / f"{name}_{part}.csv.gz" for part in ("train", "test"))
         summary, run = bench.fit(train, name, 2, {}), dpcmpi.open_run(bench.work / name)
