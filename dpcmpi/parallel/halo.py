@@ -6,11 +6,13 @@ owns or borrows. The system backs untouched pages with no memory, so a rank pays
 
 import math
 import mmap
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
+from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.sparse_rows import SparseRows, add_product
 from dpcmpi.parallel.communicator import Communicator
 
@@ -21,6 +23,35 @@ def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray
     size = max(count * np.dtype(dtype).itemsize, 1)
     pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
+@loop
+def _pack(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
+    for index, row in enumerate(rows):
+        for k in range(array.shape[1]):
+            buffer[index, k] = array[row, k]
+
+
+@loop
+def _unpack(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
+    for index, row in enumerate(rows):
+        for k in range(array.shape[1]):
+            array[row, k] = buffer[index, k]
+
+
+class _Messages(NamedTuple):
+    """Room for some rows of an array, and each rank's part of it."""
+
+    rows: NDArray[np.intp]
+    buffer: NDArray
+    by_rank: dict[int, NDArray]
+
+    @classmethod
+    def of(cls, rows_by_rank: dict[int, NDArray], like: NDArray) -> Self:
+        rows = np.concatenate([np.zeros(0, np.intp), *rows_by_rank.values()])
+        buffer = np.empty((rows.size, like.shape[1]), like.dtype)
+        parts = np.split(buffer, np.cumsum([each.size for each in rows_by_rank.values()]))
+        return cls(rows, buffer, dict(zip(rows_by_rank, parts[:-1], strict=True)))
 
 
 class Halo:
@@ -35,6 +66,7 @@ class Halo:
         remote = owners != readers
         self.outgoing = self._by_rank(rows, readers, remote & (owners == team.rank))
         self.incoming = self._by_rank(rows, owners, remote & (readers == team.rank))
+        self._messages: dict[tuple[int, np.dtype], list[_Messages]] = {}
 
     @staticmethod
     def _by_rank(rows: NDArray, ranks: NDArray, chosen: NDArray) -> dict[int, NDArray]:
@@ -42,15 +74,16 @@ class Halo:
         return {int(rank): np.unique(rows[ranks == rank]) for rank in np.unique(ranks)}
 
     def update(self, array: NDArray) -> None:
-        """Refresh the borrowed rows."""
-        if self.team.size > 1:
-            received = {
-                rank: np.empty((rows.size, *array.shape[1:]), array.dtype)
-                for rank, rows in self.incoming.items()
-            }
-            self.team.swap({rank: array[rows] for rank, rows in self.outgoing.items()}, received)
-            for rank, rows in self.incoming.items():
-                array[rows] = received[rank]
+        """Refresh the borrowed rows of a two-dimensional array."""
+        if self.team.size == 1:
+            return
+        kind = array.shape[1], array.dtype
+        if kind not in self._messages:
+            self._messages[kind] = [_Messages.of(r, array) for r in (self.outgoing, self.incoming)]
+        sent, received = self._messages[kind]
+        _pack(array, sent.rows, sent.buffer)
+        self.team.swap(sent.by_rank, received.by_rank)
+        _unpack(array, received.rows, received.buffer)
 
 
 class RowProduct:
