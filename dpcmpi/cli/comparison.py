@@ -9,7 +9,7 @@ import typer
 from dpcmpi.cli.arguments import Config, Files, Json, Ranks, show
 from dpcmpi.cli.flags import with_flags
 from dpcmpi.cli.ranks import hand_over
-from dpcmpi.models.dpc.questions_options import NOT_FOR_FOLDS, CrossValidateOptions
+from dpcmpi.models.dpc.products.options import NOT_FOR_FOLDS, CrossValidateOptions
 
 PANEL = "Choosing between fits"
 

@@ -9,7 +9,7 @@ import typer
 
 from dpcmpi.cli.arguments import Json, RunPath, show
 from dpcmpi.cli.flags import with_flags
-from dpcmpi.models.dpc import questions_options as asked
+from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.options import Options
 
 if TYPE_CHECKING:

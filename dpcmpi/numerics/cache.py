@@ -7,9 +7,10 @@ import hashlib
 import inspect
 import os
 import pickle
+import re
 import tempfile
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,42 @@ from llvmlite.binding import Linkage
 from numba.core import caching, codegen, compiler, serialize
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_IMPORT = re.compile(r"^[ \t]*(?:from +(\.*)([\w.]*) +)?import +(\([^)]*\)|(?:.*\\\n)*.*)", re.M)
+
+
+def _root(path: Path) -> Path:
+    """The folder from which a file's package is imported."""
+    return next(folder for folder in path.parents if not (folder / "__init__.py").exists())
+
+
+def _named_modules(path: Path) -> Iterator[Path]:
+    """Each module that a file may import from its own package or from this one, with no suffix."""
+    source = re.sub("#.*", "", path.read_text(encoding="utf-8"))
+    for dots, package, names in _IMPORT.findall(source):
+        for root in [path.parents[len(dots) - 1]] if dots else {_root(path), _root(Path(__file__))}:
+            for name in ["", *re.findall(r"[\w.]+", names)]:
+                yield root.joinpath(*package.split("."), *name.split("."))
 
 
 @functools.cache
-def _fingerprint(folder: Path) -> str:
-    """A digest of the compiled sources in a folder and in this one."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
-        source = path.read_bytes()
-        if b"numerics.jit" in source or b"numba" in source:
-            digest.update(source)
-    return digest.hexdigest()[:16]
+def _imports(path: Path) -> set[Path]:
+    files = (Path(f"{m}{end}") for m in _named_modules(path) for end in (".py", "/__init__.py"))
+    return {file for file in set(files) if file.is_file()}
+
+
+@functools.cache
+def _fingerprint(path: Path) -> str:
+    """A digest of a source file and of all that it imports, directly or not.
+
+    Compiled code holds copies of the functions and constants that it takes from any of them.
+    """
+    reached, waiting = {path}, [path]
+    while waiting:
+        new = _imports(waiting.pop()) - reached
+        reached |= new
+        waiting += new
+    sources = sorted(file.read_bytes() for file in reached)
+    return hashlib.sha256(b"\0".join([numba.__version__.encode(), *sources])).hexdigest()[:16]
 
 
 class _PrivateTemporaryLocator(caching.UserWideCacheLocator):
@@ -94,7 +120,7 @@ class Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        sources = _fingerprint(Path(inspect.getfile(function)).parent)
+        sources = _fingerprint(Path(inspect.getfile(function)))
         self._cache_file: Any = _Entries(self._cache_path, self._impl.filename_base, sources)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.errors import InputError
-from dpcmpi.models.dpc.questions_options import CrossValidateOptions
+from dpcmpi.models.dpc.products.options import CrossValidateOptions
 from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.world import world
@@ -80,8 +80,8 @@ def _doubts(runs: list[Run]) -> Iterator[str]:
 
 def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str, Any]]:
     """The time-stationary model on a run's rows: with the paper's sd, then with the best."""
-    from dpcmpi.models.dpc import baseline
-    from dpcmpi.models.dpc.records import error_variances, is_celsius
+    from dpcmpi.models.dpc.study.records import error_variances, is_celsius
+    from dpcmpi.models.dpc.validation import baseline
 
     fitted, rows, variable = run.joint_draws().fitted, run.rows, run.options.variable
     expected, distance = baseline.look_up(baseline.open_climatology(choice, variable), rows)
@@ -135,9 +135,10 @@ def cross_validate(
 
     Under mpirun every rank makes the same call, and every rank gets the same result.
     """
-    from dpcmpi.models.dpc import folds
+    from dpcmpi.models.dpc.samplers import lay_out
+    from dpcmpi.models.dpc.validation import folds
 
     ranks, own = world(), {key: options.pop(key) for key in ("folds", "blocks") if key in options}
     source, options, _ = configure(MODELS["dpc"], source, options, config, ranks)
     settings = CrossValidateOptions.parse(options | own, str(config or ""))
-    return folds.cross_validate(read_share(source, settings, ranks), settings, ranks)
+    return folds.cross_validate(read_share(source, settings, ranks), settings, lay_out, ranks)

@@ -15,13 +15,13 @@ import xarray as xr
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc import questions_options as asked
+from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.results.atlas import write_atlas
 from dpcmpi.results.folder import RUN_FILES, RunFolder
 from dpcmpi.results.tables import as_text, write_table
 
 if TYPE_CHECKING:
-    from dpcmpi.models.dpc.questions import Posterior
+    from dpcmpi.models.dpc.products.averages import JointDraws
 
 Out = str | PathLike[str] | None
 _NETCDF, _CSV = (".nc", ".nc4"), (".csv", ".csv.gz")
@@ -68,17 +68,17 @@ class Questions:
             raise InputError(f"-o {path}: that is one of a run's own files; choose another name")
         return path
 
-    def joint_draws(self) -> "Posterior":
+    def joint_draws(self) -> "JointDraws":
         """The stored draws of the field, with all that is needed to evaluate them."""
         from dpcmpi.engine.draws import Draws
-        from dpcmpi.models.dpc.fitted import Fitted
-        from dpcmpi.models.dpc.maps import Quantity
-        from dpcmpi.models.dpc.questions import Posterior
+        from dpcmpi.models.dpc import samplers
+        from dpcmpi.models.dpc.products.averages import JointDraws
+        from dpcmpi.models.dpc.study.fitted import Quantity
 
         self._main_model_only()
         options = self.options
-        return Posterior(
-            Fitted.load(self.folder / "model.h5"),
+        return JointDraws(
+            samplers.load(self.folder),
             Draws.of(self.folder),
             Quantity(options.variable, self.summary["units"].get(options.variable)),
             Region.of(*options.region),
@@ -87,10 +87,10 @@ class Questions:
         )
 
     def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
-        from dpcmpi.models.dpc import questions
+        from dpcmpi.models.dpc.products import averages
 
         path = out and self._output(out, *_CSV, *_NETCDF)
-        answer = getattr(questions, name)(self.joint_draws(), options)
+        answer = getattr(averages, name)(self.joint_draws(), options)
         if isinstance(path, Path) and path.suffix.lower() in _NETCDF:
             write_atlas(path, answer)
         elif isinstance(path, Path):
@@ -131,7 +131,7 @@ class Questions:
 
         Keywords: `members`, `period`, `region`, `resolution`.
         """
-        from dpcmpi.models.dpc.questions_maps import ensemble
+        from dpcmpi.models.dpc.products.ensembles import ensemble
 
         path, settings = out and self._output(out, *_NETCDF), asked.EnsembleOptions.parse(options)
         members = ensemble(self.joint_draws(), settings)
@@ -141,7 +141,7 @@ class Questions:
 
     def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The atlas again, with another `resolution`, `region` or `base_period`."""
-        from dpcmpi.models.dpc.questions_maps import remap
+        from dpcmpi.models.dpc.products.ensembles import remap
 
         path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)
         atlas = remap(self.joint_draws(), settings, self.rows)

@@ -9,8 +9,8 @@ import pandas as pd
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc import simulate as synthetic
-from dpcmpi.models.dpc.maps import check_size
 from dpcmpi.models.dpc.options import SimulateOptions
+from dpcmpi.models.dpc.products.maps import check_size
 from dpcmpi.parallel.world import world
 from dpcmpi.results.atlas import write_atlas
 from dpcmpi.results.tables import write_table

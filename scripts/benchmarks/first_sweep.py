@@ -7,7 +7,7 @@ import time
 
 import dpcmpi
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc.chain import Chain
+from dpcmpi.models.dpc.lattice.mcmc.chain import Chain
 
 job, sweep = json.loads(sys.argv[1]), Chain.sweep
 began = job.pop("began")

@@ -14,12 +14,12 @@ import dpcmpi
 from benchmarks.harness import Bench, output_of, peer_command
 from dpcmpi.engine.diagnostics import rhat_and_ess
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc.kernels import fill_weights
+from dpcmpi.models.dpc.lattice.definition import TREND
+from dpcmpi.models.dpc.lattice.geometry.kernels import fill_weights
+from dpcmpi.models.dpc.lattice.sampler import LatticeSampler, build_sampler
+from dpcmpi.models.dpc.lattice.spacing import build_lattice
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.priors import TREND
-from dpcmpi.models.dpc.sampler import AtlasSampler, build_sampler
-from dpcmpi.models.dpc.spacing import build_lattice
-from dpcmpi.models.dpc.study import prepare
+from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 
@@ -27,7 +27,7 @@ SETTING = {"region": (-68, -40, 28, 44), "period": (1961, 1964)}
 ROWS, DISCOUNT, WARMUP, DRAWS = 10_000, 0.95, 500, 10_000
 
 
-def _sampler() -> AtlasSampler:
+def _sampler() -> LatticeSampler:
     alone, options = Communicator(), FitOptions(preset="paper", kernel="bezier", **SETTING)
     observations = dpcmpi.read(dpcmpi.simulate(n=ROWS, **SETTING))
     study, records, options, _ = prepare(observations, options, alone)
@@ -37,7 +37,7 @@ def _sampler() -> AtlasSampler:
     return sampler
 
 
-def _problem(sampler: AtlasSampler) -> dict[str, Any]:
+def _problem(sampler: LatticeSampler) -> dict[str, Any]:
     """The posterior, in arrays that mean something without dpcmpi."""
     state, chain, strip = sampler.state, sampler.chain, sampler.state.strip
     points, rows, real, cap = strip.points, strip.rows, strip.real, chain.priors.drift_cap
@@ -65,7 +65,7 @@ def _problem(sampler: AtlasSampler) -> dict[str, Any]:
     }
 
 
-def _own_draws(sampler: AtlasSampler) -> tuple[NDArray, float]:
+def _own_draws(sampler: LatticeSampler) -> tuple[NDArray, float]:
     """(draw, knot, twelve months of climatology and the trend), and the seconds they took."""
     state, draws, began = sampler.state, [], 0.0
     for sweep in range(1, WARMUP + DRAWS + 1):

@@ -14,12 +14,12 @@ import dpcmpi
 from benchmarks.harness import Bench, on_ranks
 from benchmarks.replay import Board, Costs, Rank, finishing_time
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc.lattice import Lattice
+from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
+from dpcmpi.models.dpc.lattice.sampler import build_sampler
+from dpcmpi.models.dpc.lattice.spacing import build_lattice
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.sampler import Study, build_sampler
-from dpcmpi.models.dpc.spacing import build_lattice
-from dpcmpi.models.dpc.strip import Records
-from dpcmpi.models.dpc.study import prepare
+from dpcmpi.models.dpc.study.preparation import Study, prepare
+from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 

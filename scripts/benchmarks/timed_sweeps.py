@@ -12,10 +12,10 @@ import numpy as np
 import dpcmpi
 from benchmarks import baselines
 from dpcmpi.engine.sampler import Step
+from dpcmpi.models.dpc.lattice.sampler import LatticeSampler, build_sampler
+from dpcmpi.models.dpc.lattice.spacing import build_lattice
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.sampler import AtlasSampler, build_sampler
-from dpcmpi.models.dpc.spacing import build_lattice
-from dpcmpi.models.dpc.study import prepare
+from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.parallel.world import world
@@ -24,7 +24,7 @@ SWEEPS = 4  # one whole cycle of the moves that take turns
 job, ranks = json.loads(sys.argv[1]), world()
 
 
-def started(source: str, preset: str, team: Communicator) -> AtlasSampler:
+def started(source: str, preset: str, team: Communicator) -> LatticeSampler:
     study, records, options, _ = prepare(
         dpcmpi.read(source), FitOptions(preset=preset), Communicator()
     )
@@ -35,7 +35,7 @@ def started(source: str, preset: str, team: Communicator) -> AtlasSampler:
     return sampler
 
 
-def seconds_per_sweep(sampler: AtlasSampler, turn: int) -> float:
+def seconds_per_sweep(sampler: LatticeSampler, turn: int) -> float:
     """After one that is not timed, which fills the caches and wakes a core that has slept."""
     first = turn * (SWEEPS + 1) + 1
     sampler.sweep(Step(0, 0, first, 10**6))

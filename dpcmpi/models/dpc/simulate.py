@@ -16,7 +16,7 @@ from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import SimulateOptions
-from dpcmpi.models.dpc.records import INSTRUMENT_VARIANCES
+from dpcmpi.models.dpc.study.records import INSTRUMENT_VARIANCES
 from dpcmpi.results.atlas import field, new_atlas
 
 INSTRUMENT_COUNTS = {"OSD": 261_172, "CTD": 29_879, "XBT": 419_263, "MBT": 439_783}

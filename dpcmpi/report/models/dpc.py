@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from dpcmpi.errors import InputError
-from dpcmpi.models.dpc import questions
-from dpcmpi.models.dpc.questions_options import AreaMeanOptions
+from dpcmpi.models.dpc.products import averages
+from dpcmpi.models.dpc.products.options import AreaMeanOptions
 from dpcmpi.report import style
 from dpcmpi.report.maps import Chart
 from dpcmpi.report.models.dpc_checks import Checks
@@ -123,12 +123,9 @@ class Figures(Checks):
     @functools.cached_property
     def _series(self) -> xr.Dataset:
         posterior = self._run.joint_draws()
-        each = (
-            posterior.fitted.lattice.knots * posterior.fitted.months
-            + 100 * self.chart.lon.size * self.chart.lat.size
-        )
+        each = posterior.fitted.draw_size + 100 * self.chart.lon.size * self.chart.lat.size
         limited = dataclasses.replace(posterior, most=max(40, _SERIES_VALUES // each))
-        return questions.area_mean(limited, AreaMeanOptions(anomaly=True))
+        return averages.area_mean(limited, AreaMeanOptions(anomaly=True))
 
     @figure("wide")
     def area_mean(self, ax: Axes, **question: Any) -> None:

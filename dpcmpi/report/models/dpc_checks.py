@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from pyarrow import compute, parquet
 
-from dpcmpi.models.dpc.tables import EXTREME
+from dpcmpi.models.dpc.products.tables import EXTREME
 from dpcmpi.report import style
 from dpcmpi.report.maps import count_bar, count_colouring, scale_bar
 from dpcmpi.report.parts import Table

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dpcmpi
 from dpcmpi.engine.draws import Draws
-from dpcmpi.models.dpc.records import error_variances
+from dpcmpi.models.dpc.study.records import error_variances
 from tests.models.dpc.test_globe import QUICK, casts
 from tests.models.runs import assert_follows_cf
 from tests.tiny import BLUNDERS, MARKUP

@@ -10,9 +10,9 @@ import dpcmpi
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.masks import water_mask
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.lattice import Lattice
-from dpcmpi.models.dpc.waters import Squares, components
-from tests.models.dpc.plain import ALL_SEA
+from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
+from dpcmpi.models.dpc.study.squares import Squares, components
+from tests.models.dpc.lattice.plain import ALL_SEA
 
 QUICK = {"chains": 1, "warmup": 60, "draws": 60}
 

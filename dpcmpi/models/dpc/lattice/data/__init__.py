@@ -1,0 +1,1 @@
+"""Rows binned into cells and cut into strips."""

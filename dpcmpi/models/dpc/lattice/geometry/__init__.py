@@ -1,0 +1,1 @@
+"""Knots and their kernels. Nothing here knows of data."""

@@ -1,0 +1,1 @@
+"""A chain's state, one module a move, and the sweep that lists them."""

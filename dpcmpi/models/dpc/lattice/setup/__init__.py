@@ -1,0 +1,1 @@
+"""The pilot fit and the starting states."""

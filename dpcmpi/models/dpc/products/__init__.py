@@ -1,0 +1,1 @@
+"""Maps, predictions, averages and tables: functions of any fitted model's draws."""

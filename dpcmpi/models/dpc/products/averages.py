@@ -1,0 +1,240 @@
+"""Averages of the field over places and times, with intervals from the joint draws.
+
+Each is computed within every stored draw and then summarised, so its interval allows for the
+correlation between places and between months, which the maps' own intervals cannot give.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dpcmpi.engine.draws import Draws
+from dpcmpi.errors import InputError
+from dpcmpi.geo.distance import great_circle_km
+from dpcmpi.geo.grid import Grid
+from dpcmpi.geo.region import Region, wrap_longitude
+from dpcmpi.models.dpc.products import options as asked
+from dpcmpi.models.dpc.products.maps import blocks
+from dpcmpi.models.dpc.study.fitted import FittedModel, Quantity
+from dpcmpi.options import flag
+from dpcmpi.results.arrays import Arrays
+from dpcmpi.results.atlas import axis, field, new_atlas
+from dpcmpi.results.intervals import summarise
+
+log = logging.getLogger(__name__)
+
+_SHORE_DEGREES = 0.25
+"""A place this near the sea counts as in it, since harbours fall on the raster's land."""
+
+
+@dataclass(frozen=True)
+class JointDraws:
+    """A finished run of the main model. `most` limits the draws that are read."""
+
+    fitted: FittedModel
+    draws: Draws
+    quantity: Quantity
+    region: Region
+    resolution: float
+    base_period: asked.Years | None
+    most: int | None = None
+
+    def fields(self) -> Iterator[Arrays]:
+        """The draws as the sampler stored them."""
+        return self.draws.fields(most=self.most)
+
+    def years(self, years: asked.Years | None, option: str) -> asked.Years:
+        """The years asked for, checked; all of them for None."""
+        first = self.fitted.first_year
+        last = first + self.fitted.months // 12 - 1
+        if years and not first <= years[0] <= years[1] <= last:
+            raise InputError(
+                f"{flag(option)} {years[0]} {years[1]}: give a first and a last year within the "
+                f"run's period, {first} to {last}"
+            )
+        return years or (first, last)
+
+    def calendar(self, months: str | None) -> NDArray[np.bool_]:
+        """Which of the twelve months are meant."""
+        mapped = self.fitted.mapped_months
+        chosen = np.isin(range(1, 13), np.array(months.split(","), int)) if months else mapped
+        if (chosen & ~mapped).any():
+            names = ",".join(map(str, np.flatnonzero(mapped) + 1))
+            raise InputError(f"--months {months}: the run has no seasons, and maps only {names}")
+        return chosen
+
+    def shares(self, years: asked.Years, calendar: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """The weight of each month of the run in an average."""
+        year = self.fitted.first_year + np.arange(self.fitted.months // 12)
+        chosen = np.outer((year >= years[0]) & (year <= years[1]), calendar).ravel()
+        return chosen / chosen.sum()
+
+    def is_mapped(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+        return self.fitted.sea.at(lon, lat) & self.region.contains(lon, lat)
+
+    def grid(self, region: asked.Box | None, resolution: float | None) -> tuple[Grid, NDArray]:
+        """An output grid, by default the atlas's, and which of its points are mapped."""
+        box = Region.of(*region) if region else self.region
+        grid = Grid.over(box, resolution or self.resolution)
+        wet, known = self.is_mapped(*grid.points()), _spelled(self.region)
+        if not wet.any():
+            raise InputError(
+                f"--region {_spelled(box)}: no point of a {grid.resolution:g} degree grid on it "
+                f"is at sea within the run's region, {known}"
+            )
+        if not self.region.contains(*grid.points()).all():
+            log.warning("Only the part of --region within the run's region, %s, is used.", known)
+        return grid, wet
+
+    def summary(self, dims: tuple[str, ...], values: NDArray, text: str, change: bool) -> dict:
+        """`describe`, in the units of the field."""
+        return describe(dims, values, text, self.quantity.units, change)
+
+
+def _spelled(numbers: tuple[float, ...]) -> str:
+    return " ".join(f"{number:g}" for number in numbers)
+
+
+def describe(
+    dims: tuple[str, ...], values: NDArray, text: str, units: str | None, change: bool
+) -> dict[str, xr.Variable]:
+    """What `summarise` gives, as variables. Only a change has a probability of being positive."""
+    variables = {
+        "mean": field(dims, values[0], text, units, change),
+        "sd": field(dims, values[1], f"standard deviation of the {text}", units, True),
+        "lower": field(dims, values[2], f"2.5% point of the {text}", units, change),
+        "upper": field(dims, values[3], f"97.5% point of the {text}", units, change),
+    }
+    positive = field(dims, values[4], f"probability that the {text} is positive", "1")
+    return variables | {"prob_positive": positive} if change else variables
+
+
+def _prefixed(name: str, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    return {name if key == "mean" else f"{name}_{key}": each for key, each in variables.items()}
+
+
+def _area_draws(run: JointDraws, grid: Grid, wet: NDArray) -> tuple[NDArray, NDArray]:
+    """Draws of the mean over the wet grid points: of each month's field, and of the trend."""
+    lon, lat = (each[wet] for each in grid.points())
+    area = np.cos(np.radians(lat))
+    batches = run.fitted.field_draws(lon, lat, area=area / area.sum(), most=run.most)
+    series, trend = (np.concatenate(each, dtype=np.float64) for each in zip(*batches, strict=True))
+    return series[:, 0], trend[:, 0]
+
+
+def _at_places(run: JointDraws, lon: NDArray, lat: NDArray, shares: NDArray) -> NDArray:
+    """The summary, as (part, place, sum), of sums over time with the weights (month, sum)."""
+    parts = []
+    for block in blocks(lon.size, 8 * run.fitted.draw_count * shares.shape[1]):
+        batches = run.fitted.field_draws(lon[block], lat[block], weights=shares, most=run.most)
+        parts.append(summarise(np.concatenate([batch.field for batch in batches])))
+    return np.concatenate(parts, axis=1)
+
+
+def area_mean(run: JointDraws, options: asked.AreaMeanOptions) -> xr.Dataset:
+    """The trend is the area mean of the trend map, over the whole run, whatever the months."""
+    fitted, quantity = run.fitted, run.quantity
+    base = run.years(options.base_period or run.base_period, "base_period")
+    calendar = run.calendar(options.months)
+    fine = Grid.over(Region.of(*options.region)).resolution if options.region else np.inf
+    grid, wet = run.grid(options.region, min(fine, run.resolution))
+    series, trend = _area_draws(run, grid, wet)
+    series = series.reshape(len(series), -1, 12)[:, :, calendar]
+    year = fitted.first_year + np.arange(series.shape[1], dtype=np.int32)
+    if options.anomaly:
+        series -= series[:, (year >= base[0]) & (year <= base[1])].mean(axis=1, keepdims=True)
+    if options.annual:
+        name, labels = "year", field(["year"], year, "calendar year", None)
+        series = series.mean(axis=2)
+    else:
+        times = fitted.times.reshape(-1, 12)[:, calendar].ravel().astype("datetime64[s]")
+        name, labels, series = "time", axis("time", times), series.reshape(len(series), -1)
+    text = f"area mean of {'the anomaly of ' * options.anomaly}{quantity.name}"
+    variables = run.summary((name,), summarise(series), text, options.anomaly)
+    if fitted.terms.trend:
+        about = f"area-mean trend of {quantity.name} per decade", quantity.per_decade
+        variables |= _prefixed("trend", describe((), summarise(trend), *about, True))
+    attrs = {"title": f"The {text}", "region": _spelled(options.region or run.region)}
+    attrs |= {"base_period": f"{base[0]}-{base[1]}"} if options.anomaly else {}
+    return xr.Dataset(variables, {name: labels}, attrs)
+
+
+def _position(dims: tuple[str, ...], lon: NDArray, lat: NDArray) -> dict[str, xr.Variable]:
+    def located(name: str, values: NDArray) -> xr.Variable:
+        attrs = axis(name, [0]).attrs
+        return xr.Variable(dims, values, {key: attrs[key] for key in ("standard_name", "units")})
+
+    return {"lon": located("lon", lon), "lat": located("lat", lat)}
+
+
+def _check_inside(run: JointDraws, place: asked.Place, option: str) -> None:
+    if not run.region.contains(*place):
+        raise InputError(
+            f"{flag(option)} {_spelled(place)}: give the longitude and then the latitude of a "
+            f"place in the run's region, {_spelled(run.region)}"
+        )
+
+
+def transect(run: JointDraws, options: asked.TransectOptions) -> xr.Dataset:
+    """NaN over land. In a global run the line goes the shorter way round."""
+    _check_inside(run, options.start, "start")
+    _check_inside(run, options.end, "end")
+    years = run.years(options.period or run.base_period, "period")
+    shares = run.shares(years, run.calendar(options.months))
+    west, east = run.region.unwrap([options.start[0], options.end[0]])
+    east = west + wrap_longitude(east - west) if run.region.periodic else east
+    lon, lat = np.linspace((west, options.start[1]), (east, options.end[1]), options.points).T
+    steps, wet = (
+        great_circle_km(lon[:-1], lat[:-1], lon[1:], lat[1:]),
+        run.is_mapped(lon, lat),
+    )
+    if not steps.all() or not wet.any():
+        raise InputError("--start and --end must be apart, with some sea between them")
+    values = np.full((5, lon.size), np.nan)
+    values[:, wet] = _at_places(run, lon[wet], lat[wet], shares[:, None])[..., 0]
+    dims, text = ("distance",), f"mean {run.quantity.name} of {years[0]}-{years[1]}"
+    distance = field(dims, np.append(0, steps.cumsum()), "distance along the transect", "km")
+    return xr.Dataset(
+        run.summary(dims, values, text, False),
+        {"distance": distance} | _position(dims, lon, lat),
+        {"title": f"A transect of the {text}", "months": options.months or "all"},
+    )
+
+
+def seasonal_cycle(run: JointDraws, options: asked.SeasonalCycleOptions) -> xr.Dataset:
+    """NaN in months that the run does not map."""
+    _check_inside(run, options.at, "at")
+    lon, lat = np.array(options.at)[:, None]
+    near = np.linspace(-_SHORE_DEGREES, _SHORE_DEGREES, 7)
+    if not run.fitted.sea.at(lon + near, lat + near[:, None]).any():
+        raise InputError(f"--at {_spelled(options.at)}: that is on land; give a place at sea")
+    years = run.years(options.period or run.base_period, "period")
+    shares = np.column_stack([run.shares(years, month) for month in np.eye(12, dtype=bool)])
+    values = _at_places(run, lon, lat, shares)[:, 0]
+    values[:, ~run.fitted.mapped_months] = np.nan
+    text = f"monthly mean {run.quantity.name} of {years[0]}-{years[1]}"
+    return xr.Dataset(
+        run.summary(("month",), values, text, False),
+        {"month": axis("month", np.arange(1, 13, dtype=np.int32))} | _position((), lon[0], lat[0]),
+        {"title": f"The {text} at one place"},
+    )
+
+
+def difference(run: JointDraws, options: asked.DifferenceOptions) -> xr.Dataset:
+    """`after` less `before`, at each grid point and as `area_mean`."""
+    before, after = (run.years(getattr(options, key), key) for key in ("before", "after"))
+    calendar = run.calendar(options.months)
+    shares = run.shares(after, calendar) - run.shares(before, calendar)
+    grid, wet = run.grid(options.region, options.resolution)
+    lon, lat = (each[wet] for each in grid.points())
+    values = np.full((5, *grid.shape), np.nan)
+    values[:, wet] = _at_places(run, lon, lat, shares[:, None])[..., 0]
+    overall = summarise(_area_draws(run, grid, wet)[0] @ shares)
+    text = "change in {} from {}-{} to {}-{}".format(run.quantity.name, *before, *after)
+    maps = run.summary(("lat", "lon"), values, text, True)
+    maps |= _prefixed("area_mean", run.summary((), overall, f"area-mean {text}", True))
+    return new_atlas(grid, f"The {text}").assign(maps).assign_attrs(months=options.months or "all")

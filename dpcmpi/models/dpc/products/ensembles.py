@@ -1,0 +1,84 @@
+"""More maps from a finished run: ensemble members, and the atlas on another grid."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.products import tables
+from dpcmpi.models.dpc.products.averages import JointDraws
+from dpcmpi.models.dpc.products.maps import (
+    MAX_ANOMALY_VALUES,
+    blocks,
+    check_size,
+    make_atlas,
+    with_counts,
+)
+from dpcmpi.models.dpc.products.options import EnsembleOptions, RemapOptions
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.atlas import field, new_atlas
+
+
+def _check_members(members: int, stored: int, each: int) -> None:
+    if members > stored:
+        raise InputError(f"--members {members}: the run keeps {stored} draws of the field")
+    if members * each > MAX_ANOMALY_VALUES:
+        raise InputError(
+            f"the ensemble would hold {members * each:,} values, over the limit of "
+            f"{MAX_ANOMALY_VALUES:,}; use fewer --members, a shorter --period, a smaller --region "
+            "or a coarser --resolution"
+        )
+
+
+def ensemble(run: JointDraws, options: EnsembleOptions) -> xr.Dataset:
+    """Draws spread evenly over the chains, each with its monthly fields, climatology and trend."""
+    fitted, quantity = run.fitted, run.quantity
+    grid, wet = run.grid(options.region, options.resolution)
+    months = run.shares(run.years(options.period, "period"), np.ones(12, bool)) > 0
+    mapped = np.append(np.resize(fitted.mapped_months, months.sum() + 12), True)
+    _check_members(options.members, fitted.draw_count, mapped.size * wet.size)
+    base = run.years(run.base_period, "base_period")
+    in_base = run.shares(base, np.ones(12, bool)) > 0
+    (lon, lat), (row, column) = (each[wet] for each in grid.points()), np.nonzero(wet)
+    maps = np.full((options.members, mapped.size, *grid.shape), np.nan, np.float32)
+    for block in blocks(lon.size, 32 * fitted.months * fitted.batch):
+        batches = fitted.field_draws(lon[block], lat[block], most=options.members)
+        draws = (draw for batch in batches for draw in zip(*batch, strict=True))
+        for member, (series, trend) in zip(maps, draws, strict=True):
+            climatology = series[:, in_base].reshape(block.size, -1, 12).mean(axis=1)
+            columns = np.column_stack([series[:, months], climatology, trend])
+            member[:, row[block], column[block]] = columns.T
+    maps[:, ~mapped] = np.nan
+
+    name, plane = quantity.name, ("lat", "lon")
+    times, calendar = fitted.times[months].astype("datetime64[s]"), np.arange(1, 13, dtype=np.int32)
+    result = new_atlas(grid, f"Joint posterior draws of {name}", time=times, month=calendar)
+    numbers = np.arange(options.members, dtype=np.int32)
+    result.coords["member"] = "member", numbers, {"standard_name": "realization", "units": "1"}
+    for key, dims, part, text, units in (
+        ("field", ("time",), maps[:, :-13], f"monthly mean {name}", quantity.units),
+        ("climatology", ("month",), maps[:, -13:-1], f"climatology of {name}", quantity.units),
+        ("trend", (), maps[:, -1], f"linear trend of {name} per decade", quantity.per_decade),
+    )[: 2 + fitted.terms.trend]:
+        result[key] = field(("member", *dims, *plane), part, text, units, key == "trend")
+    return result.assign_attrs(variable=name, base_period=f"{base[0]}-{base[1]}")
+
+
+def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Dataset:
+    """All that atlas.nc holds. `rows` is the run's table, for the counts."""
+    fitted, alone = run.fitted, Communicator()
+    base = run.years(options.base_period or run.base_period, "base_period")
+    grid, wet = run.grid(options.region, options.resolution)
+    check_size(grid, fitted.months)
+    atlas = make_atlas(fitted, grid, run.quantity, base, alone)
+    assert atlas is not None
+    for each in atlas.data_vars.values():
+        if "lat" in each.dims:
+            each.values[..., ~wet] = np.nan
+    region = Region.of(*options.region) if options.region else run.region
+    inside = rows[region.contains(rows["lon"], rows["lat"])]
+    counts = tables.box_counts(inside, grid, region, alone)
+    month = inside["time"].to_numpy().astype("datetime64[M]") - fitted.times[0].astype("M8[M]")
+    atlas["n_observations_by_time"][:] = np.bincount(month.astype(int), minlength=fitted.months)
+    return with_counts(atlas, counts)

@@ -1,0 +1,160 @@
+"""Maps from the stored draws. Ranks take blocks of sea points, and the root gathers them.
+
+The climatology is the mean over years of each calendar month's field, all years weighted alike,
+and the anomaly is the field less that. Intervals describe the smooth field.
+"""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.grid import Grid
+from dpcmpi.models.dpc.study.fitted import FittedModel, MapDescription, Quantity
+from dpcmpi.numerics.jit import jit
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.atlas import field, new_atlas
+from dpcmpi.results.intervals import summarise
+
+MAX_ANOMALY_VALUES = 500_000_000
+BLOCK_BYTES = 100_000_000
+
+
+def check_size(grid: Grid, months: int) -> None:
+    values = months * grid.lon.size * grid.lat.size
+    if values > MAX_ANOMALY_VALUES:
+        raise InputError(
+            f"--resolution {grid.resolution:g} makes {values:,} monthly values, over the limit of "
+            f"{MAX_ANOMALY_VALUES:,}; use a coarser resolution, or a smaller region or period"
+        )
+
+
+@jit
+def _add_draws(
+    field: NDArray,
+    centre: float,
+    base: tuple[int, int],
+    done: int,
+    climatology: NDArray,
+    moments: NDArray,
+) -> None:
+    """Split draws of the field, (draw, place, month), into climatology and anomaly.
+
+    climatology[draw, place, m] = mean over the base years y of field[draw, place, 12 y + m], less
+    `centre`. The n-th anomaly a updates `moments`, (place, mean or squares, month), by Welford's
+    mean += (a - mean) / n,  squares += (a - old mean) (a - new mean).
+    """
+    normal, anomaly = np.empty(12), np.empty(field.shape[2], np.float32)
+    for place in range(field.shape[1]):
+        mean, squares = moments[place, 0], moments[place, 1]
+        for draw in range(field.shape[0]):
+            series, share = field[draw, place], np.float32(1 / (done + draw + 1))
+            for month in range(12):
+                total = 0.0
+                for year in range(base[0], base[1]):
+                    total += series[np.uint32(12 * year + month)]
+                normal[month] = total / (base[1] - base[0])
+                climatology[draw, place, month] = normal[month] - centre
+            for year in range(series.size // 12):
+                for month in range(12):
+                    at = np.uint32(12 * year + month)
+                    anomaly[at] = series[at] - normal[month]
+            for month in range(series.size):
+                change = anomaly[month] - mean[month]
+                mean[month] += share * change
+                squares[month] += change * (anomaly[month] - mean[month])
+
+
+def blocks(count: int, bytes_each: int, ranks: int = 1) -> list[NDArray[np.intp]]:
+    """Indices of places, in blocks that fit in memory, and as many blocks for each rank."""
+    rounds = max(1, -(-count // (max(1, BLOCK_BYTES // bytes_each) * ranks)))
+    return np.array_split(np.arange(count), rounds * ranks)
+
+
+def _summarise(
+    fitted: FittedModel, lon: NDArray, lat: NDArray, base: tuple[int, int]
+) -> dict[str, NDArray]:
+    """Every map at some places, which are the last axis."""
+    centre, years = (
+        fitted.scale.centre,
+        (base[0] - fitted.first_year, base[1] - fitted.first_year + 1),
+    )
+    steady = np.empty((fitted.draw_count, lon.size, 13), np.float32)
+    moments, done = np.zeros((lon.size, 2, fitted.months), np.float32), 0
+    for batch in fitted.field_draws(lon, lat):
+        _add_draws(batch.field, centre, years, done, steady[done:], moments)
+        steady[done : done + len(batch.trend), :, 12] = batch.trend
+        done += len(batch.trend)
+    mean, squares = moments.transpose(1, 2, 0)
+    maps = {"anomaly": mean, "anomaly_sd": np.sqrt(squares / max(done - 1, 1))}
+    found = np.stack([summarise(steady[:, :, column]) for column in range(13)], axis=1)
+    for suffix, values in zip(("", "_sd", "_lower", "_upper"), found, strict=False):
+        maps[f"climatology{suffix}"] = values[:12] + centre * (suffix != "_sd")
+        maps[f"trend{suffix}"] = values[12]
+    return maps | {"trend_prob_positive": found[4, 12]}
+
+
+def _descriptions(quantity: Quantity) -> dict[str, MapDescription]:
+    name, units = quantity
+    table = {}
+    for key, text, unit, dims in (
+        ("climatology", f"monthly climatology of {name}", units, ("month",)),
+        ("anomaly", f"anomaly of {name}", units, ("time",)),
+        ("trend", f"linear trend of {name} per decade", quantity.per_decade, ()),
+    ):
+        mean = table[key] = MapDescription(text, unit, key != "climatology", dims)
+        spread = f"posterior standard deviation of the {text}"
+        table[f"{key}_sd"] = MapDescription(spread, unit, True, dims)
+        for end, point in (("lower", 2.5), ("upper", 97.5)) if key != "anomaly" else ():
+            table[f"{key}_{end}"] = mean._replace(long_name=f"{point}% point of the {text}")
+    positive = MapDescription("probability that the trend is positive", "1")
+    return table | {"trend_prob_positive": positive}
+
+
+def make_atlas(
+    fitted: FittedModel,
+    grid: Grid,
+    quantity: Quantity,
+    base: tuple[int, int] | None,
+    ranks: Communicator,
+) -> xr.Dataset | None:
+    """The maps, on the root. Collective. Land, and what the terms cannot give, is NaN."""
+    lon, lat = (each.ravel() for each in grid.points())
+    wet = np.flatnonzero(fitted.sea.at(lon, lat) & fitted.covers(lon, lat))
+    base = base or (fitted.first_year, fitted.first_year + fitted.months // 12 - 1)
+    axes = {"month": np.arange(1, 13, dtype=np.int32), "time": fitted.times.astype("datetime64[s]")}
+    extras = fitted.extras(quantity)
+    described = _descriptions(quantity) | extras.maps
+    maps = {
+        name: np.full((*(axes[axis].size for axis in about.dims), lon.size), np.nan, np.float32)
+        for name, about in (described.items() if ranks.is_root else ())
+    }
+    each = 4 * 13 * fitted.draw_count + 8 * fitted.months * (1 + 2 * fitted.batch)
+    for block in blocks(wet.size, each, ranks.size)[ranks.rank :: ranks.size]:
+        places = lon[wet[block]], lat[wet[block]]
+        found = _summarise(fitted, *places, base) | extras.at(*places) if block.size else {}
+        for their_block, theirs in ranks.gather((wet[block], found)):
+            for name, values in theirs.items():
+                maps[name][..., their_block] = values
+    if not ranks.is_root:
+        return None
+    atlas = new_atlas(grid, f"Climatology, anomalies and trend of {quantity.name}", **axes)
+    for name, values in maps.items():
+        text, units, difference, dims = described[name]
+        if dims:
+            values[~np.resize(fitted.mapped_months, len(values))] = np.nan
+        if name.startswith("trend") and not fitted.terms.trend:
+            values[:] = np.nan
+        shaped = values.reshape(*values.shape[:-1], *grid.shape)
+        atlas[name] = field((*dims, "lat", "lon"), shaped, text, units, difference)
+    atlas["n_observations_by_time"] = field(["time"], fitted.month_counts, "observations used", "1")
+    return atlas.assign_attrs(variable=quantity.name, base_period=f"{base[0]}-{base[1]}")
+
+
+def with_counts(atlas: xr.Dataset, counts: NDArray) -> xr.Dataset:
+    """With those of `tables.box_counts`."""
+    dims = ("lat", "lon")
+    return atlas.assign(
+        n_observations=field(dims, counts[0], "observations used", "1"),
+        n_extreme=field(dims, counts[1], "observations with an extreme predictive p-value", "1"),
+    )

@@ -1,0 +1,126 @@
+"""What a run says about its inputs: a table of rows, one of offsets, and extreme p-values."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from dpcmpi.geo.grid import Grid
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.study.fitted import FittedModel
+from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.arrays import FORMAT_VERSION
+from dpcmpi.results.files import atomic
+from dpcmpi.results.intervals import interval
+
+EXTREME = 0.005
+"""A predictive p-value this near to 0 or 1 is extreme. A right model has at most 1% of them."""
+SEASONS = ("DJF", "MAM", "JJA", "SON")
+_ROWS_AT_ONCE = 250_000
+_KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument", "error")
+
+
+def row_table(frame: pd.DataFrame, variable: str, found: dict[str, NDArray]) -> pd.DataFrame:
+    """This rank's observations, with the columns that the assessment found for them."""
+    kept = {name: frame[name] for name in _KEPT if name in frame}
+    return pd.DataFrame(kept | {"value": frame[variable].to_numpy(np.float32)} | found, copy=False)
+
+
+def write_rows(path: Path, table: pd.DataFrame, ranks: Communicator) -> None:
+    """Stream every rank's rows through the root into one Parquet file. Collective."""
+
+    def pieces() -> Iterator[pd.DataFrame]:
+        for sender, length in enumerate(ranks.allgather(len(table))):
+            for start in range(0, length, _ROWS_AT_ONCE):
+                piece = table[start : start + _ROWS_AT_ONCE] if sender == ranks.rank else None
+                yield from ranks.gather(piece)[sender : sender + 1]
+
+    stream = pieces()
+    if not ranks.is_root:
+        list(stream)
+        return
+    first = pa.Table.from_pandas(next(stream), preserve_index=False)
+    schema = first.schema.with_metadata(
+        first.schema.metadata | {"format_version": str(FORMAT_VERSION)}
+    )
+    with (
+        atomic(path) as scratch,
+        scratch.open("wb") as sink,
+        pq.ParquetWriter(sink, schema) as writer,
+    ):
+        writer.write_table(first)
+        for piece in stream:
+            writer.write_table(pa.Table.from_pandas(piece, schema, preserve_index=False))
+
+
+def _is_extreme(table: pd.DataFrame) -> NDArray[np.bool_]:
+    return np.abs(table["p_value"].to_numpy() - 0.5) > 0.5 - EXTREME
+
+
+def extreme_shares(table: pd.DataFrame, ranks: Communicator) -> dict[str, Any]:
+    """How many rows have an extreme p-value: in all, by season and by instrument. Collective."""
+    extreme = pd.Series(_is_extreme(table))
+    month = table["time"].to_numpy().astype("datetime64[M]").astype(np.int64)
+    groups = {"by_season": pd.Categorical.from_codes((month + 1) % 12 // 3, SEASONS)}
+    if "instrument" in table:
+        groups["by_instrument"] = table["instrument"].array
+
+    def entry(count: int, hits: int) -> dict[str, float]:
+        return {"n": int(count), "extreme": int(hits), "share": hits / count}
+
+    found: dict[str, Any] = entry(*ranks.total(np.array([extreme.size, extreme.sum()])))
+    for name, labels in groups.items():
+        counts = extreme.groupby(labels, observed=True).agg(["size", "sum"])
+        pooled = (
+            pd.concat(ranks.allgather(counts.rename(index=str)))
+            .groupby(level=0, observed=True)
+            .sum()
+        )
+        found[name] = {str(label): entry(*row) for label, row in pooled.iterrows()}
+    return found
+
+
+def box_counts(table: pd.DataFrame, grid: Grid, region: Region, ranks: Communicator) -> NDArray:
+    """(all or extreme, lat, lon): the rows in each grid box. Collective."""
+    rows, columns = grid.shape
+    column = (region.unwrap(table["lon"]) - region.west) // grid.resolution
+    row = (table["lat"].to_numpy() - region.south) // grid.resolution
+    box = (row.clip(0, rows - 1) * columns + column.clip(0, columns - 1)).astype(np.intp)
+    counts = [
+        np.bincount(each, minlength=rows * columns) for each in (box, box[_is_extreme(table)])
+    ]
+    return ranks.total(np.array(counts)).reshape(2, rows, columns)
+
+
+def offset_table(fitted: FittedModel) -> pd.DataFrame:
+    """A row for each platform, with no day; then one for each of its days, which adds to it.
+
+    The daily offsets' intervals are those of a normal distribution.
+    """
+    platform, moments = [], np.zeros((2, fitted.platform_days.size))
+    for batch in fitted.offset_draws():
+        platform.append(batch.platform[:, 1:])
+        moments += batch.daily.sum(axis=0), (batch.daily**2).sum(axis=0)
+    values = np.concatenate(platform, dtype=np.float64)
+    lower, upper = interval(values)
+    table = pd.DataFrame(
+        {"platform": fitted.platforms, "day": "", "mean": values.mean(axis=0)}
+        | {"sd": values.std(axis=0), "lower": lower, "upper": upper}
+    )
+    if not fitted.terms.daily_offsets:
+        return table
+    named = platform_of(fitted.platform_days) > 0
+    mean, square = moments[:, named] / len(values)
+    sd = np.sqrt(np.maximum(square - mean**2, 0))
+    daily = pd.DataFrame(
+        {"platform": fitted.platforms[platform_of(fitted.platform_days[named]) - 1]}
+        | {"day": day_of(fitted.platform_days[named]).astype(str), "mean": mean, "sd": sd}
+        | {"lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
+    )
+    return pd.concat([table, daily], ignore_index=True)

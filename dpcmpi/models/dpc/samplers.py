@@ -1,0 +1,72 @@
+"""The one place where the entry points meet a sampler. A new one is a line of `_LAYOUTS`."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, Protocol
+
+import numpy as np
+
+from dpcmpi.engine.chains import Outcome
+from dpcmpi.engine.draws import Draws
+from dpcmpi.errors import InputError
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study.choices import Choice
+from dpcmpi.models.dpc.study.fitted import FittedModel
+from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.validation.holdout import Refittable
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.results.arrays import Arrays, load_arrays, save_arrays
+from dpcmpi.results.folder import RunFolder
+
+_LAYOUTS = {"lattice": "LatticeLayout"}
+"""Each sampler's package, and the class in its module `model`."""
+_BY_PRESET = {"default": "lattice", "paper": "lattice"}
+
+
+class Layout(Refittable, Protocol):
+    """A model laid out for a study, by `cls(study, records, options, ranks)`. That is collective,
+    as is every method but `load`."""
+
+    default_warmup: int
+    choices: list[Choice]
+    """Those that it made and announced. Each names an option, which the run then records."""
+
+    def scatter(
+        self, records: Records
+    ) -> Callable[[FitOptions, RunFolder], tuple[FittedModel, Outcome]]:
+        """Send the rows to their ranks, so that the caller can free them. The function that it
+        returns runs the chains, and gives every rank the fitted model."""
+
+    def plan(self, records: Records, ranks: int) -> dict[str, Any]:
+        """What a fit on that many ranks would do, worked out on one."""
+
+    @staticmethod
+    def load(arrays: Arrays, draws: Draws) -> FittedModel:
+        """The inverse of `FittedModel.to_arrays`."""
+
+
+def _layout_class(name: str) -> Any:
+    return getattr(import_module(f"dpcmpi.models.dpc.{name}.model"), _LAYOUTS[name])
+
+
+def lay_out(study: Study, records: Records, options: FitOptions, ranks: Communicator) -> Layout:
+    """The preset's model. Collective."""
+    return _layout_class(_BY_PRESET[options.preset])(study, records, options, ranks)
+
+
+def save(fitted: FittedModel, options: FitOptions, folder: RunFolder) -> None:
+    """Write model.h5, with the name of the sampler that reads it."""
+    name = np.array([_BY_PRESET[options.preset]])
+    save_arrays(folder / "model.h5", fitted.to_arrays() | {"sampler": name})
+
+
+def load(folder: RunFolder) -> FittedModel:
+    """A finished run's model. A file that names no sampler is the single lattice's."""
+    arrays = load_arrays(folder / "model.h5")
+    name = str(arrays.get("sampler", ["lattice"])[0])
+    if name not in _LAYOUTS:
+        raise InputError(
+            f"{folder / 'model.h5'}: this release has no '{name}' sampler; upgrade dpcmpi"
+        )
+    return _layout_class(name).load(arrays, Draws.of(folder))

@@ -1,0 +1,1 @@
+"""What every sampler starts from: the rows as plain arrays, the terms, and the extent."""

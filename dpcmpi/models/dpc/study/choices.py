@@ -1,0 +1,131 @@
+"""What the model chooses for itself from the data: extent, terms and strips. Each says why."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.grid import round_step
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.parallel.communicator import Communicator
+
+log = logging.getLogger(__name__)
+
+WIDEST_CLOSED_GAP = 20.0
+"""Data that leave no wider gap in longitude are taken to go round the globe."""
+TREND_MONTHS = 48
+DRIFT_MONTHS = 24
+SEASON_MONTHS = 6
+ANOMALY_MONTHS = 3
+STRIP_OVERHEAD = 5_000
+"""What a further strip costs each rank in messages, in observations' worth of work."""
+
+_PAPER_LACKS = ("dates", "anomalies", "platform_offsets", "daily_offsets", "outliers", "barriers")
+
+
+class Choice(NamedTuple):
+    """A value for an option that the user left open."""
+
+    option: str
+    value: Any
+    reason: str
+
+    def announce(self) -> Any:
+        """Log the choice, and return its value."""
+        value = self.value
+        if isinstance(value, bool):
+            text = "on" if value else "off"
+        else:
+            text = " ".join(f"{each:g}" for each in np.atleast_1d(value))
+        log.info("%s %s: %s", self.option.replace("_", " ").capitalize(), text, self.reason)
+        return value
+
+
+def choose_region(frame: pd.DataFrame, ranks: Communicator) -> Choice:
+    """The data's extent, rounded outwards. Collective."""
+    lon = np.unique(np.floor(frame["lon"].to_numpy() * 100 + 1e-6)) / 100
+    lat = frame["lat"].agg(["min", "max"]).dropna().to_numpy()
+    lon, lat = (np.concatenate(ranks.allgather(each)) for each in (lon, lat))
+    west, east, south, north = Region.around(lon, lat)
+    east += 0.01
+    step = min(1.0, round_step(max(east - west, north - south, 1) / 20))
+    west, south = (round(math.floor(edge / step) * step, 6) for edge in (west, south))
+    east, north = (round(math.ceil(edge / step) * step, 6) for edge in (east, north))
+    if north == south:
+        south, north = max(south - step, -90), min(north + step, 90)
+    if east - west >= 360 - WIDEST_CLOSED_GAP:
+        return Choice("region", (-180, 180, south, north), "the data go round the globe")
+    return Choice("region", (west, east, south, north), "the extent of the data")
+
+
+def months_with_data(frame: pd.DataFrame, ranks: Communicator) -> NDArray[np.int64]:
+    """Months since January of year 0, ascending. Collective."""
+    months = np.unique(frame["time"].to_numpy().astype("datetime64[M]")).astype(np.int64)
+    return np.unique(np.concatenate(ranks.allgather(months))) + 12 * 1970
+
+
+def choose_period(months: NDArray[np.int64]) -> Choice:
+    return Choice("period", (int(months[0] // 12), int(months[-1] // 12)), "the years of the data")
+
+
+def choose_terms(options: FitOptions, months: NDArray[np.int64], platforms: int) -> list[Choice]:
+    """A value for every open switch. Only one that the data turn off has a reason."""
+    span, calendar = months[-1] - months[0] + 1, np.unique(months % 12).size
+    if platforms < 2 and (options.daily_offsets or options.platform_offsets):
+        raise InputError("offsets need a platform column that names at least two platforms")
+    unsupported = {
+        "trend": span < TREND_MONTHS
+        and f"the record spans {span} of the {TREND_MONTHS} months needed",
+        "seasons": calendar < SEASON_MONTHS
+        and not (options.dates or options.seasonal_drift)
+        and f"the data cover {calendar} of the {SEASON_MONTHS} calendar months needed",
+        "seasonal_drift": span < DRIFT_MONTHS
+        and f"the record spans {span} of the {DRIFT_MONTHS} months needed",
+        "anomalies": months.size < ANOMALY_MONTHS
+        and f"{months.size} of the {ANOMALY_MONTHS} months needed have data",
+        "platform_offsets": platforms < 2 and "the data do not name two platforms",
+    }
+    needs = {"seasonal_drift": "seasons", "dates": "seasons", "daily_offsets": "platform_offsets"}
+    settled, paper = options.model_dump(), options.preset == "paper"
+    choices = [Choice("kernel", options.kernel or ("flexible" if paper else "round"), "")]
+    for name in ("trend", "seasons", "seasonal_drift", *_PAPER_LACKS, "block_moves"):
+        if settled[name] is None:
+            wanted = name not in (_PAPER_LACKS if paper else ("seasonal_drift",))
+            wanted |= name == "platform_offsets" and bool(options.daily_offsets)
+            wanted &= settled.get(needs.get(name, ""), True)
+            reason = (wanted and unsupported.get(name)) or ""
+            settled[name] = wanted and not reason
+            choices.append(Choice(name, settled[name], str(reason)))
+    return choices
+
+
+def terms_of(options: FitOptions) -> Terms:
+    """Of options whose switches are all settled."""
+    switches = {name: bool(value) for name, value in options if name in Terms._fields}
+    paper = options.preset == "paper"
+    return Terms(
+        options.kernel == "flexible", options.kernel == "bezier", **switches, spherical=not paper
+    )
+
+
+def choose_strips(work: float, chains: int, ranks: int, asked: int | None) -> int:
+    """The number of ranks to a chain with which the last chain finishes soonest."""
+    if asked and asked > ranks:
+        raise InputError(
+            f"--strips {asked} needs at least as many ranks, and there "
+            f"{'is 1' if ranks == 1 else f'are {ranks}'}; add --ranks {asked} or use mpiexec"
+        )
+
+    def duration(strips: int) -> float:
+        turns = math.ceil(chains / (ranks // strips))
+        return turns * (
+            work / strips * (1.1 if strips > 1 else 1) + STRIP_OVERHEAD * math.log2(strips)
+        )
+
+    return asked or min(range(1, ranks + 1), key=duration)

@@ -1,0 +1,205 @@
+"""What products ask of a fitted model: a few facts, and draws at given places and times.
+
+Draws are in the data's units, and come in batches with a leading axis of draws. No method is
+collective, and none gives a result that depends on which other places or rows are asked for.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.geo.land import SeaMask
+from dpcmpi.models.dpc.study.platform_days import platform_of
+from dpcmpi.models.dpc.study.records import Coordinates, Scale
+from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.results.arrays import Arrays
+
+_PLAIN = ("first_year", "months", "error_variance", "platforms", "month_counts")
+
+
+class Quantity(NamedTuple):
+    """The name and the units, if known, of what is mapped."""
+
+    name: str
+    units: str | None
+
+    @property
+    def per_decade(self) -> str | None:
+        return self.units and f"{self.units}/(10 year)"
+
+
+class FieldDraws(NamedTuple):
+    """A batch of draws of the smooth field."""
+
+    field: NDArray[np.floating]
+    """(draw, place, month): monthly means, or their weighted sums."""
+    trend: NDArray[np.floating]
+    """(draw, place): per decade; zero without that term."""
+
+
+class RowDraws(NamedTuple):
+    """A batch of draws of what observations depend on. Each part broadcasts to (draw, row).
+
+    value ~ N(field + offset, variance + its error variance), and with `outlier_probability` the
+    variance is `outlier_variance` more.
+    """
+
+    field: NDArray[np.floating]
+    """(draw, row), at each row's own date."""
+    offset: NDArray[np.floating]
+    variance: NDArray[np.floating]
+    """Of all that the field leaves unresolved, and of any offset that is not in `offset`."""
+    outlier_probability: NDArray[np.floating]
+    outlier_variance: NDArray[np.floating]
+
+
+class OffsetDraws(NamedTuple):
+    """A batch of draws of the offsets."""
+
+    platform: NDArray[np.floating]
+    """(draw, platform + 1). The first is that of the rows that name no platform."""
+    daily: NDArray[np.floating]
+    """(draw, platform-day), in the order of `FittedModel.platform_days`."""
+
+
+class MapDescription(NamedTuple):
+    """A variable of the atlas."""
+
+    long_name: str
+    units: str | None
+    difference: bool = False
+    dims: tuple[str, ...] = ()
+    """Before latitude and longitude: none, "month" or "time"."""
+
+
+class Extras(NamedTuple):
+    """What a model adds to atlas.nc and summary.json."""
+
+    maps: dict[str, MapDescription]
+    at: Callable[[NDArray, NDArray], dict[str, NDArray]]
+    """Those maps at some longitudes and latitudes, which make the last axis."""
+    summary: dict[str, Any]
+
+
+@dataclass(kw_only=True)
+class FittedModel(ABC):
+    """A model with its stored draws. `most` thins the draws evenly over the chains."""
+
+    batch: ClassVar[int] = 1
+    """The most draws in a batch, by which products size their blocks."""
+
+    terms: Terms
+    sea: SeaMask
+    first_year: int
+    months: int
+    scale: Scale
+    """Its unit is the standard one: about the size of a typical misfit."""
+    error_variance: float
+    """The mean over the rows, in standard units, for a new row that states none."""
+    platforms: NDArray[np.str_]
+    platform_days: NDArray[np.int64]
+    """Those of the fit's rows, ascending. Empty without offsets."""
+    month_counts: NDArray[np.int64]
+
+    @property
+    def times(self) -> NDArray[np.datetime64]:
+        """The 15th of every month."""
+        months = np.datetime64(f"{self.first_year:04d}-01") + np.arange(self.months)
+        return months.astype("datetime64[D]") + 14
+
+    @property
+    def mapped_months(self) -> NDArray[np.bool_]:
+        """The calendar months that can be mapped: without seasons, only those with data."""
+        return (self.month_counts.reshape(-1, 12).sum(axis=0) > 0) | self.terms.seasons
+
+    @property
+    @abstractmethod
+    def draw_count(self) -> int:
+        """How many draws are stored."""
+
+    @property
+    @abstractmethod
+    def draw_size(self) -> int:
+        """About how many numbers make one draw: the cost of reading it."""
+
+    @abstractmethod
+    def covers(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+        """Which places the model can be asked about."""
+
+    @abstractmethod
+    def field_draws(
+        self,
+        lon: NDArray,
+        lat: NDArray,
+        *,
+        weights: NDArray | None = None,
+        area: NDArray | None = None,
+        most: int | None = None,
+    ) -> Iterator[FieldDraws]:
+        """Every month's mean field at some places, and the trend.
+
+        `weights`, (month, k), turns the months into k weighted sums. `area`, a weight for each
+        place, turns the places into one weighted sum.
+        """
+
+    @abstractmethod
+    def row_draws(
+        self, rows: Coordinates, *, seen: bool = False, most: int | None = None
+    ) -> Iterator[RowDraws]:
+        """For new rows or, if `seen`, for some of those that were fitted. See `RowOffsets`."""
+
+    @abstractmethod
+    def offset_draws(self) -> Iterator[OffsetDraws]:
+        """Asked only of a model with platform offsets."""
+
+    @abstractmethod
+    def extras(self, quantity: Quantity) -> Extras:
+        """The model's own maps and summary keys."""
+
+    def to_arrays(self) -> Arrays:
+        """The facts, for model.h5. A model adds its own."""
+        return {name: np.asarray(getattr(self, name)) for name in _PLAIN} | {
+            "scale": np.array(self.scale),
+            "voyages": self.platform_days,
+            "terms": np.array([name for name in Terms._fields if getattr(self.terms, name)], str),
+            "coast": np.flatnonzero(np.diff(self.sea.wet.reshape(-1), prepend=False)),
+            "sea_shape": np.array(self.sea.wet.shape),
+        }
+
+
+def stored_facts(arrays: Arrays) -> dict[str, Any]:
+    """The inverse of `FittedModel.to_arrays`, as keywords."""
+    runs = np.diff(arrays["coast"], prepend=0, append=arrays["sea_shape"].prod())
+    wet = np.repeat(np.arange(runs.size) % 2 == 1, runs).reshape(arrays["sea_shape"])
+    return {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN} | {
+        "scale": Scale(*arrays["scale"].tolist()),
+        "platform_days": arrays["voyages"],
+        "terms": Terms(*(name in arrays["terms"] for name in Terms._fields)),
+        "sea": SeaMask(wet),
+    }
+
+
+class RowOffsets:
+    """A platform or platform-day that the fit saw gives a row its offset; any other, its variance.
+
+    The fit's rows that name no platform share one offset, which says nothing of a new such row.
+    """
+
+    def __init__(self, fitted_days: NDArray, platform_day: NDArray, seen: bool) -> None:
+        self._platform = platform_of(platform_day)
+        self._day = np.searchsorted(fitted_days, platform_day).clip(max=fitted_days.size - 1)
+        self._known_platform = (self._platform > 0) | seen
+        self._known_day = (fitted_days[self._day] == platform_day) & self._known_platform
+
+    def offset(self, draws: OffsetDraws) -> NDArray:
+        """(draw, row)"""
+        platform, daily = draws.platform[:, self._platform], draws.daily[:, self._day]
+        return self._known_platform * platform + self._known_day * daily
+
+    def variance(self, platform_variance: Any, daily_variance: Any) -> NDArray:
+        """Of the offsets that are unknown. The arguments are numbers, or (draw, 1)."""
+        return ~self._known_platform * platform_variance + ~self._known_day * daily_variance

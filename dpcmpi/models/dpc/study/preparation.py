@@ -1,0 +1,123 @@
+"""From observations and options to a `Study`: every open choice made, bar the knot spacing."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.land import SeaMask
+from dpcmpi.geo.masks import water_mask
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study import choices
+from dpcmpi.models.dpc.study.choices import Choice
+from dpcmpi.models.dpc.study.records import (
+    Records,
+    Scale,
+    error_variances,
+    is_celsius,
+    scale_of,
+    to_records,
+)
+from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.observations.inland import FARTHEST_INLAND_KM, near_water
+from dpcmpi.observations.table import Observations
+from dpcmpi.parallel.communicator import Communicator
+
+log = logging.getLogger(__name__)
+
+MAX_YEARS = 400
+OFF_THE_MASK = "in unmapped water"
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything about a fit but its rows and its sampler. The same on every rank."""
+
+    region: Region
+    sea: SeaMask
+    first_year: int
+    months: int
+    scale: Scale
+    platforms: NDArray[np.str_]
+    terms: Terms
+    paper_priors: bool
+
+
+def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
+    """The names in use on any rank, sorted. Collective."""
+    names = frame["platform"].dropna().unique().astype(str) if "platform" in frame else []
+    return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
+
+
+def _water(options: FitOptions, ranks: Communicator) -> SeaMask:
+    region = Region.of(*options.region or (-180, 180, -90, 90))
+    with ranks.together():
+        return water_mask(options.mask, region, options.depth or options.pressure or 0.0)
+
+
+def on_water(
+    observations: Observations, options: FitOptions, ranks: Communicator
+) -> tuple[Observations, FitOptions]:
+    """Drop, and count, the rows in waters that the mask leaves out. Collective.
+
+    With no mask given, lakes are mapped if they hold most of the rows.
+    """
+    frame = observations.frame
+    lon, lat, sea = frame["lon"].to_numpy(), frame["lat"].to_numpy(), _water(options, ranks)
+    away = ~sea.at(lon, lat) & (options.max_inland < FARTHEST_INLAND_KM)
+    if away.any():
+        away[away] = ~near_water(sea, lon[away], lat[away], options.max_inland)
+    lost, rows = ranks.total(np.array([away.sum(), away.size])).tolist()
+    if options.mask is None and 2 * lost > rows:
+        log.info("Mask lakes: most of the rows are on them")
+        return on_water(observations, options.replace(mask="lakes"), ranks)
+    if lost == rows:
+        raise InputError(f"--mask {options.mask}: none of the {rows:,} rows is in its water")
+    if lost:
+        log.info("Dropped %d more rows: %s (see --mask)", lost, OFF_THE_MASK)
+        dropped = observations.dropped | {OFF_THE_MASK: lost}
+        observations = replace(
+            observations, frame=frame[~away].reset_index(drop=True), dropped=dropped
+        )
+    return observations, options
+
+
+def prepare(
+    observations: Observations, options: FitOptions, ranks: Communicator
+) -> tuple[Study, Records, FitOptions, list[Choice]]:
+    """The study, this rank's records, the options as settled, and what was chosen. Collective."""
+    frame, variable = observations.frame, options.variable
+    months, platforms = choices.months_with_data(frame, ranks), platform_names(frame, ranks)
+    made = [] if options.region else [choices.choose_region(frame, ranks)]
+    made += [] if options.period else [choices.choose_period(months)]
+    made += choices.choose_terms(options, months, platforms.size)
+    options = options.replace(**{choice.option: choice.value for choice in made})
+    assert options.region is not None
+    assert options.period is not None
+    region, (first, last) = Region.of(*options.region), options.period
+    if last - first >= MAX_YEARS:
+        raise InputError(
+            f"the period {first}-{last} is longer than {MAX_YEARS} years; check the dates with "
+            "`dpcmpi inspect`, or narrow it with --period"
+        )
+    check_base_period(options.base_period, first, last)
+    sea = _water(options, ranks)
+    scale = scale_of(frame[variable].to_numpy(np.float64), ranks)
+    platforms = platforms if options.platform_offsets else platforms[:0]
+    errors = error_variances(frame, is_celsius(variable, observations.units), options.error)
+    records = to_records(frame, variable, first, scale, errors, platforms)
+    terms, paper = choices.terms_of(options), options.preset == "paper"
+    study = Study(region, sea, first, 12 * (last - first + 1), scale, platforms, terms, paper)
+    return study, records, options, [choice for choice in made if choice.reason]
+
+
+def check_base_period(years: tuple[int, int] | None, first: int, last: int) -> None:
+    if years and not first <= years[0] <= years[1] <= last:
+        raise InputError(
+            f"the years {years[0]} to {years[1]} must be in order and within the run's period, "
+            f"{first} to {last}"
+        )

@@ -1,0 +1,131 @@
+"""From a table of observations to the plain arrays that the model works on."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.study.platform_days import platform_day_keys
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.sums import order_free_mean
+
+INSTRUMENT_VARIANCES = {"OSD": 6.25e-2, "CTD": 6.25e-6, "XBT": 2.5e-3, "MBT": 2.025e-1}
+"""In degrees Celsius squared: Table 2 of Lemos and Sansó."""
+
+UNKNOWN_ERROR = 0.05
+"""The error of a row of unstated accuracy, in standard units, lest repeated values seem exact."""
+
+_ROW_BITS = 40
+
+
+class Coordinates(NamedTuple):
+    """Where, when and by whom rows were observed."""
+
+    lon: NDArray[np.float64]
+    lat: NDArray[np.float64]
+    time: NDArray[np.float64]
+    """In months from the start of the period."""
+    platform_day: NDArray[np.int64]
+
+
+class Records(NamedTuple):
+    """Any share of the observations, in any order, on the study's `Scale`."""
+
+    lon: NDArray[np.float64]
+    lat: NDArray[np.float64]
+    time: NDArray[np.float64]
+    value: NDArray[np.float32]
+    error_variance: NDArray[np.float32]
+    """NaN where unknown."""
+    platform_day: NDArray[np.int64]
+    key: NDArray[np.int64]
+    """Unique, and the same on any number of ranks."""
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.lon, self.lat, self.time, self.platform_day)
+
+    def subset(self, chosen: NDArray) -> "Records":
+        return Records(*(column[chosen] for column in self))
+
+
+def months_since(first_year: int, time: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    """Whole calendar months, plus the share of the month that has passed. NaN for no date."""
+    month = time.astype("datetime64[M]")
+    start, end = month.astype(time.dtype), (month + 1).astype(time.dtype)
+    return (month - np.datetime64(f"{first_year:04d}-01")).astype(np.int64) + (time - start) / (
+        end - start
+    )
+
+
+def is_celsius(variable: str, units: dict[str, str]) -> bool:
+    return units.get(variable) == "degree_Celsius"
+
+
+def error_variances(frame: pd.DataFrame, celsius: bool, default: float | None) -> NDArray:
+    """From the error column, else the instrument, else the default. NaN if there is none."""
+    variance = np.full(len(frame), np.nan if default is None else default**2, np.float32)
+    if celsius and "instrument" in frame:
+        instrument = frame["instrument"].astype("category").cat
+        known = [INSTRUMENT_VARIANCES.get(str(n).upper(), np.nan) for n in instrument.categories]
+        by_row = np.array([*known, np.nan], np.float32)[instrument.codes]
+        np.copyto(variance, by_row, where=np.isfinite(by_row))
+    if "error" in frame:
+        stated = frame["error"].to_numpy(np.float32)
+        np.copyto(variance, stated**2, where=np.isfinite(stated))
+    return variance
+
+
+def assumed_errors(variance: NDArray) -> NDArray:
+    """The error variances that a fit takes for those stated, in standard units: never zero."""
+    return np.where(np.isnan(variance), UNKNOWN_ERROR**2, np.maximum(variance, 1e-6))
+
+
+def platform_days_of(frame: pd.DataFrame, platforms: NDArray[np.str_]) -> NDArray[np.int64]:
+    """Each row's platform and day. A platform that is not listed counts as none."""
+    if "platform" not in frame or not platforms.size:
+        return np.zeros(len(frame), np.int64)
+    named = frame["platform"].astype("category").cat
+    codes = np.append(pd.Index(platforms).get_indexer(named.categories.astype(str)), -1)
+    return platform_day_keys(codes[named.codes], frame["time"].to_numpy())
+
+
+def coordinates_of(frame: pd.DataFrame, first_year: int, platforms: NDArray) -> Coordinates:
+    lon, lat = (frame[name].to_numpy(np.float64) for name in ("lon", "lat"))
+    time = months_since(first_year, frame["time"].to_numpy())
+    return Coordinates(lon, lat, time, platform_days_of(frame, platforms))
+
+
+def row_keys(frame: pd.DataFrame) -> NDArray[np.int64]:
+    """From each row's file and its place there."""
+    return frame["source"].to_numpy(np.int64) << _ROW_BITS | frame["row"].to_numpy(np.int64)
+
+
+class Scale(NamedTuple):
+    """value = centre + unit * scaled value"""
+
+    centre: float
+    unit: float
+
+
+def scale_of(values: NDArray, ranks: Communicator) -> Scale:
+    """The mean, and the mean distance from it. Collective."""
+    centre = order_free_mean(values, ranks)
+    spread = order_free_mean(np.abs(values - centre), ranks)
+    return Scale(centre, max(spread, 1e-6 * abs(centre)) or 1.0)
+
+
+def to_records(
+    frame: pd.DataFrame,
+    variable: str,
+    first_year: int,
+    scale: Scale,
+    error_variance: NDArray,
+    platforms: NDArray[np.str_],
+) -> Records:
+    """A rank's share, scaled."""
+    lon, lat, time, platform_day = coordinates_of(frame, first_year, platforms)
+    value = ((frame[variable].to_numpy(np.float64) - scale.centre) / scale.unit).astype(np.float32)
+    errors = error_variance / np.float32(scale.unit**2)
+    return Records(lon, lat, time, value, errors, platform_day, row_keys(frame))

@@ -1,0 +1,140 @@
+"""The squares of a lattice, and the cells of connected sea within them."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dpcmpi.geo.distance import unit_vectors
+from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask
+from dpcmpi.geo.region import Region
+
+POND_PIXELS = 30
+"""An enclosed water smaller than this, and than a twentieth of a square, counts as land."""
+
+
+class Squares(NamedTuple):
+    """A rectangle of `columns` by `rows` squares, each `width` by `height` degrees."""
+
+    west: float
+    south: float
+    width: float
+    height: float
+    columns: int
+    rows: int
+
+    @classmethod
+    def over(cls, region: Region, spacing: float) -> Self:
+        """Cover a region. The spacing gives a little to close a ring, or to meet both poles."""
+        columns = max(1, math.ceil((region.east - region.west) / spacing - 1e-9))
+        rows = max(1, math.ceil((region.north - region.south) / spacing - 1e-9))
+        width = 360 / columns if columns * spacing >= 360 - 1e-9 else spacing
+        height = min(spacing, 180 / rows)
+        south = 90 - rows * height if region.south + rows * height > 90 else region.south
+        return cls(region.west, south, width, height, columns, rows)
+
+    @property
+    def periodic(self) -> bool:
+        return self.columns * self.width >= 360 - 1e-9
+
+    @property
+    def region(self) -> Region:
+        east = self.west + (360 if self.periodic else self.columns * self.width)
+        return Region(self.west, east, self.south, self.south + self.rows * self.height)
+
+    def position(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
+        """Coordinates in squares, from the south-west corner."""
+        return (self.region.unwrap(lon) - self.west) / self.width, (lat - self.south) / self.height
+
+    def degrees(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+        """The inverse of `position`."""
+        return self.west + x * self.width, self.south + y * self.height
+
+
+class CellRaster(NamedTuple):
+    """A run-length raster, `fineness` pixels to a square's side, of each pixel's cell or -1."""
+
+    fineness: int
+    run_start: NDArray[np.int64]
+    run_cell: NDArray[np.int32]
+    shore: NDArray[np.int64]
+    """The wet pixels that touch a dry one."""
+
+    def _cell_of(self, pixel: NDArray) -> NDArray[np.int32]:
+        return self.run_cell[np.searchsorted(self.run_start, pixel, "right") - 1]
+
+    def nearest_cell(self, squares: Squares, x: NDArray, y: NDArray) -> NDArray[np.int32]:
+        """The cell that holds each position or, on land, the nearest one."""
+        across, up = squares.columns * self.fineness, squares.rows * self.fineness
+        column = (x * self.fineness).astype(np.int64).clip(0, across - 1)
+        row = (y * self.fineness).astype(np.int64).clip(0, up - 1)
+        cell = self._cell_of(row * across + column)
+        if (dry := cell < 0).any():
+            shore_y, shore_x = (np.array(np.divmod(self.shore, across)) + 0.5) / self.fineness
+            tree = KDTree(unit_vectors(*squares.degrees(shore_x, shore_y)))
+            nearest = tree.query(unit_vectors(*squares.degrees(x[dry], y[dry])))[1]
+            cell[dry] = self._cell_of(self.shore[nearest])
+        return cell
+
+
+class Cells(NamedTuple):
+    """Cells in order of column, then row; and the pairs that touch across a square's side."""
+
+    column: NDArray[np.int32]
+    row: NDArray[np.int32]
+    touching: NDArray[np.int32]
+
+
+def components(pairs: NDArray, count: int) -> NDArray[np.int32]:
+    """The connected component of each node of a graph given as (edges, 2)."""
+    graph = sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _label(wet: NDArray, fineness: int, periodic: bool) -> tuple[NDArray, NDArray]:
+    """Number the connected pieces of each square from 1, and list those that touch."""
+    rows, columns = (side // fineness for side in wet.shape)
+    by_square = wet.reshape(rows, fineness, columns, fineness).transpose(2, 0, 1, 3)
+    within_square = np.zeros((3, 3, 3), bool)
+    within_square[1] = True
+    labels = ndimage.label(by_square.reshape(-1, fineness, fineness), within_square)[0]
+    labels = labels.reshape(columns, rows, fineness, fineness)
+    west_sides = np.roll(labels[:, :, :, 0], -1, axis=0)
+    last = None if periodic else -1
+    sides = [(labels[:last, :, :, -1], west_sides[:last]), (labels[:, :-1, -1], labels[:, 1:, 0])]
+    pairs = np.concatenate([np.stack(side, axis=-1).reshape(-1, 2) for side in sides])
+    raster = labels.transpose(1, 2, 0, 3).reshape(wet.shape)
+    return raster, np.unique(pairs[(pairs > 0).all(axis=1)], axis=0)
+
+
+def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, CellRaster]:
+    """With barriers a square has a cell for each of its waters; without, one if it has any sea."""
+    fineness = math.ceil(max(squares.width, squares.height) * PIXELS_PER_DEGREE - 1e-9)
+    x, y = ((np.arange(n * fineness) + 0.5) / fineness for n in (squares.columns, squares.rows))
+    lon, lat = squares.degrees(x, y)
+    wet: Any = sea.at(lon[None, :], lat[:, None])
+    if barriers:
+        raster, touching = _label(wet, fineness, squares.periodic)
+        body = components(touching, raster.max() + 1)
+        area = np.bincount(body, sum(np.bincount(line, minlength=body.size) for line in raster))
+        wet &= (area >= min(POND_PIXELS, fineness**2 / 20, area[body[1:]].max(initial=0)))[body][
+            raster
+        ]
+    else:
+        wet = wet.reshape(squares.rows, fineness, squares.columns, fineness).any(axis=(1, 3))
+        fineness = 1
+    raster, touching = _label(wet, fineness, squares.periodic)
+    flat = raster.reshape(-1)
+    run_start = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
+    run_cell = flat[run_start].astype(np.int32) - 1
+    numbers, first_run = np.unique(run_cell, return_index=True)
+    row, column = np.divmod(run_start[first_run[numbers >= 0]], wet.shape[1])
+    shore = np.flatnonzero(wet & ~ndimage.binary_erosion(wet, border_value=1))
+    cells = Cells(
+        *(each.astype(np.int32) for each in (column // fineness, row // fineness, touching - 1))
+    )
+    return cells, CellRaster(fineness, run_start, run_cell, shore)

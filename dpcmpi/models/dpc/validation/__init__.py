@@ -1,0 +1,1 @@
+"""Information criteria and cross-validation, for any fitted model."""

@@ -1,0 +1,171 @@
+"""How well the model fits each row: DIC, PPLC, predictive p-values and outlier probabilities.
+
+Each rank goes through stored draws at the rows it read. The plain criteria integrate the true
+values (theta) out, and so compare any two runs on the same rows. The `_theta` ones condition on
+draws of theta, as the paper does, and mean something only where instrument errors are known.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.products.predictions import row_blocks
+from dpcmpi.models.dpc.products.tables import extreme_shares, row_table
+from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
+from dpcmpi.models.dpc.study.records import (
+    assumed_errors,
+    coordinates_of,
+    error_variances,
+    is_celsius,
+    row_keys,
+)
+from dpcmpi.numerics.jit import inline, jit, loop
+from dpcmpi.numerics.random import branch, hash_integers, normal, uniform
+from dpcmpi.observations.table import Observations
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.sums import order_free_sum
+
+CRITERIA = ("dic", "effective_parameters", "pplc", "dic_theta", "pplc_theta")
+_COLUMNS = ("fitted", "theta", "offset", "p_value", "outlier_probability")
+
+
+def assessed_draws(rows: int) -> int:
+    """Fewer for large data sets, whose criteria are sums over so many rows that they need fewer."""
+    return min(max(20_000_000 // rows, 16), 100)
+
+
+class Means(NamedTuple):
+    """Means over the draws, by row. Errors are the observation less the model."""
+
+    residual: NDArray[np.float64]
+    unresolved: NDArray[np.float64]
+    offset: NDArray[np.float64]
+    chance: NDArray[np.float64]
+    extra: NDArray[np.float64]
+    p_value: NDArray[np.float64]
+    outlier: NDArray[np.float64]
+    theta_error: NDArray[np.float64]
+    deviance: NDArray[np.float64]
+    loss: NDArray[np.float64]
+    theta_deviance: NDArray[np.float64]
+    theta_loss: NDArray[np.float64]
+
+
+@inline
+def _densities(
+    residual: float, variance: float, chance: float, extra: float
+) -> tuple[float, float]:
+    """log p, and the probability w / p that the row is an outlier, where
+
+    p = (1 - chance) N(residual; 0, variance) + w,   w = chance N(residual; 0, variance + extra).
+    """
+    log_density = -(math.log(2 * math.pi * variance) + residual**2 / variance) / 2
+    if chance == 0:
+        return log_density, 0.0
+    wide = variance + extra
+    log_wide = math.log(chance) - (math.log(2 * math.pi * wide) + residual**2 / wide) / 2
+    outlier = 1 / (1 + (1 - chance) * math.exp(log_density - log_wide))
+    if outlier > 0.5:
+        return log_wide - math.log(outlier), outlier
+    return log_density + math.log((1 - chance) / (1 - outlier)), outlier
+
+
+@loop
+def _add_draws(
+    value: NDArray, errors: NDArray, keys: NDArray, draws: RowDraws, done: int, sums: Means
+) -> None:
+    """Add a batch to the sums. With r the residual, u the unresolved variance and e the error's:
+
+    deviance = -2 log p(r | u + e),   loss = r^2 + u + e + chance extra,   p-value = P(new r > r).
+    The observation less theta is drawn from N(s r, s u), s = e / (e + u), where an outlier's e has
+    `extra` added. It then stands for r, with u = 0, in the criteria given theta.
+    """
+    for draw in range(draws.field.shape[0]):
+        for row in range(value.size):
+            offset, unresolved, error = (
+                draws.offset[draw, row],
+                draws.variance[draw, row],
+                errors[row],
+            )
+            chance, extra = draws.outlier_probability[draw, row], draws.outlier_variance[draw, row]
+            residual, variance = value[row] - offset - draws.field[draw, row], unresolved + error
+            log_density, outlier = _densities(residual, variance, chance, extra)
+            above = (1 - chance) * math.erfc(residual / math.sqrt(2 * variance)) / 2
+            if chance > 0:
+                above += chance * math.erfc(residual / math.sqrt(2 * (variance + extra))) / 2
+            stream = branch(keys[row], done + draw)
+            spread = error + extra * (uniform(stream, 0) < outlier)
+            share = spread / (spread + unresolved)
+            theta_error = share * residual + math.sqrt(share * unresolved) * normal(stream, 1)
+            sums.residual[row] += residual
+            sums.unresolved[row] += unresolved
+            sums.offset[row] += offset
+            sums.chance[row] += chance
+            sums.extra[row] += extra
+            sums.p_value[row] += above
+            sums.outlier[row] += outlier
+            sums.theta_error[row] += theta_error
+            sums.deviance[row] -= 2 * log_density
+            sums.loss[row] += residual**2 + variance + chance * extra
+            sums.theta_deviance[row] -= 2 * _densities(theta_error, error, chance, extra)[0]
+            sums.theta_loss[row] += theta_error**2 + error + chance * extra
+
+
+@jit
+def _plug_in(residual: NDArray, variance: NDArray, means: Means) -> NDArray:
+    """Each row's deviance, -2 log p(residual | variance), at the mean outlier mixture."""
+    out = np.empty(residual.size)
+    for row in range(out.size):
+        mixture = means.chance[row], means.extra[row]
+        out[row] = -2 * _densities(residual[row], variance[row], *mixture)[0]
+    return out
+
+
+def _assess_block(
+    fitted: FittedModel, frame: pd.DataFrame, value: NDArray, error: NDArray, seed: int, most: int
+) -> dict[str, NDArray]:
+    """Each row's share of the criteria, and its entries in the table of rows."""
+    labels, totals, done = row_keys(frame), np.zeros((len(Means._fields), len(frame))), 0
+    keys, means = hash_integers(seed, np.full(labels.size, -2), labels), Means(*totals)
+    where = coordinates_of(frame, fitted.first_year, fitted.platforms)
+    for batch in fitted.row_draws(where, seen=True, most=most):
+        whole = RowDraws(*(np.broadcast_to(part, batch.field.shape) for part in batch))
+        _add_draws(value, error, keys, whole, done, means)
+        done += len(batch.field)
+    totals /= done
+    plugged = _plug_in(means.residual, means.unresolved + error, means)
+    return {
+        "dic": 2 * means.deviance - plugged,
+        "effective_parameters": means.deviance - plugged,
+        "pplc": means.loss,
+        "dic_theta": 2 * means.theta_deviance - _plug_in(means.theta_error, error, means),
+        "pplc_theta": means.theta_loss,
+        "fitted": value - means.offset - means.residual,
+        "theta": value - means.offset - means.theta_error,
+        "offset": means.offset,
+        "p_value": means.p_value,
+        "outlier_probability": means.outlier,
+    }
+
+
+def assess(
+    fitted: FittedModel, observations: Observations, options: FitOptions, ranks: Communicator
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The summary's `assessment`, and this rank's part of the table of rows. Collective."""
+    frame, variable, square = observations.frame, options.variable, fitted.scale.unit**2
+    stated = error_variances(frame, is_celsius(variable, observations.units), options.error)
+    most = assessed_draws(int(fitted.month_counts.sum()))
+    found = {name: np.empty(len(frame), np.float32) for name in CRITERIA + _COLUMNS}
+    for block in row_blocks(fitted, len(frame)):
+        rows, error = frame.iloc[block], assumed_errors(stated[block].astype(np.float64) / square)
+        value = rows[variable].to_numpy(np.float64, copy=True)
+        shares = _assess_block(fitted, rows, value, error * square, options.seed, most)
+        for name, values in shares.items():
+            found[name][block] = values
+    criteria = {name: order_free_sum(found.pop(name), ranks) for name in CRITERIA}
+    table = row_table(frame, variable, found)
+    return criteria | {"p_values": extreme_shares(table, ranks)}, table
