@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import norm
 
 import dpcmpi
-from dpcmpi.models.dpc.validation import baseline, folds
+from dpcmpi.models.dpc.validation import baseline
 from dpcmpi.results.scores import Prediction, score
 from tests.tiny import OCEAN, observations
 
@@ -112,7 +112,7 @@ def held_out(monkeypatch):
         seen.append(held.key - 1)
         return Prediction.normal(held.lat / 2, np.full(held.key.size, 3.0))
 
-    monkeypatch.setattr(folds, "predict_held_out", predict)
+    monkeypatch.setattr("dpcmpi.models.dpc.lattice.model.predict_held_out", predict)
     return seen
 
 
