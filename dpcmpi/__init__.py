@@ -1,7 +1,7 @@
 """Ocean atlases with honest uncertainty. The public names load on first use."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dpcmpi.parallel.ending import guard_script as _guard_script
 
@@ -31,7 +31,7 @@ _HOMES = {
 __all__ = [*_HOMES]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"dpcmpi.{_HOMES[name]}"), name)
     if name == "__version__":
@@ -41,3 +41,28 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+if TYPE_CHECKING:
+    from dpcmpi.errors import InputError as InputError
+    from dpcmpi.errors import StoppedEarly as StoppedEarly
+    from dpcmpi.observations.read import read as read
+    from dpcmpi.observations.table import Observations as Observations
+    from dpcmpi.workflow.api import cov3d as cov3d
+    from dpcmpi.workflow.api import fit as fit
+    from dpcmpi.workflow.api import joint_ts as joint_ts
+    from dpcmpi.workflow.api import mrf as mrf
+    from dpcmpi.workflow.api import objmap as objmap
+    from dpcmpi.workflow.comparison import compare as compare
+    from dpcmpi.workflow.comparison import cross_validate as cross_validate
+    from dpcmpi.workflow.demo import demo as demo
+    from dpcmpi.workflow.merging import merge as merge
+    from dpcmpi.workflow.planning import plan as plan
+    from dpcmpi.workflow.resuming import resume as resume
+    from dpcmpi.workflow.run import Run as Run
+    from dpcmpi.workflow.run import open_run as open_run
+    from dpcmpi.workflow.simulation import simulate as simulate
+
+    __version__: str
+else:
+    __getattr__ = _load

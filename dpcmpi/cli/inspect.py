@@ -25,7 +25,7 @@ def inspect(
     from dpcmpi.observations import inspection
 
     if config is not None:
-        from dpcmpi.workflow.config import PROVENANCE, read_config
+        from dpcmpi.results.config import PROVENANCE, read_config
 
         saved = read_config(config)
         inputs = saved.pop(PROVENANCE, {}).get("inputs", {})

@@ -25,7 +25,7 @@ GROUPS = (
     "inspect",
     "models",
     "results",
-    "questions",
+    "products",
     "comparison",
     "plan",
     "jobs",

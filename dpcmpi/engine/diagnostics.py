@@ -13,6 +13,7 @@ from dpcmpi.engine.draws import Draws
 from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import FORMAT_VERSION
+from dpcmpi.results.intervals import interval
 
 _VALUES_AT_ONCE = 4_000_000
 _STAT = "stat_"
@@ -62,7 +63,7 @@ def converged(maps: Mapping[str, float]) -> bool:
 def describe(values: NDArray) -> dict[str, Any]:
     """The summary of one scalar's (chain, draw) array."""
     rhat, ess = rhat_and_ess(values)
-    lower, upper = np.percentile(values, [2.5, 97.5])
+    lower, upper = interval(values.ravel())
     return {
         "mean": float(values.mean()),
         "sd": float(values.std()),

@@ -75,6 +75,7 @@ def new_series(months: int) -> Series:
 
 @lanewise
 def _signal(design: NDArray, month: int, state: NDArray) -> Any:
+    """design[month] . coefficients + anomaly"""
     total = load(state, ANOMALY)
     for k in range(COEFFICIENTS):
         total += design[month, k] * load(state, k)
@@ -83,6 +84,7 @@ def _signal(design: NDArray, month: int, state: NDArray) -> Any:
 
 @lanewise
 def _first_variance(series: Series, k: int, persistence: float) -> Any:
+    """Of state k in the first month. The AR(1)'s is variance / (1 - persistence^2)."""
     return load(series.variance, k) * (1 / (1 - persistence**2) if k == ANOMALY else 1.0)
 
 
@@ -134,6 +136,7 @@ def filter_series(
 
 @lanewise
 def _normals(keys: Any, position: int, amplitude: Any) -> tuple[Any, Any]:
+    """Two independent N(0, amplitude^2) in each float64 lane."""
     first, second = normal_lanes(bits_at(keys, np.uint64(position)))
     return amplitude * convert(first, np.float64), amplitude * convert(second, np.float64)
 

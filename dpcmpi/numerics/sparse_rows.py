@@ -42,6 +42,8 @@ def add_product(
 
 @jit
 def _first_fit(graph: SparseRows, colours: NDArray) -> None:
+    """Greedy colouring: a node keeps its colour unless an earlier neighbour has it, and then
+    takes the lowest that none of them has."""
     taken_by = np.full(colours.size + colours.max() + 2, -1)
     for node in range(colours.size):
         for entry in range(graph.start[node], graph.start[node + 1]):

@@ -35,6 +35,7 @@ _ROUNDER = 1.5 * 2**_MANTISSA_BITS  # adding it leaves the nearest integer in th
 
 @lanewise
 def _polynomial(x: Any, coefficients: tuple[float, ...]) -> Any:
+    """By Horner's rule, from the highest power's coefficient."""
     value = like(x, coefficients[0])
     for index in range(1, len(coefficients)):
         value = value * x + coefficients[index]

@@ -27,6 +27,7 @@ def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray
 
 @loop
 def _pack(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
+    """buffer[:] = array[rows]"""
     for index, row in enumerate(rows):
         for k in range(array.shape[1]):
             buffer[index, k] = array[row, k]
@@ -34,6 +35,7 @@ def _pack(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
 
 @loop
 def _unpack(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
+    """array[rows] = buffer"""
     for index, row in enumerate(rows):
         for k in range(array.shape[1]):
             array[row, k] = buffer[index, k]

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
@@ -19,9 +19,7 @@ from dpcmpi.report.parts import Panel, Section, Table, Viewer
 from dpcmpi.report.plots import WIDTH, NotInRun, Plots
 from dpcmpi.report.verdict import verdict
 from dpcmpi.results.files import write_bytes
-
-if TYPE_CHECKING:
-    from dpcmpi.workflow.run import Run
+from dpcmpi.runs.products import RunProducts
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +53,7 @@ def cell(value: Any, decimals: int | None = None) -> str:
     return str(value)
 
 
-def _diagnostics(run: "Run") -> Iterator[Section]:
+def _diagnostics(run: RunProducts) -> Iterator[Section]:
     if table := run.summary["parameters"]:
         rows = [(name, *map(row.get, _PARAMETER_COLUMNS)) for name, row in table.items()]
         note = (
@@ -77,7 +75,7 @@ def _option(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _settings(run: "Run") -> Section:
+def _settings(run: RunProducts) -> Section:
     choices = run.summary.get("choices", {})
     chosen = [(name, _option(each["value"]), each["reason"]) for name, each in choices.items()]
     options = run.options.model_dump(exclude_none=True)
@@ -89,7 +87,7 @@ def _settings(run: "Run") -> Section:
     return Section("Settings", tables, "`--config` with the run's config.toml repeats it.")
 
 
-def sections(run: "Run", plots: Plots) -> list[Section]:
+def sections(run: RunProducts, plots: Plots) -> list[Section]:
     return [*plots.sections(), *_diagnostics(run), _settings(run)]
 
 
@@ -139,7 +137,7 @@ def _budgets(viewers: list[Viewer]) -> Iterator[int]:
         yield int(viewer.PAGE_BYTES * (0.1 / len(sizes) + 0.9 * size / sum(sizes)))
 
 
-def write_page(run: "Run", plots: Plots, path: Path) -> None:
+def write_page(run: RunProducts, plots: Plots, path: Path) -> None:
     parts = sections(run, plots)
     budgets = _budgets([item for part in parts for item in part.items if isinstance(item, Viewer)])
     shown = []
@@ -166,7 +164,7 @@ def write_page(run: "Run", plots: Plots, path: Path) -> None:
     write_bytes(path, text.encode(errors="replace"))
 
 
-def save_figures(run: "Run", plots: Plots, folder: Path, ending: str) -> list[Path]:
+def save_figures(run: RunProducts, plots: Plots, folder: Path, ending: str) -> list[Path]:
     """Each figure of the page, and one of each slider's maps, as a file of its own."""
     panels = [
         item for part in sections(run, plots) for item in part.items if isinstance(item, Panel)

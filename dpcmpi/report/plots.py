@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
@@ -25,9 +25,7 @@ from dpcmpi.report.parts import Panel, Section
 from dpcmpi.report.style import Kind, Scale
 from dpcmpi.results.arrays import Arrays, load_arrays
 from dpcmpi.results.files import atomic
-
-if TYPE_CHECKING:
-    from dpcmpi.workflow.run import Run
+from dpcmpi.runs.products import RunProducts
 
 Shape = Literal["map", "half", "square", "wide", "rows"]
 WIDTH = 5.8
@@ -97,7 +95,7 @@ def add_legend(ax: Axes) -> None:
 class Plots:
     """The figures of a run. Each takes an optional `ax`, and returns the axes that it drew on."""
 
-    def __init__(self, run: "Run") -> None:
+    def __init__(self, run: RunProducts) -> None:
         self._run = run
 
     def __repr__(self) -> str:

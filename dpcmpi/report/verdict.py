@@ -2,12 +2,10 @@
 
 from collections import Counter
 from pathlib import PurePath
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
-
-if TYPE_CHECKING:
-    from dpcmpi.workflow.run import Run
+from dpcmpi.runs.products import RunProducts
 
 MODEL_NAMES = {
     "dpc": "Process convolution, after Lemos and Sansó (2009)",
@@ -56,7 +54,7 @@ def _rows(summary: dict) -> str:
     return f"{used:,} rows were used and {sum(dropped.values()):,} dropped: {reasons}."
 
 
-def verdict(run: "Run") -> Verdict:
+def verdict(run: RunProducts) -> Verdict:
     summary, options = run.summary, run.options.model_dump()
     title = " and ".join(summary["variables"])
     for key, text in _LEVELS.items():

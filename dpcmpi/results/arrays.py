@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.observations.table import FORMAT_VERSION
 from dpcmpi.results.files import write_bytes
-
-FORMAT_VERSION = 1
 
 Arrays = dict[str, NDArray]
 
@@ -26,11 +25,11 @@ class DamagedFile(InputError):
 
 
 def check_version(path: Path, version: object) -> None:
-    """Refuse what a later release wrote."""
-    if version != FORMAT_VERSION:
+    """Accept what this release or any earlier one wrote."""
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path}: format version {version}, but this release reads version {FORMAT_VERSION}; "
-            "upgrade dpcmpi"
+            f"{path}: format version {version}, but this release reads versions up to "
+            f"{FORMAT_VERSION}; upgrade dpcmpi"
         )
 
 

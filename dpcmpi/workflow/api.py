@@ -5,16 +5,25 @@ Under mpirun every rank makes the same call, and every rank gets the finished ru
 """
 
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 from dpcmpi.observations.read import Source
 from dpcmpi.workflow.fitting import fit_model
+from dpcmpi.workflow.keywords import FitKeywords
 from dpcmpi.workflow.run import Run
 
 
-def fit(source: Source, out: str | PathLike[str], **options: Any) -> Run:
+def fit(
+    source: Source,
+    out: str | PathLike[str],
+    *,
+    force: bool = False,
+    resume: bool = False,
+    config: str | PathLike[str] | None = None,
+    **options: Unpack[FitKeywords],
+) -> Run:
     """Fit the main model: monthly climatology, anomalies and trend."""
-    return fit_model("dpc", source, out, **options)
+    return fit_model("dpc", source, out, force=force, resume=resume, config=config, **options)
 
 
 def joint_ts(source: Source, out: str | PathLike[str], **options: Any) -> Run:

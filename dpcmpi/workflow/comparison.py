@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from dpcmpi.models.dpc.products.options import CrossValidateOptions
 from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.world import world
-from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.results.config import PROVENANCE, read_config
 from dpcmpi.workflow.fitting import configure
+from dpcmpi.workflow.keywords import CrossValidateKeywords
 from dpcmpi.workflow.run import Run
 
 log = logging.getLogger(__name__)
@@ -129,7 +130,10 @@ def compare(*runs: Any, baseline: str | PathLike[str] | None = None) -> pd.DataF
 
 
 def cross_validate(
-    source: Source, *, config: str | PathLike[str] | None = None, **options: Any
+    source: Source,
+    *,
+    config: str | PathLike[str] | None = None,
+    **options: Unpack[CrossValidateKeywords],
 ) -> dict[str, Any]:
     """Blocked k-fold scores of the main model. Keywords are `folds`, `blocks` and those of `fit`.
 
@@ -138,7 +142,8 @@ def cross_validate(
     from dpcmpi.models.dpc.samplers import lay_out
     from dpcmpi.models.dpc.validation import folds
 
-    ranks, own = world(), {key: options.pop(key) for key in ("folds", "blocks") if key in options}
-    source, options, _ = configure(MODELS["dpc"], source, options, config, ranks)
-    settings = CrossValidateOptions.parse(options | own, str(config or ""))
+    ranks, values = world(), dict(options)
+    own = {key: values.pop(key) for key in ("folds", "blocks") if key in values}
+    source, values, _ = configure(MODELS["dpc"], source, values, config, ranks)
+    settings = CrossValidateOptions.parse(values | own, str(config or ""))
     return folds.cross_validate(read_share(source, settings, ranks), settings, lay_out, ranks)

@@ -15,11 +15,11 @@ from dpcmpi.observations.sources import inputs
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
+from dpcmpi.results.config import PROVENANCE, read_config
 from dpcmpi.results.files import checksum
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.workflow import resuming
-from dpcmpi.workflow.carrying import carry_out, holding, on_root, share_of
-from dpcmpi.workflow.config import PROVENANCE, read_config
+from dpcmpi.workflow.execution import carry_out, holding, on_root, share_of
 from dpcmpi.workflow.record import (
     SAVED_OBSERVATIONS,
     Record,

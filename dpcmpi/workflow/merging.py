@@ -17,7 +17,7 @@ from dpcmpi.parallel.world import world
 from dpcmpi.results.files import atomic
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.workflow import levels
-from dpcmpi.workflow.carrying import carry_out, holding, on_root, read_inputs
+from dpcmpi.workflow.execution import carry_out, holding, on_root, read_inputs
 from dpcmpi.workflow.record import (
     JOB_OPTIONS,
     SAVED_OBSERVATIONS,

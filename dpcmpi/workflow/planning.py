@@ -1,7 +1,7 @@
 """`plan`, from files or tables."""
 
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc import plan as planner
@@ -10,14 +10,19 @@ from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.workflow.fitting import configure
+from dpcmpi.workflow.keywords import FitKeywords
 
 
 def plan(
-    source: Source, ranks: int = 1, *, config: str | PathLike[str] | None = None, **options: Any
+    source: Source,
+    ranks: int = 1,
+    *,
+    config: str | PathLike[str] | None = None,
+    **options: Unpack[FitKeywords],
 ) -> dict[str, Any]:
     """How `fit`, given the same keywords, would use that many ranks: strips, memory and time."""
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
-    source, options, _ = configure(MODELS["dpc"], source, options, config, Communicator())
-    settings = FitOptions.parse(options, str(config or ""))
+    source, values, _ = configure(MODELS["dpc"], source, dict(options), config, Communicator())
+    settings = FitOptions.parse(values, str(config or ""))
     return planner.plan(read_share(source, settings, Communicator()), settings, ranks)

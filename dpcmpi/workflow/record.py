@@ -15,9 +15,9 @@ from dpcmpi.observations.options import Selection
 from dpcmpi.options import Options, flag
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import check_version
+from dpcmpi.results.config import PROVENANCE, read_config, versions, write_config
 from dpcmpi.results.files import checksum
 from dpcmpi.results.folder import RunFolder, plain
-from dpcmpi.workflow.config import PROVENANCE, read_config, versions, write_config
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from dpcmpi.options import flag
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
 from dpcmpi.results.folder import RunFolder
-from dpcmpi.workflow.carrying import carry_out, holding, on_root, read_inputs
+from dpcmpi.workflow.execution import carry_out, holding, on_root, read_inputs
 from dpcmpi.workflow.levels import is_stack
 from dpcmpi.workflow.record import (
     JOB_OPTIONS,

@@ -9,31 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dpcmpi.errors import InputError
-from dpcmpi.models.registry import MODELS
-from dpcmpi.observations.options import Selection
 from dpcmpi.observations.read import Source, read_points
 from dpcmpi.report.verdict import verdict
 from dpcmpi.results import scores
 from dpcmpi.results.atlas import read_netcdf
-from dpcmpi.results.folder import RunFolder
-from dpcmpi.workflow.config import PROVENANCE, read_config
-from dpcmpi.workflow.questions import Questions
+from dpcmpi.runs.products import RunProducts
 
 if TYPE_CHECKING:
     from dpcmpi.report.plots import Plots
 
 
-class Run(Questions):
+class Run(RunProducts):
     """The maps, draws, predictions and figures of a run folder."""
-
-    def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = Path(path)
-        self.folder = RunFolder(self.path)
-        self.summary = self.folder.read_summary()
-        self.model = MODELS[self.summary["model"]]
 
     def _facts(self) -> tuple[str, list[str]]:
         found = verdict(self)
@@ -52,36 +41,6 @@ class Run(Questions):
         table = self.parameters.reindex(columns=columns)
         listed = table.to_html(max_rows=20, float_format="{:.4g}".format) if len(table) else ""
         return f"<div><b>{html.escape(title)}</b><ul>{items}</ul>{listed}</div>"
-
-    @property
-    def parameters(self) -> pd.DataFrame:
-        """A row for each sampled parameter, with its interval and diagnostics."""
-        return pd.DataFrame.from_dict(self.summary["parameters"], orient="index", dtype=float)
-
-    @functools.cached_property
-    def options(self) -> Selection:
-        """Every option, as the run resolved it."""
-        values = read_config(self.folder / "config.toml")
-        values.pop(PROVENANCE, None)
-        return self.model.options.parse(values, str(self.folder / "config.toml"))
-
-    @functools.cached_property
-    def atlas(self) -> xr.Dataset:
-        """The maps."""
-        return read_netcdf(self.folder / "atlas.nc")
-
-    @functools.cached_property
-    def posterior(self) -> xr.DataTree:
-        """The draws, in ArviZ's layout."""
-        if not (self.folder / "posterior.nc").exists():
-            raise InputError(f"{self.path}: this run has no draws")
-        return xr.load_datatree(self.folder / "posterior.nc", engine="netcdf4")
-
-    @functools.cached_property
-    def truth(self) -> xr.Dataset | None:
-        """The maps that the demo's data were simulated from. None for other runs."""
-        path = self.folder / "truth.nc"
-        return read_netcdf(path) if self.summary.get("simulated") and path.exists() else None
 
     @functools.cached_property
     def plot(self) -> "Plots":

@@ -66,44 +66,52 @@ def _locate(h: float) -> tuple[int, float]:
 
 @inline
 def _value(table: Floats, cell: int, function: int, t: float) -> float:
+    """The cell's cubic, a t^3 + b t^2 + c t + d."""
     upper = table[cell, function, 0] * t + table[cell, function, 1]
     return (upper * t + table[cell, function, 2]) * t + table[cell, function, 3]
 
 
 @inline
 def _slope(table: Floats, cell: int, function: int, t: float) -> float:
+    """Its derivative, 3 a t^2 + 2 b t + c."""
     upper = 3 * table[cell, function, 0] * t + 2 * table[cell, function, 1]
     return upper * t + table[cell, function, 2]
 
 
 @inline
 def _four(features: Floats, row: int, at: int) -> tuple:
+    """features[row, at : at + 4], as a tuple."""
     return features[row, at], features[row, at + 1], features[row, at + 2], features[row, at + 3]
 
 
 @inline
 def _minus(x: tuple, y: tuple) -> tuple:
+    """x - y"""
     return x[0] - y[0], x[1] - y[1], x[2] - y[2], x[3] - y[3]
 
 
 @inline
 def _horizontal(x: tuple, y: tuple) -> float:
+    """x . y over the three coordinates of position on the sphere."""
     return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
 
 
 @inline
 def _dot(x: tuple, y: tuple) -> float:
+    """x . y over those and the vertical."""
     return _horizontal(x, y) + x[3] * y[3]
 
 
 @inline
 def _links(kernel: Kernel, one: Floats, a: int, other: Floats, b: int) -> tuple[float, float]:
+    """The correlations that come of two sites' variables and of their profiles: 1 where alike."""
     across = 1.0 if one[a, VARIABLE] == other[b, VARIABLE] else kernel.correlation
     return across, 1.0 if one[a, PROFILE] == other[b, PROFILE] else kernel.shared
 
 
 @inline
 def _loadings(one: Floats, a: int, other: Floats, b: int) -> float:
+    """The dot product of two sites' two loadings."""
     return one[a, LOADING] * other[b, LOADING] + one[a, LOADING + 1] * other[b, LOADING + 1]
 
 

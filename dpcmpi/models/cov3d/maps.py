@@ -10,6 +10,7 @@ from dpcmpi.models.cov3d import kernel
 from dpcmpi.models.cov3d.fitted import Fitted
 from dpcmpi.models.cov3d.levels import Floats, Levels
 from dpcmpi.models.cov3d.model import Design
+from dpcmpi.parallel.blocks import fill_in_blocks
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.atlas import axis, field, new_atlas
 
@@ -33,13 +34,14 @@ def make_atlas(
     options, pressures = fitted.options, np.array(fitted.options.level)
     lon, lat = (each.ravel() for each in grid.points())
     wet, maps = np.flatnonzero(sea.any(axis=1)), np.zeros((3, lon.size, pressures.size, 2))
-    with ranks.together():
-        for start in range(0, wet.size, _COLUMNS_AT_ONCE)[ranks.rank :: ranks.size]:
-            batch = wet[start : start + _COLUMNS_AT_ONCE]
-            targets = Levels.columns(lon[batch], lat[batch], pressures)
-            layers = *fitted.predict(targets, latent=True), fitted.background(targets)
-            maps[:, batch] = np.reshape(layers, (3, batch.size, pressures.size, 2))
-    maps = np.where(sea[:, :, None], ranks.total(maps), np.nan)
+
+    def layers(boxes: NDArray) -> NDArray:
+        targets = Levels.columns(lon[boxes], lat[boxes], pressures)
+        found = *fitted.predict(targets, latent=True), fitted.background(targets)
+        return np.reshape(found, (3, boxes.size, pressures.size, 2))
+
+    maps = fill_in_blocks(maps, wet, _COLUMNS_AT_ONCE, layers, ranks)
+    maps = np.where(sea[:, :, None], maps, np.nan)
     maps = maps.transpose(3, 0, 2, 1).reshape(2, 3, pressures.size, *grid.shape)
     title = f"Cokriged {' and '.join(options.pair)}, family {options.family}"
     atlas, dims = new_atlas(grid, title, pressure=pressures), ("pressure", "lat", "lon")

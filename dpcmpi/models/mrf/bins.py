@@ -34,7 +34,7 @@ def date_of(year: NDArray) -> NDArray:
     return start + np.round((end - start).astype(np.int64) * (year % 1)).astype("timedelta64[s]")
 
 
-class Points(NamedTuple):
+class Readings(NamedTuple):
     """Observations as plain arrays."""
 
     lon: NDArray
@@ -59,7 +59,7 @@ class Bins(NamedTuple):
 
     @classmethod
     def over(
-        cls, region: Region, years: tuple[int, int], shape: tuple[int, int, int], points: Points
+        cls, region: Region, years: tuple[int, int], shape: tuple[int, int, int], points: Readings
     ) -> "Bins":
         """Without land, and without seas that have no observations."""
         rows, columns, periods = shape

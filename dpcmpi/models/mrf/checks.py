@@ -10,7 +10,7 @@ from dpcmpi.engine.diagnostics import describe
 from dpcmpi.engine.sampler import Step
 from dpcmpi.errors import InputError
 from dpcmpi.geo.distance import great_circle_km
-from dpcmpi.models.mrf.bins import Points
+from dpcmpi.models.mrf.bins import Readings
 from dpcmpi.models.mrf.options import MrfOptions
 from dpcmpi.models.mrf.problem import Problem
 from dpcmpi.parallel.communicator import Communicator
@@ -27,7 +27,7 @@ def describe_contrast(draws: NDArray) -> dict[str, Any]:
     return describe(draws) | {"prob_positive": float(np.mean(draws > 0))}
 
 
-def residuals(problem: Problem, points: Points, mean: NDArray) -> tuple[dict[str, Any], Arrays]:
+def residuals(problem: Problem, points: Readings, mean: NDArray) -> tuple[dict[str, Any], Arrays]:
     """Residuals against distance from the bin's centre: by quintile, and one by one.
 
     If they grow with distance, the bins are too coarse for the field's gradients.
@@ -87,7 +87,7 @@ def _short_chain(problem: Problem, options: MrfOptions, chain: int) -> Arrays:
 
 
 def sensitivity(
-    options: MrfOptions, points: Points, ranks: Communicator
+    options: MrfOptions, points: Readings, ranks: Communicator
 ) -> tuple[list[dict[str, Any]], Arrays]:
     """A table with a row for each variant, and their contrasts' draws and mean maps. Collective."""
     table: list[dict[str, Any]] = []

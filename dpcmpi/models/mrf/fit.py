@@ -11,7 +11,7 @@ from dpcmpi.engine.chains import run_chains
 from dpcmpi.engine.draws import Draws
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.mrf import checks, maps
-from dpcmpi.models.mrf.bins import Points
+from dpcmpi.models.mrf.bins import Readings
 from dpcmpi.models.mrf.graph import KINDS
 from dpcmpi.models.mrf.local_regression import cross_check
 from dpcmpi.models.mrf.options import MrfOptions
@@ -87,7 +87,7 @@ def fit(job: Job[MrfOptions]) -> Result | None:
 
 
 def _fit(job: Job[MrfOptions]) -> Result | None:
-    points = Points.of(job.observations.frame, job.options.variable)
+    points = Readings.of(job.observations.frame, job.options.variable)
     problem = Problem.of(job.options, points)
     maps.output_grid(problem.bins, job.options.resolution)  # refuses a bad one before sampling
     levels = problem.sampler.priors.step is not None

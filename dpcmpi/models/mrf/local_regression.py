@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.mrf.bins import Bins, Points
-from dpcmpi.models.mrf.sampler import Questions
+from dpcmpi.models.mrf.bins import Bins, Readings
+from dpcmpi.models.mrf.sampler import Averages
 
 MAX_ROWS = 10_000
 _MOST_PLACES = 30
@@ -60,7 +60,7 @@ def _places(bins: Bins, weights: NDArray) -> list[tuple[float, float, float]]:
     return list(zip(lon[chosen], lat[chosen], share, strict=True))
 
 
-def cross_check(points: Points, bins: Bins, questions: Questions, span: float) -> dict[str, Any]:
+def cross_check(points: Readings, bins: Bins, questions: Averages, span: float) -> dict[str, Any]:
     """The main average's series and contrast, from locally linear and locally quadratic fits.
 
     Each is a weighted sum of the observations, so its standard error follows from those weights.

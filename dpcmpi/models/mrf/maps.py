@@ -13,6 +13,7 @@ from dpcmpi.models.mrf.bins import Bins, date_of
 from dpcmpi.models.mrf.problem import Problem
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.atlas import field, new_atlas
+from dpcmpi.results.intervals import interval
 
 _PARTS = {
     "mean": ("", "{}"),
@@ -30,7 +31,7 @@ _SERIES = {
 
 def summarise(draws: NDArray) -> Arrays:
     """The mean, sd and 95% interval over the first axis."""
-    lower, upper = np.percentile(draws, [2.5, 97.5], axis=0)
+    lower, upper = interval(draws)
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 

@@ -54,6 +54,7 @@ def _exp(x: float) -> float:
 
 @inline
 def _ordered(a: float, b: float) -> tuple[float, float]:
+    """(min, max): one comparator of the sorting network."""
     return min(a, b), max(a, b)
 
 
@@ -92,6 +93,7 @@ def _heights(at: Seven, rates: Seven) -> Seven:
 
 @inline
 def _mass(at: Seven, rates: Seven, heights: Seven, piece: int) -> float:
+    """A piece's integral, (left height - right height) / rate; a trapezium where it is flat."""
     left, right, width = heights[piece], heights[piece + 1], at[piece + 1] - at[piece]
     flat = abs(rates[piece] * width) < _FLAT
     return (left + right) * width / 2 if flat else (left - right) / rates[piece]
@@ -99,6 +101,7 @@ def _mass(at: Seven, rates: Seven, heights: Seven, piece: int) -> float:
 
 @inline
 def _masses_before(at: Seven, rates: Seven, heights: Seven) -> Seven:
+    """The cumulative sums of `_mass` over the six finite pieces."""
     a = _mass(at, rates, heights, 0)
     b = a + _mass(at, rates, heights, 1)
     c = b + _mass(at, rates, heights, 2)

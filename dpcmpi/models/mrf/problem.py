@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
-from dpcmpi.models.mrf.bins import Bins, Points, default_shape
+from dpcmpi.models.mrf.bins import Bins, Readings, default_shape
 from dpcmpi.models.mrf.graph import Graph, build_graph
 from dpcmpi.models.mrf.options import MrfOptions
 from dpcmpi.models.mrf.precisions import EdgePrior
-from dpcmpi.models.mrf.sampler import Binned, FieldSampler, Priors, Questions
+from dpcmpi.models.mrf.sampler import Averages, Binned, FieldSampler, Priors
 
 NU_PER_VARIANCE = (4.0, 4.0, 0.5)
 """By cross-validation on North Atlantic hydrography, where the optimum is broad."""
@@ -72,7 +72,7 @@ def _periods(bins: Bins, years: tuple[int, int]) -> tuple[int, int]:
     return first, second
 
 
-def ask(options: MrfOptions, bins: Bins) -> Questions:
+def ask(options: MrfOptions, bins: Bins) -> Averages:
     """The averages and the contrast that the options call for."""
     weights = {} if options.transect is None else _transect(bins, options.transect)
     if options.box:
@@ -81,7 +81,7 @@ def ask(options: MrfOptions, bins: Bins) -> Questions:
             raise InputError("--box overlaps no sea bin of the region")
     weights["region"] = _areas(bins, bins.region)
     averages = {name: each / each.sum() for name, each in weights.items()}
-    return Questions(averages, options.contrast and _periods(bins, options.contrast))
+    return Averages(averages, options.contrast and _periods(bins, options.contrast))
 
 
 class Problem(NamedTuple):
@@ -96,7 +96,7 @@ class Problem(NamedTuple):
     """What the data suggest, if the time nu given is so much smaller that it forbids change."""
 
     @classmethod
-    def of(cls, options: MrfOptions, points: Points) -> Self:
+    def of(cls, options: MrfOptions, points: Readings) -> Self:
         if options.region:
             region = Region.of(*options.region)
         else:

@@ -113,7 +113,7 @@ def sweep(
     return State(field, steps, precision, data_precision, step_precision)
 
 
-class Questions(NamedTuple):
+class Averages(NamedTuple):
     """Averages to follow, as weights on the wet bins, and the two periods of a contrast.
 
     The contrast is that of the first average.
@@ -138,7 +138,7 @@ class FieldSampler:
     default_warmup = 1000
     state: State
 
-    def __init__(self, graph: Graph, priors: Priors, data: Binned, questions: Questions) -> None:
+    def __init__(self, graph: Graph, priors: Priors, data: Binned, questions: Averages) -> None:
         self.graph, self.priors, self.data, self.questions = graph, priors, data, questions
         self.monitored = np.random.default_rng(0).permutation(data.counts.size)[:_MONITORED_SITES]
 

@@ -13,6 +13,7 @@ from dpcmpi.models.objmap.covariance import DAYS, EAST, NORTH, PER_COMPONENT, VA
 from dpcmpi.models.objmap.kriging import Moving
 from dpcmpi.models.objmap.options import ObjmapOptions
 from dpcmpi.models.objmap.points import YEAR_DAYS, Floats, Points, as_days
+from dpcmpi.parallel.blocks import fill_in_blocks
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.atlas import field, new_atlas
 
@@ -60,14 +61,14 @@ def make_atlas(
 
 
 def _evaluate(analysis: Analysis, wet: Points, days: Floats, ranks: Communicator) -> NDArray:
+    def layers(cells: NDArray) -> NDArray:
+        targets = wet.take(cells % wet.size)._replace(days=days[cells // wet.size])
+        (mean, variance, _, prior), background = analysis.estimate(targets)
+        return np.array([mean, np.sqrt(variance), variance / prior, background])
+
     maps = np.zeros((4, days.size * wet.size), np.float32)
-    with ranks.together():
-        for start in range(0, maps.shape[1], TARGETS_AT_ONCE)[ranks.rank :: ranks.size]:
-            cells = np.arange(start, min(start + TARGETS_AT_ONCE, maps.shape[1]))
-            targets = wet.take(cells % wet.size)._replace(days=days[cells // wet.size])
-            (mean, variance, _, prior), background = analysis.estimate(targets)
-            maps[:, cells] = mean, np.sqrt(variance), variance / prior, background
-    return ranks.total(maps).reshape(4, days.size, wet.size)
+    maps = fill_in_blocks(maps, np.arange(maps.shape[1]), TARGETS_AT_ONCE, layers, ranks)
+    return maps.reshape(4, days.size, wet.size)
 
 
 def _counts(points: Points, grid: Grid) -> NDArray:

@@ -48,6 +48,7 @@ def workspace(neighbours: int, vectors: int) -> Work:
 
 @inline
 def _row(index: int) -> int:
+    """i (i + 1) / 2, where row i of a packed lower triangle starts."""
     return index * (index + 1) // 2
 
 
@@ -96,6 +97,7 @@ def _gather(data: Data, near: Indices, target: Floats, work: Work) -> int:
 
 @vectorised
 def _add_component(shape: int, component: Floats, pairs: int, work: Work, total: Floats) -> None:
+    """total += variance * shape(h), with h the sum over axes of (gap / range)^2."""
     east, north, days = component[EAST] ** -2, component[NORTH] ** -2, component[DAYS] ** -2
     gaps, h = work.gaps, work.h
     for k in range(pairs):
@@ -105,6 +107,7 @@ def _add_component(shape: int, component: Floats, pairs: int, work: Work, total:
 
 @inline
 def _dot(one: Floats, first: int, other: Floats, second: int, count: int) -> float:
+    """one[first : first + count] . other[second : second + count]"""
     total = 0.0
     for k in range(np.uint64(count)):
         total += one[np.uint64(first) + k] * other[np.uint64(second) + k]
@@ -148,12 +151,14 @@ def _factorise_somehow(shapes: Indices, values: Floats, count: int, work: Work) 
 
 @jit
 def _whiten(matrix: Floats, vector: Floats, count: int) -> None:
+    """vector <- R^-1 vector, for the packed lower Cholesky factor R."""
     for i in range(count):
         vector[i] = (vector[i] - _dot(matrix, _row(i), vector, 0, i)) / matrix[_row(i) + i]
 
 
 @jit
 def _solve_back(matrix: Floats, vector: Floats, count: int) -> None:
+    """vector <- R'^-1 vector"""
     for i in range(count - 1, -1, -1):
         vector[i] /= matrix[_row(i) + i]
         for j in range(i):

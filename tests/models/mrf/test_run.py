@@ -6,7 +6,7 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.geo.region import Region
 from dpcmpi.models.mrf import maps
-from dpcmpi.models.mrf.bins import Bins, Points, decimal_year, default_shape
+from dpcmpi.models.mrf.bins import Bins, Readings, decimal_year, default_shape
 from dpcmpi.models.mrf.local_regression import Loess
 from dpcmpi.models.mrf.options import MrfOptions
 from dpcmpi.models.mrf.problem import Problem
@@ -106,7 +106,7 @@ def test_land_bins_are_left_out_and_a_seasonal_cycle_is_flagged(tmp_path):
 
 
 def test_either_spelling_of_the_date_line_bins_alike():
-    east, west = (Points.of(stations(300, west=start), "temperature") for start in (170, -190))
+    east, west = (Readings.of(stations(300, west=start), "temperature") for start in (170, -190))
     first, second = (Problem.of(MrfOptions(box=(175, -175, 20, 28)), p) for p in (east, west))
     assert first.bins.region == Region(170, 190, 20, 28)
     np.testing.assert_array_equal(first.site, second.site)
@@ -124,7 +124,7 @@ def test_defaults_follow_the_data_and_its_units():
     assert default_shape(Region(-80, -10, 20, 30), (1946, 1985), 6000) == (5, 30, 20)
     assert default_shape(Region(0, 9, 0, 9), (1910, 1998), 6000)[2] == 20
     assert default_shape(Region(0, 1, 0, 1), (2003, 2003), 10) == (2, 2, 12)
-    points = Points.of(stations(900), "temperature")
+    points = Readings.of(stations(900), "temperature")
     nu = Problem.of(MrfOptions(), points).nu
     scaled = Problem.of(MrfOptions(), points._replace(value=10 * points.value + 273)).nu
     np.testing.assert_allclose(scaled, np.multiply(nu, 100))

@@ -18,6 +18,7 @@ from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.files import atomic
 from dpcmpi.results.intervals import interval
+from dpcmpi.results.scores import Prediction
 
 EXTREME = 0.005
 """A predictive p-value this near to 0 or 1 is extreme. A right model has at most 1% of them."""
@@ -120,7 +121,7 @@ def offset_table(fitted: FittedModel) -> pd.DataFrame:
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     daily = pd.DataFrame(
         {"platform": fitted.platforms[platform_of(fitted.platform_days[named]) - 1]}
-        | {"day": day_of(fitted.platform_days[named]).astype(str), "mean": mean, "sd": sd}
-        | {"lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
+        | {"day": day_of(fitted.platform_days[named]).astype(str)}
+        | Prediction.normal(mean, sd)._asdict()
     )
     return pd.concat([table, daily], ignore_index=True)

@@ -160,6 +160,7 @@ def store_weights(points: CellPoints, group: int, at: int, shapes: NDArray, out:
 
 @loop
 def _compute_weights(points: CellPoints, shapes: NDArray, weights: NDArray) -> None:
+    """w_k = (1 - d_k' S d_k)^p over its sum across the corners k, at every point."""
     for group in range(points.cell.size):
         for at in range(points.start[group], points.stop[group], SINGLES):
             store_weights(points, group, at, shapes, weights)

@@ -15,7 +15,7 @@ def adaptation_rate(step: Step) -> float:
 
 @inline
 def adapted(size: float, accepted: bool, rate: float, largest: float) -> float:
-    """A Robbins-Monro update of a step size."""
+    """Robbins and Monro's update: size * exp(rate * (accepted - target)), up to `largest`."""
     return min(size * math.exp(rate * (accepted - TARGET_ACCEPTANCE)), largest)
 
 

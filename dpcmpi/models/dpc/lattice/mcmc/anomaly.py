@@ -42,6 +42,7 @@ def log_determinant_series(
 
 @inline
 def _chebyshev(series: NDArray, x: float) -> float:
+    """The sum over k of series[k] T_k(x), by Clenshaw's recurrence."""
     this = last = 0.0
     for k in range(series.size - 1, 0, -1):
         this, last = series[k] + 2 * x * this - last, this
@@ -50,7 +51,10 @@ def _chebyshev(series: NDArray, x: float) -> float:
 
 @inline
 def _squares(sums: NDArray, persistence: float, log_decay: float) -> float:
-    """The innovations' quadratic form, from (L or M) by (all months, inner months, lagged)."""
+    """The innovations' quadratic form, Q_L + decay Q_M, where with persistence p
+
+    Q = (sum over all months) + p^2 (sum over inner months) - 2 p (lagged sum).
+    """
     total = 0.0
     for matrix, weight in enumerate((1.0, math.exp(log_decay))):
         whole, inner, lagged = sums[matrix, 0], sums[matrix, 1], sums[matrix, 2]
@@ -68,7 +72,11 @@ def _walk(
     prior: tuple[float, float],
     noise: NDArray,
 ) -> float:
-    """Metropolis for (persistence, log decay), with the variance integrated out."""
+    """Metropolis for (persistence p, log decay), with the variance integrated out. Returns Q.
+
+    For K knots and T months, the log density is
+    (T log |L + decay M| + K log(1 - p^2)) / 2 - (shape + K T / 2) log(rate + Q / 2).
+    """
     (knots, months), (shape, rate), best = size, prior, -np.inf
     for attempt in range(-1, noise.shape[0]):
         k = attempt % 2
@@ -90,7 +98,8 @@ def _walk(
 
 @loop
 def _recolour(anomaly: NDArray, knots: NDArray, old: float, new: float, change: NDArray) -> None:
-    """How the anomaly changes with its persistence, at a fixed stationary variance.
+    """change = b - a, where b is the anomaly a under a new persistence and the same stationary
+    variance: b_t = new b_(t-1) + sqrt((1 - new^2) / (1 - old^2)) (a_t - old a_(t-1)).
 
     Knots go in pairs, to overlap the latency of two recursions.
     """
@@ -150,6 +159,7 @@ def _carry(state: NDArray, knots: NDArray, change: NDArray, changed: bool, facto
 
 @loop
 def _weighted_sum(anomaly: NDArray, knots: NDArray, weights: NDArray, out: NDArray) -> None:
+    """out[month] += the sum over knots of weight * anomaly, in fixed point."""
     for knot in knots:
         for month in range(out.size):
             out[month] += to_fixed(weights[knot] * anomaly[knot, month])

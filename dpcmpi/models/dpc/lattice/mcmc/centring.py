@@ -73,7 +73,10 @@ def find_segments(offsets: Offsets) -> Segments:
 
 @loop
 def centre_weights(segments: Segments, rows: Rows, precision: NDArray, variance: float) -> None:
-    """Take the loadings from the weights."""
+    """weight -= loading, where loading = sum(precision * weight) / (total + 1 / variance).
+
+    A platform-day of several cells shares its `total` precision equally among their common knots.
+    """
     for segment in range(segments.cell.size):
         start, stop, total = (
             segments.start[segment],

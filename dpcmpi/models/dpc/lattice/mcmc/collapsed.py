@@ -38,7 +38,10 @@ def sweeps_between(size: int, width: int, work: float) -> int:
 def _fill_yield(
     level: LevelSystem, prior: Smoothness, k: int, knots: NDArray, out: NDArray
 ) -> None:
-    """How far the anomaly falls, by month, when the knot's coefficient k rises by one."""
+    """How far the anomaly falls, by month, when the knot's coefficient k rises by one:
+
+    regressor * h v / (h v + L + decay M), for data precision h and innovation variance v.
+    """
     for knot in knots:
         entry = level.diagonal[knot]
         stiffness = level.laplacian[entry] + prior.decay * level.mass[entry]
@@ -100,7 +103,8 @@ def _fill_equations(
 def _assemble(
     level: LevelSystem, equations: NDArray, band: Band, ridge: float, variance: float
 ) -> tuple[NDArray, NDArray]:
-    """The precision and the linear term of the coefficient's field."""
+    """The precision P + (L + ridge M) / variance and the linear term g + P c of the coefficient's
+    field c, where g and P are the gradients and the matrix of `_fill_equations`."""
     order, width = band
     present, slope, by_pair = equations, equations[order.size :], equations[2 * order.size :]
     matrix, linear = new_band(order.size, width), np.empty(order.size)
@@ -120,6 +124,7 @@ def _assemble(
 def _shift(
     state: NDArray, design: NDArray, k: int, knots: NDArray, gives: NDArray, shift: NDArray
 ) -> None:
+    """c_k += shift,  anomaly -= shift * gives,  field += shift * (regressor - gives)"""
     months, regressor = gives.shape[1], design[:, k].copy()
     for knot in knots:
         state[knot, k] += shift[knot]

@@ -89,13 +89,14 @@ def node_gradient(level: LevelSystem, prior: Smoothness, node: int, out: NDArray
 
 @loop
 def fill_gradients(level: LevelSystem, prior: Smoothness, nodes: NDArray, out: NDArray) -> None:
+    """out[node] = `node_gradient`, for each node."""
     for node in nodes:
         node_gradient(level, prior, node, out[node])
 
 
 @loop
 def set_linear(level: LevelSystem, nodes: NDArray, gradient: NDArray) -> None:
-    """Set the data's linear term from its gradient, (node, month), at the present state."""
+    """linear = gradient + H field, from the data's gradient at the present state."""
     for node in nodes:
         linear = level.linear[node, COEFFICIENTS:]
         for month in range(gradient.shape[1]):
@@ -137,8 +138,9 @@ def _condition(
 
 @lanewise
 def _set_drift(series: Series, reference: NDArray, discounts: NDArray, cap: float) -> None:
-    """The discount recursion on the reference design, held through gaps and capped.
+    """The discount recursion on the reference design, held through gaps and capped:
 
+    drift_t = (1 / discount - 1) / I,   then I <- max(discount I + reference_t / 2, 1 / cap).
     A month's precision is shared by four coefficients whose regressors have mean square 1/2.
     """
     discount = load(discounts, 0)
@@ -262,6 +264,7 @@ def roughness_shape(anomalies: bool) -> tuple[int]:
 
 @loop
 def shift_rows(state: NDArray, knots: NDArray, shift: NDArray) -> None:
+    """state[knots, : shift.size] += shift"""
     for knot in knots:
         row = state[knot]
         for k in range(shift.size):

@@ -70,6 +70,7 @@ def variance_walk(knots: int) -> Walk:
 
 @loop
 def derive(walk: Walk, knot: int) -> None:
+    """What the passes read of a knot: exp(log variance), or its kernel's `set_shape`."""
     value = walk.value[knot]
     if value.size == 1:
         walk.derived[knot, 0] = math.exp(value[0])
@@ -79,13 +80,14 @@ def derive(walk: Walk, knot: int) -> None:
 
 @loop
 def derive_all(walk: Walk) -> None:
+    """`derive`, at every knot."""
     for knot in range(walk.value.shape[0]):
         derive(walk, knot)
 
 
 @jit
 def _propose(walk: Walk, coordinate: int, knots: NDArray, key: Any) -> NDArray:
-    """Move the knots, and return where they were."""
+    """x += size * N(0, 1) at the knots, folded into its bounds. Returns where they were."""
     before = np.empty(knots.size)
     low, high = walk.bounds[coordinate, 0], walk.bounds[coordinate, 1]
     for index, knot in enumerate(knots):
@@ -112,7 +114,10 @@ def _decide(
     rate: float,
     key: Any,
 ) -> int:
-    """Keep or undo each knot's move, bring `scores` up to date, and count those kept."""
+    """Keep or undo each knot's move, bring `scores` up to date, and count those kept.
+
+    A move stays if log U < the change in its cells' scores - prior_scale * that in x' prior x / 2.
+    """
     kept, widest = 0, walk.bounds[coordinate, 1] - walk.bounds[coordinate, 0]
     for index, knot in enumerate(knots):
         reached = cells.column[cells.start[knot] : cells.start[knot + 1]]

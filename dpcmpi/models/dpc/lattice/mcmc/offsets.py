@@ -54,7 +54,8 @@ def _sum_days(
     variance: float,
     out: NDArray,
 ) -> None:
-    """The same for each entry, with its daily offsets integrated out."""
+    """The same for each platform-month, with its daily offsets integrated out: a day of total
+    precision W counts 1 / (1 + variance W) times."""
     for slot in counted:
         named = platform_months.platform[entry[slot]] > 0
         shrink = 1 / (FIXED_POINT + variance * named * sums[slot, 0])
@@ -130,12 +131,14 @@ def _draw_daily(
 
 @loop
 def _subtract(rows: Rows, slot: NDArray, owner: NDArray, platform: NDArray, daily: NDArray) -> None:
+    """target = value - platform offset - daily offset"""
     for row in range(slot.size):
         rows.target[row] = rows.value[row] - (platform[owner[slot[row]]] + daily[slot[row]])
 
 
 @loop
 def _squares(values: NDArray, chosen: NDArray) -> int:
+    """The sum of values[chosen]^2, in fixed point."""
     total = 0
     for index in chosen:
         total += to_fixed(values[index] ** 2)

@@ -57,6 +57,7 @@ def spread_field(points: CellPoints, rows: Rows, field: NDArray) -> None:
 
 @loop
 def fill_residuals(points: CellPoints, rows: Rows, shapes: NDArray) -> None:
+    """residual = target - the sum over corners of weight * field"""
     for group in range(points.cell.size):
         for at in range(points.start[group], points.stop[group], SINGLES):
             fitted = average_of_corners(points, group, at, shapes, rows.by_corner)
@@ -87,7 +88,7 @@ def score_residuals(points: CellPoints, rows: Rows, out: NDArray) -> None:
 def score_mean(
     points: CellPoints, rows: Rows, shapes: NDArray, wanted: NDArray, out: NDArray
 ) -> None:
-    """The log-likelihood of the wanted cells as a function of the mean's kernels."""
+    """-sum(precision * residual^2) / 2 in the wanted cells, under these kernels of the mean."""
     for group in range(points.cell.size):
         if wanted[points.cell[group]]:
             total = convert(like(load(points.x, 0), 0), np.float64)
@@ -117,7 +118,10 @@ def _mixture(square: Any, variance: Any, noise: Noise) -> tuple[Any, Any, Any]:
 def score_noise(
     points: CellPoints, rows: Rows, noise: Noise, wanted: NDArray, out: NDArray
 ) -> None:
-    """The log-likelihood of the wanted cells' residuals, summed over which rows are outliers."""
+    """The log-likelihood of the wanted cells' residuals r, summed over which rows are outliers:
+
+    the sum of log((1 - p) N(r; 0, variance) + p N(r; 0, variance + outlier variance)).
+    """
     for group in range(points.cell.size):
         if wanted[points.cell[group]]:
             total = convert(like(load(points.x, 0), 0), np.float64)
@@ -135,7 +139,8 @@ def score_noise(
 
 @loop
 def draw_precisions(points: CellPoints, rows: Rows, noise: Noise, key: Any) -> None:
-    """Decide which rows are outliers in this sweep, and set every row's precision."""
+    """Draw which rows are outliers, by the two terms of `score_noise`, and set every row's
+    precision: 1 / variance, or for an outlier 1 / (variance + outlier variance)."""
     for group in range(points.cell.size):
         stream = branch(key, points.cell[group])
         for at in range(points.start[group], points.stop[group], SINGLES):
@@ -152,6 +157,7 @@ def draw_precisions(points: CellPoints, rows: Rows, noise: Noise, key: Any) -> N
 
 @lanewise
 def _add_products(rows: Rows, at: int, precision: Any, corners: int, slots: NDArray) -> None:
+    """Add one load's sums of precision * w_i * residual and of precision * w_i * w_k."""
     slot, residual = 0, load(rows.residual, at)
     for i in range(corners):
         weighted = precision * load(rows.by_corner, (i, at))

@@ -5,7 +5,6 @@ and the 95% interval `lower` to `upper`, which `out` also writes as .nc or .csv.
 """
 
 import functools
-import os
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,8 +16,8 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.results.atlas import write_atlas
-from dpcmpi.results.folder import RUN_FILES, RunFolder
 from dpcmpi.results.tables import as_text, write_table
+from dpcmpi.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from dpcmpi.models.dpc.products.averages import JointDraws
@@ -35,22 +34,8 @@ def as_table(answer: xr.Dataset) -> pd.DataFrame:
     return table[list(dict.fromkeys(names))].reset_index()
 
 
-class Questions:
+class RunProducts(StoredRun):
     """Averages with joint intervals, ensembles, other grids, and the tables of rows and offsets."""
-
-    path: Path
-    folder: RunFolder
-    summary: dict[str, Any]
-
-    if TYPE_CHECKING:
-
-        @property
-        def options(self) -> Any: ...
-
-    def _one_level_only(self) -> None:
-        if levels := self.summary.get("levels"):
-            example = os.path.normpath(self.path / levels["runs"][0])
-            raise InputError(f"{self.path}: is a stack; use one level's run, such as {example}")
 
     def _main_model_only(self) -> None:
         self._one_level_only()
@@ -58,15 +43,6 @@ class Questions:
             raise InputError(
                 f"{self.path}: is a run of {self.summary['model']}; this needs one of `dpcmpi fit`"
             )
-
-    def _output(self, out: str | PathLike[str], *endings: str) -> Path:
-        path = Path(out)
-        if not path.name.lower().endswith(endings):
-            raise InputError(f"-o {path}: end the name with {' or '.join(endings)}")
-        is_own = path.name in RUN_FILES and path.name != "report.html"
-        if is_own and (path.parent / "summary.json").exists():
-            raise InputError(f"-o {path}: that is one of a run's own files; choose another name")
-        return path
 
     def joint_draws(self) -> "JointDraws":
         """The stored draws of the field, with all that is needed to evaluate them."""
@@ -76,7 +52,7 @@ class Questions:
         from dpcmpi.models.dpc.study.fitted import Quantity
 
         self._main_model_only()
-        options = self.options
+        options: Any = self.options
         return JointDraws(
             samplers.load(self.folder),
             Draws.of(self.folder),
@@ -173,7 +149,7 @@ class Questions:
     def offsets(self) -> pd.DataFrame:
         """Each platform's offset, with no `day`; then those of its days, which add to it."""
         self._main_model_only()
-        if not self.options.platform_offsets:
+        if not getattr(self.options, "platform_offsets", False):
             raise InputError(f"{self.path}: this run has no platform offsets")
         path = self.folder / "offsets.csv"
         try:

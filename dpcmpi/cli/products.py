@@ -28,7 +28,7 @@ Maps = Annotated[Path, typer.Option("--out", "-o", metavar="FILE.nc", help="The 
 
 def _print(answer: "xr.Dataset", as_json: bool, written: bool) -> None:
     """The single numbers always; a series unless it went to a file; a map never."""
-    from dpcmpi.workflow.questions import as_table
+    from dpcmpi.runs.products import as_table
 
     numbers = {str(name): each.item() for name, each in answer.data_vars.items() if not each.ndim}
     if len(answer.dims) == 1 and (as_json or not written):

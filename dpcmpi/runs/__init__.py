@@ -1,0 +1,1 @@
+"""A finished run, read back: all that the report and `Run` know of it."""

@@ -1,0 +1,66 @@
+"""The main model's options as keywords, for editors and type checkers.
+
+They repeat the fields of the option classes, and a test keeps the two in step.
+"""
+
+from typing import Literal, TypedDict
+
+
+class FitKeywords(TypedDict, total=False):
+    """`dpcmpi fit --help` describes each."""
+
+    variable: str
+    region: tuple[float, float, float, float] | None
+    period: tuple[int, int] | None
+    depth: float | None
+    pressure: float | None
+    isopycnal: float | None
+    reference_pressure: float | None
+    surface_depth: float
+    max_gap: float | None
+    good_flags: str | None
+    data_modes: str
+    valid_range: tuple[float, float] | None
+    max_inland: float
+    keep_duplicates: bool
+    column: dict[str, str]
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    century_start: int | None
+    time_units: str | None
+    decimal: Literal["point", "comma"] | None
+    fill_value: float | None
+    encoding: str | None
+    sheet: str | None
+    chains: int
+    warmup: int | None
+    draws: int | None
+    max_draws: int
+    thin: int
+    seed: int
+    first_chain: int
+    checkpoint_every: float
+    max_time: float | None
+    resolution: float | None
+    preset: Literal["default", "paper"]
+    spacing: float | None
+    kernel: Literal["round", "flexible", "bezier"] | None
+    reach: int
+    error: float | None
+    mask: str | None
+    strips: int | None
+    base_period: tuple[int, int] | None
+    trend: bool | None
+    seasons: bool | None
+    seasonal_drift: bool | None
+    dates: bool | None
+    anomalies: bool | None
+    platform_offsets: bool | None
+    daily_offsets: bool | None
+    outliers: bool | None
+    barriers: bool | None
+    block_moves: bool | None
+
+
+class CrossValidateKeywords(FitKeywords, total=False):
+    folds: int
+    blocks: Literal["legs", "days", "months", "years", "platform-months", "platforms"]
