@@ -7,16 +7,51 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 os.environ.setdefault("DPCMPI_NO_REPORT", "1")  # seconds a fit; tests/report turns it back on
 
+AREAS = {
+    "readers": ("observations/", "geo/", "mpi/test_reading"),
+    "dpc": ("models/dpc/", "mpi/test_strips", "mpi/test_cross_validation"),
+    "small_models": ("models/", "mpi/test_joint_ts", "mpi/test_objmap"),
+    "numerics": ("numerics/",),
+    "engine": ("engine/",),
+    "cluster": ("cluster/", "mpi/"),
+    "report": ("report/",),
+    "interface": ("",),
+}
+"""A test is marked with the first area that its path begins in."""
+
+
+def area_of(path):
+    name = path.relative_to(Path(__file__).parent).as_posix()
+    return next(area for area, starts in AREAS.items() if name.startswith(starts))
+
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="also run the long tests")
+    parser.addoption("--area", action="append", choices=AREAS, help="only this area; repeatable")
 
 
+def pytest_configure(config):
+    for area in AREAS:
+        config.addinivalue_line("markers", f"{area}: an area of the tests; see --area")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Unlike -m, --area does not even import the other areas' tests."""
+    areas = config.getoption("--area")
+    if areas and collection_path.match("test_*.py") and area_of(collection_path) not in areas:
+        return True
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--long"):
-        for item in items:
-            if item.get_closest_marker("long"):
-                item.add_marker(pytest.mark.skip(reason="long: run with --long"))
+    long = config.getoption("--long")
+    for item in items:
+        item.add_marker(area_of(item.path))
+        if item.get_closest_marker("long") and not long:
+            item.add_marker(pytest.mark.skip(reason="long: run with --long"))
+        if item.get_closest_marker("abridged") and long:
+            item.add_marker(pytest.mark.skip(reason="abridged: its long form runs instead"))
 
 
 @pytest.fixture(scope="session")

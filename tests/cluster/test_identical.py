@@ -95,7 +95,10 @@ def test_kills_at_random_moments(reference):
         goal = sweeps_saved() + chance.randint(1, 150 // KILLS)
         with started(*mpiexec(ranks), *command, f"--strips={strips}") as job:
             if kill % 5 == 4:  # while it starts, reads or takes up the checkpoints
-                time.sleep(chance.uniform(0, 5))
+                end = time.monotonic() + chance.uniform(0, 5)
+                wait_until(
+                    lambda end=end, goal=goal: time.monotonic() > end or sweeps_saved() >= goal
+                )
             else:
                 wait_until(lambda goal=goal: sweeps_saved() >= goal, job, step=0.003)
                 if kill % 2:

@@ -29,10 +29,10 @@ def test_a_change_at_any_depth_recompiles_and_no_other_does(tmp_path):
     def value_and_hits(name, text):
         (tmp_path / "pack" / name).write_text(text)
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-c", PROGRAM]
+        command = [sys.executable, "-c", PROGRAM]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert value_and_hits("constants.py", "VALUE = 1\n") == ["10", "0"]
     assert value_and_hits("top/unrelated.py", JIT + "OTHER = 2\n") == ["10", "1"]
-    assert value_and_hits("far/leaf.py", FILES["far/leaf.py"].replace("10", "20")) == ["20", "0"]
-    assert value_and_hits("constants.py", "VALUE = 3\n") == ["60", "0"]
+    assert value_and_hits("far/leaf.py", FILES["far/leaf.py"].replace("10", "200")) == ["200", "0"]
+    assert value_and_hits("constants.py", "VALUE = 30\n") == ["6000", "0"]

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 from dpcmpi import InputError
 from dpcmpi.cli.main import build_app
+from dpcmpi.results.config import read_config
 from dpcmpi.results.tables import write_table
-from dpcmpi.workflow.config import read_config
 from tests.observations import writers
 
 CONFIG = '# Données\nsurface-depth = 12.5\nsheet = "a\xa0# b"\n[column]\nlon = "x-1"\n'

@@ -1,9 +1,10 @@
-"""Store a small run of every model: `python -m tests.stored.make_archive`.
+"""Store a small run of every model, and the interface: `python -m tests.stored.make_archive`.
 
 Run it once, when a format version is first released. Later releases must open what it wrote, so
 never write an archive again.
 """
 
+import json
 import os
 import shutil
 import tempfile
@@ -16,6 +17,7 @@ from tests.models.cov3d.profiles import simulated
 from tests.models.joint_ts.conftest import FIXED, floats
 from tests.models.mrf.conftest import stations
 from tests.models.objmap.fields import scatter
+from tests.stored import interface
 
 SHORT = {"chains": 1, "warmup": 8, "draws": 4}
 
@@ -43,11 +45,14 @@ def main():
     archive = Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip")
     if archive.exists():
         raise SystemExit(f"{archive} exists")
+    held = {"commands": interface.commands(), "names": interface.names()}
     with tempfile.TemporaryDirectory() as folder:
         for model, (table, options) in cases().items():
             run = fit_model(model, table, Path(folder, model), **options)
             run.predict(new_places(table)).to_parquet(Path(folder, f"{model}.parquet"))
+            held[model] = interface.outputs(run)
         shutil.make_archive(archive.with_suffix(""), "zip", folder)
+    archive.with_suffix(".json").write_text(json.dumps(held, indent=1) + "\n")
 
 
 if __name__ == "__main__":

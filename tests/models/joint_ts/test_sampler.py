@@ -116,7 +116,10 @@ def geweke(sweeps):
     return worst(joint_z_scores(prior, chain))
 
 
-@pytest.mark.parametrize("sweeps", [1500, pytest.param(8000, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "sweeps",
+    [pytest.param(1500, marks=pytest.mark.abridged), pytest.param(8000, marks=pytest.mark.long)],
+)
 def test_joint_distribution(sweeps):
     assert geweke(sweeps) < Z_LIMIT
 

@@ -79,7 +79,10 @@ def geweke(sweeps, levels=True, used=None):
 
 
 @pytest.mark.parametrize("levels", [False, True])
-@pytest.mark.parametrize("sweeps", [4000, pytest.param(25_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "sweeps",
+    [pytest.param(4000, marks=pytest.mark.abridged), pytest.param(25_000, marks=pytest.mark.long)],
+)
 def test_joint_distribution(sweeps, levels):
     assert geweke(sweeps, levels) < Z_LIMIT
 

@@ -83,7 +83,7 @@ def z_scores(terms, sweeps, reach=1, sampler_priors=plain.FIRM_PRIORS):
 @pytest.mark.parametrize(
     ("terms", "reach", "sweeps"),
     [
-        pytest.param(Terms(), 1, 4_000, id="default-short"),
+        pytest.param(Terms(), 1, 4_000, id="default-short", marks=pytest.mark.abridged),
         pytest.param(Terms(), 1, FULL_LENGTH, id="default", marks=pytest.mark.long),
         pytest.param(PAPER, 1, 15_000, id="paper", marks=pytest.mark.long),
         pytest.param(Terms(), 2, 10_000, id="reach-2", marks=pytest.mark.long),
