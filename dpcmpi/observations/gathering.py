@@ -1,5 +1,6 @@
 """One rank's pass over its pieces of the inputs, keeping only what is selected."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -82,15 +83,15 @@ class Gatherer:
         has_values = all(name in rows for name in self.request.required)
         for name in measured:
             rows.setdefault(name, blank(float, len(batch)))
-        sieve = screening.Sieve(len(batch), self.ledger.dropped)
+        sieve = screening.Sieve(len(batch), Counter())
         screening.apply_own_flags(batch, self.request, sieve)
         good = sieve.kept.copy()
         screening.screen(rows, self.request, sieve)
         if batch.superseded is not None and not self.request.selection.keep_duplicates:
             sieve.drop(reasons.DUPLICATE, batch.superseded)
-        self._record(
-            source, piece, batch, rows[self.request.selection.variables[0]][good], has_values
-        )
+        self.ledger.dropped.update(sieve.dropped)
+        values = rows[self.request.selection.variables[0]][good]
+        self._record(source, piece, batch, values, has_values, +sieve.dropped)
         rows["source"] = np.full(len(batch), source, np.int32)
         rows["row"] = np.arange(1, len(batch) + 1)
         if batch.dayless is not None and batch.dayless.any():
@@ -115,7 +116,13 @@ class Gatherer:
         retain(rows, nearest)
 
     def _record(
-        self, source: int, piece: int, batch: Batch, good: NDArray, has_values: bool
+        self,
+        source: int,
+        piece: int,
+        batch: Batch,
+        good: NDArray,
+        has_values: bool,
+        dropped: Counter[str],
     ) -> None:
         notes, has_levels = list(batch.notes), "depth" in batch.rows
         level = vertical.level_name(self.request.selection)
@@ -140,6 +147,7 @@ class Gatherer:
             notes=notes,
             unmatched=batch.unmatched,
             first_unreadable=example,
+            dropped=dropped,
         )
         self.ledger.entries.append(entry)
 

@@ -57,7 +57,7 @@ def inspect(source: Source, selection: Selection) -> Inspection:
     used, ledger = read_with_ledger(source, selection, Communicator(), census.add)
     formats = list(used.flag_rules)
     rows = sum(entry.records for entry in ledger.entries)
-    valueless = sum(used.dropped.get(name, 0) for name in (reasons.UNREADABLE, reasons.MISSING))
+    valueless = sum(used.dropped.get(name, 0) for name in reasons.VALUELESS)
     facts = {
         "format": ", ".join(formats),
         "n_files": len(used.sources),

@@ -3,16 +3,19 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations import reasons
+from dpcmpi.observations.batch import VERTICAL
+from dpcmpi.observations.tabular.units import are_equal
 
 log = logging.getLogger(__name__)
 
 MOST_NOTES = 8
+NO_ROWS = "no data rows"
 
 
 class Entry(NamedTuple):
@@ -31,6 +34,8 @@ class Entry(NamedTuple):
     notes: list[str]
     unmatched: dict[str, str]
     first_unreadable: tuple[int, str] | None
+    dropped: Mapping[str, int] = {}
+    """By the tests of single rows."""
 
 
 @dataclass
@@ -41,6 +46,8 @@ class Ledger:
     entries: list[Entry] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     assumed: Counter[str] = field(default_factory=Counter)
+    lost: dict[int, str] = field(default_factory=dict)
+    """The sources of which no row is left while others have some, and the main reason."""
 
     @classmethod
     def join(cls, ledgers: Sequence[Self]) -> Self:
@@ -81,16 +88,49 @@ class Ledger:
         for entry in self.entries:
             for name, unit in entry.units.items():
                 known, source = first.setdefault(name, (unit, entry.source))
-                if known != unit:
+                if not are_equal(known, unit):
                     raise InputError(
                         f"{name} is in '{known}' in {self.sources[source]} but in '{unit}' in "
                         f"{self.sources[entry.source]}; convert one of them"
                     )
         return {name: unit for name, (unit, _) in first.items()}
 
+    def find_lost(self, stages: Sequence[tuple[Collection[int], str]]) -> None:
+        """Fill `lost`, from the sources that have rows after each stage, and that stage's reason.
+
+        The first stage is that of single rows, whose reasons the entries hold.
+        """
+        counts = {source: Counter[str]() for source in range(len(self.sources))}
+        for entry in self.entries:
+            counts[entry.source].update(entry.dropped)
+        for source, own in counts.items() if stages[-1][0] else ():
+            reason = next((reason for left, reason in stages if source not in left), None)
+            if reason == "":
+                ranked = max(own, key=lambda r: (r != reasons.MISSING, own[r]), default="")
+                reason = ranked or NO_ROWS
+            if reason:
+                self.lost[source] = reason
+
+    def _undeclared(self) -> dict[int, str]:
+        """A warning for each source that gives no unit where another does."""
+        declared = {
+            name: unit for entry in self.entries[::-1] for name, unit in entry.units.items()
+        }
+        return {
+            entry.source: f"{name} has no unit here, and is taken to be in '{unit}' as elsewhere"
+            for entry in self.entries
+            for name, unit in declared.items()
+            if entry.good and name not in (*entry.units, *VERTICAL)
+        }
+
     def notes(self) -> list[str]:
         """Warnings, each given once however many inputs it concerns."""
         offsets, concerned = self.offsets(), dict[str, dict[int, None]]()
+        for source, reason in self.lost.items():
+            remedy = f" ({reasons.REMEDIES[reason]})" if reason in reasons.REMEDIES else ""
+            concerned.setdefault(f"no row is used: {reason}{remedy}", {})[source] = None
+        for source, note in self._undeclared().items():
+            concerned.setdefault(note, {})[source] = None
         quoted = set()
         for entry in self.entries:
             notes = list(entry.notes)
@@ -133,7 +173,7 @@ def _count_lines(dropped: Mapping[str, int], used: int) -> list[str]:
 def nothing_left(sources: Sequence[str], dropped: Mapping[str, int], notes: Sequence[str]) -> str:
     """The message for a selection that is empty."""
     if not dropped:
-        return f"{name_some(sources)}: no data rows"
+        return f"{name_some(sources)}: {NO_ROWS}"
     head = f"{name_some(sources)}: no observation is left of {sum(dropped.values()):,} rows:"
     return "\n".join([head, *_count_lines(dropped, 0), *notes])
 

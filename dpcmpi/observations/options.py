@@ -16,7 +16,7 @@ BOOKKEEPING = ("lon", "lat", "time", "source", "row", "profile", "error", "instr
 """Standard columns whose names a variable cannot take."""
 
 SIFTING = {"surface_depth", "max_gap", "good_flags", "data_modes", "valid_range", "max_inland"}
-SIFTING |= {"keep_duplicates"}
+SIFTING |= {"keep_duplicates", "level_tolerance"}
 """Options that only drop rows, and so mean nothing for points to predict at."""
 
 _DENSITY_BOUNDS = (29.8, 34.2, 38.6, 43.0)  # between the ocean's ranges of sigma_0 ... sigma_4
@@ -57,6 +57,13 @@ class Selection(Options):
         "M",
         ge=0,
     )
+    level_tolerance: float | None = option(
+        None,
+        "How far from the level a moored sensor may be. Default: 2 m plus 2% of the depth.",
+        GROUP,
+        "M",
+        ge=0,
+    )
 
     good_flags: str | None = option(
         None,
@@ -91,6 +98,9 @@ class Selection(Options):
     time_units: str | None = option(
         None, "Of times given as numbers: 'days since 1950-01-01', excel, unix.", TABLES, "UNITS"
     )
+    time_zone: str | None = option(
+        None, "Of times that name none: -08:00, Europe/Oslo. Default: UTC.", TABLES, "ZONE"
+    )
     decimal: Literal["point", "comma"] | None = option(
         None, "The decimal mark, point or comma, where 1,234 could be either.", TABLES, "MARK"
     )
@@ -99,6 +109,9 @@ class Selection(Options):
         None, "Of text files. Default: Unicode, or else Windows-1252.", TABLES, "NAME"
     )
     sheet: str | None = option(None, "The sheet of a workbook to read.", TABLES, "NAME")
+    group: str | None = option(
+        None, "The group of a netCDF file to read, or 'all'.", TABLES, "NAME"
+    )
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -144,6 +157,16 @@ class Selection(Options):
         except LookupError:
             raise ValueError("not a text encoding; try cp1252, cp1251, gbk or cp932") from None
         return name
+
+    @field_validator("time_zone")
+    @classmethod
+    def _check_zone(cls, zone: str | None) -> str | None:
+        if zone is not None:
+            from dpcmpi.observations.tabular.zones import is_zone  # slow to import
+
+            if not is_zone(zone):
+                raise ValueError("give an offset such as -08:00, or a name such as Europe/Oslo")
+        return zone
 
     @model_validator(mode="after")
     def _check_selection(self) -> Self:

@@ -114,14 +114,26 @@ def read_with_ledger(
     rows, names, ledger = gatherer.pool(ranks)
     level = vertical.level_name(selection) if "depth" in rows else ""
     dropped: Counter[str] = Counter()
+    stages = [(_sources_left(rows, ranks), "")]
     if vertical.EXCESS in rows:
         dropped += vertical.reduce(rows, selection, ranks)
+        reason = reasons.TOO_DEEP if level == vertical.SURFACE else reasons.OFF_LEVEL
+        stages.append((_sources_left(rows, ranks), reason))
     if not selection.keep_duplicates:
         instruments, by_level = names.get("instrument", []), level == vertical.ALL_LEVELS
         context = duplicates.Context(selection.variables, _formats(ledger), instruments, by_level)
         dropped += duplicates.remove(rows, context, ranks)
+        stages.append((_sources_left(rows, ranks), reasons.DUPLICATE))
+    ledger.find_lost(stages)
     ledger.dropped += sum(ranks.allgather(dropped), Counter[str]())
-    dayless = sum(ranks.allgather(int(np.sum(rows.pop(DAYLESS, 0) == 1))))
+    marks = {
+        reasons.MID_MONTH: (DAYLESS, 1),
+        reasons.NEAR_LEVEL: (vertical.STEADY, vertical.NEARBY),
+    }
+    assumed = {
+        rule: sum(ranks.allgather(int(np.sum(rows.pop(column, 0) == mark))))
+        for rule, (column, mark) in marks.items()
+    }
     labels = {name: categorical(rows.pop(name), names[name], ranks) for name in names}
     labels = {name: column for name, column in labels.items() if len(column.categories)}
     observations = Observations(
@@ -130,11 +142,16 @@ def read_with_ledger(
         udunits(selection.variables, ledger.units()),
         tuple(ledger.sources),
         in_order(ledger.dropped),
-        {reasons.MID_MONTH: dayless} if dayless else {},
+        {rule: count for rule, count in assumed.items() if count},
         ledger.flag_rules,
         level,
     )
     return observations, ledger
+
+
+def _sources_left(rows: Rows, ranks: Communicator) -> set[int]:
+    """The sources of which some rank has a row. Collective."""
+    return set().union(*ranks.allgather(pd.unique(rows["source"]).tolist()))
 
 
 def _formats(ledger: Ledger) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Why a row is left out. A row is counted under the first reason that applies."""
 
+TOTALS = "row of totals"
 UNREADABLE = "unreadable cell"
 MISSING = "missing value"
+INVALID = "outside the declared valid range"
 NO_LEVEL = "no depth or pressure"
 DATA_MODE = "other data mode"
 PLACE_FLAG = "position or time flag"
@@ -23,24 +25,41 @@ DUPLICATE = "duplicate"
 BOTTLE_COPY = "bottle copy of a CTD cast"
 
 ORDER = (
-    *(UNREADABLE, MISSING, NO_LEVEL, DATA_MODE, PLACE_FLAG, VALUE_FLAG, NO_POSITION, BAD_POSITION),
+    *(TOTALS, UNREADABLE, MISSING, INVALID, NO_LEVEL, DATA_MODE, PLACE_FLAG, VALUE_FLAG),
+    *(NO_POSITION, BAD_POSITION),
     *(NO_DATE, BAD_DATE, REGION, PERIOD, BAD_LEVEL, BAD_VALUE, INLAND, OTHER_LEVEL, TOO_DEEP),
     *(NOT_REACHED, GAP, DUPLICATE, BOTTLE_COPY),
 )
 
+VALUELESS = (TOTALS, UNREADABLE, MISSING, INVALID)
+
 REMEDIES = {
+    MISSING: "--variable chooses another quantity",
+    INVALID: "--valid-range replaces the file's own",
     NO_LEVEL: "--column depth= (or pressure=) ignores that column",
     DATA_MODE: "--data-modes widens the modes",
     PLACE_FLAG: "--good-flags all ignores flags",
-    VALUE_FLAG: "--good-flags sets the flags to accept",
+    VALUE_FLAG: "--good-flags sets the flags to accept, and --good-flags all ignores them",
+    NO_POSITION: "--column lon=NAME --column lat=NAME choose other columns",
+    NO_DATE: "--column time=NAME chooses the column",
+    BAD_DATE: "check --time-units and --century-start",
+    REGION: "--region sets the bounds",
+    PERIOD: "--period sets the years",
+    BAD_LEVEL: "declare the unit in the header, or give --column depth= (or pressure=)",
+    DUPLICATE: "--keep-duplicates keeps them",
+    BOTTLE_COPY: "--keep-duplicates keeps them",
     BAD_POSITION: "positions must be in degrees; check that lon and lat are not swapped",
     BAD_VALUE: "declare Kelvin or Fahrenheit in the header, as in 'temperature (K)', "
     "or give --valid-range",
     INLAND: "check the sign of the longitudes, or raise --max-inland",
     TOO_DEEP: "choose --depth, --pressure or --isopycnal, or raise --surface-depth; "
     "if the column is not the depth of the sample, give --column depth= (or pressure=)",
-    NOT_REACHED: "--column profile=NAME says which rows form a profile",
+    NOT_REACHED: "--column profile=NAME says which rows form a profile, "
+    "and --level-tolerance how far off a moored sensor may be",
     GAP: "--max-gap allows wider gaps",
 }
+OFF_LEVEL = f"{NOT_REACHED}, or {GAP}"
+REMEDIES[OFF_LEVEL] = "see --max-gap, --level-tolerance and --column profile=NAME"
 
 MID_MONTH = "no day: placed on the 15th"
+NEAR_LEVEL = "a moored sensor near the level: taken to be at it"

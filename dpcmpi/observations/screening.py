@@ -32,10 +32,14 @@ class Sieve:
 def apply_own_flags(batch: Batch, request: Request, sieve: Sieve) -> None:
     """Drop the rows that have no value, and those that the format's own flags reject."""
     rows = batch.rows
+    if reasons.TOTALS in batch.rejected:
+        sieve.drop(reasons.TOTALS, batch.rejected[reasons.TOTALS])
     if batch.unreadable is not None:
         sieve.drop(reasons.UNREADABLE, batch.unreadable)
     for name in request.required:
         sieve.drop(reasons.MISSING, np.isnan(rows[name]))
+    if reasons.INVALID in batch.rejected:
+        sieve.drop(reasons.INVALID, batch.rejected[reasons.INVALID])
     levels = [np.isnan(rows[name]) for name in VERTICAL if name in rows]
     if levels or any(name in VERTICAL for name in request.selection.variables):
         sieve.drop(reasons.NO_LEVEL, np.logical_and.reduce([sieve.kept, *levels]))

@@ -17,6 +17,7 @@ _COMPANIONS = re.compile(
     r"^(\.|~\$|__MACOSX$)"
     r"|^(readme|source|licen[cs]e|copying|citation|manifest|md5sums?|sha256sums?)(\.txt)?$"
     r"|\.(md|rst|pdf|docx?|html?|xml|json|toml|ya?ml|ini|db|log|md5|sha256|png|jpe?g|py|ipynb|sh)$"
+    r"|\.(hex|hdr|bl|con|xmlcon|psa|mrk)$"  # what Sea-Bird's software keeps beside a .cnv
     r"|_(meta|tech|b?[rd]?traj)\.nc$",
     re.IGNORECASE,
 )

@@ -22,6 +22,9 @@ SURFACE = "surface"
 ALL_LEVELS = "all levels"
 EXCESS = "_excess"
 """A working column: by how much a level is deeper or denser than the target."""
+STEADY = "_steady"
+"""A working column: 1 for a sensor that holds its level, and `NEARBY` once it is used."""
+NEARBY = 2
 
 _ON_TARGET = 1e-3  # m or dbar: more than single precision loses
 
@@ -92,7 +95,7 @@ def reduce(rows: Rows, selection: Selection, ranks: Communicator) -> Counter[str
         index = index[_thinned(rows, index, dropped)]
         part = subset(rows, index)
         keep[index] = _reduce_whole_profiles(part, selection, dropped)
-        for name in _interpolated(rows):
+        for name in [*_interpolated(rows), *rows.keys() & {STEADY}]:
             rows[name][index] = part[name]
     del rows[EXCESS]
     retain(rows, keep)
@@ -118,6 +121,18 @@ def _interpolated(rows: Rows) -> list[str]:
     return [name for name in floats if name not in ("lon", "lat", EXCESS)]
 
 
+def _nearby(rows: Rows, group: NDArray[np.intp], selection: Selection) -> Mask:
+    """The level of each moored profile that is nearest to the target, if it is near enough."""
+    target = selection.pressure if selection.depth is None else selection.depth
+    if STEADY not in rows or target is None:
+        return np.zeros(len(group), bool)
+    tolerance = selection.level_tolerance
+    tolerance = 2 + 0.02 * target if tolerance is None else tolerance
+    distance, least = np.abs(rows[EXCESS]), np.full(len(group), np.inf)
+    np.minimum.at(least, group, distance)
+    return (rows[STEADY] == 1) & (distance == least[group]) & (distance <= tolerance)
+
+
 def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[str]) -> Mask:
     """Interpolate thinned profiles in place, and say which rows hold the results."""
     profiles, group = np.unique(rows["profile"], return_inverse=True)
@@ -137,12 +152,18 @@ def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[st
         50 + (depth[upper] + weight * gap) / 3 if selection.max_gap is None else selection.max_gap
     )
     narrow = np.abs(gap) <= limit + _ON_TARGET
+    upper, lower, weight = upper[narrow], lower[narrow], weight[narrow]
     for name in _interpolated(rows):
         rows[name][upper] += weight * (rows[name][lower] - rows[name][upper])
 
     keep = (exact[group] & ~below) | mixed[group]  # replicates at one level all stay
-    keep[upper[narrow]] = True
-    short, wide = int((~(exact | mixed | between)).sum()), int((~narrow).sum())
+    keep[upper] = True
+    done = exact | mixed
+    done[group[upper]] = True
+    nearby = _nearby(rows, group, selection) & ~done[group]
+    if nearby.any():
+        keep[nearby], done[group[nearby]], rows[STEADY][nearby] = True, True, NEARBY
+    short, wide = int((~done & ~between).sum()), int((~done & between).sum())
     dropped[reasons.TOO_DEEP if level_name(selection) == SURFACE else reasons.NOT_REACHED] += short
     dropped[reasons.GAP] += wide
     dropped[reasons.OTHER_LEVEL] += int((~keep).sum()) - short - wide

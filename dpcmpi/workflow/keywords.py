@@ -18,6 +18,7 @@ class FitKeywords(TypedDict, total=False):
     reference_pressure: float | None
     surface_depth: float
     max_gap: float | None
+    level_tolerance: float | None
     good_flags: str | None
     data_modes: str
     valid_range: tuple[float, float] | None
@@ -27,10 +28,12 @@ class FitKeywords(TypedDict, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     century_start: int | None
     time_units: str | None
+    time_zone: str | None
     decimal: Literal["point", "comma"] | None
     fill_value: float | None
     encoding: str | None
     sheet: str | None
+    group: str | None
     chains: int
     warmup: int | None
     draws: int | None

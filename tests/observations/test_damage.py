@@ -10,32 +10,10 @@ import pytest
 from dpcmpi import InputError, read
 from dpcmpi.observations.formats import streams
 from tests.observations import writers
-from tests.observations.writers import random_casts
+from tests.observations.writers import mutations, random_casts
 
 ROW = "-40,30,2001-02-03,9\n"
 TOP = "lon,lat,time,sst\n"
-
-
-def imma(path, casts):
-    path.write_text("".join(writers.imma_report(c.time, c.lon, c.lat, 9, "1") for c in casts))
-
-
-def mutations(content, rng, count):
-    for _ in range(count):
-        data, at = bytearray(content), int(rng.integers(len(content)))
-        kind = rng.integers(5)
-        if kind == 0:
-            del data[at:]
-        elif kind == 1:
-            del data[at : at + int(rng.integers(1, 90))]
-        elif kind == 2:
-            data[at:at] = (
-                rng.choice(list(b'09-.,"\t\n e'), rng.integers(1, 9)).astype("u1").tobytes()
-            )
-        else:
-            for place in rng.integers(len(data), size=3):
-                data[place] = rng.integers(256) if kind == 3 else rng.choice(list(b"0123456789- "))
-        yield bytes(data)
 
 
 @pytest.mark.parametrize("count", [20, pytest.param(250, marks=pytest.mark.long)])
@@ -43,7 +21,15 @@ def mutations(content, rng, count):
     "write",
     [
         *(writers.wod_ascii, writers.iquod_ascii, writers.wod_csv, writers.odv, writers.whp_bottle),
-        *(imma, writers.csv, writers.xlsx, writers.parquet, writers.en4, writers.cf_contiguous),
+        *(writers.whp_ctd, writers.nccsv, writers.cnv, writers.btl),
+        *(
+            writers.imma,
+            writers.csv,
+            writers.xlsx,
+            writers.parquet,
+            writers.en4,
+            writers.cf_contiguous,
+        ),
     ],
 )
 def test_a_mutated_file_is_read_or_refused_by_name(write, count, tmp_path):

@@ -117,7 +117,7 @@ def test_whp_bottles_use_pressure_and_not_the_sea_bed(tmp_path):
     assert set(frame.platform) == {"33XX1"}
 
 
-def test_whp_ctd_takes_its_position_from_the_header(text_file):
+def test_whp_ctd_takes_its_position_from_the_header(text_file, caplog):
     text = (
         "CTD,20200101TEST\nNUMBER_HEADERS = 9\nEXPOCODE = 33XX1\nSTNNBR = 4\nCASTNO = 1\n"
         "DATE = 20080205\nTIME = 0207\nLATITUDE = 30.5\nLONGITUDE = -40.25\nDEPTH = 4000\n"
@@ -127,8 +127,34 @@ def test_whp_ctd_takes_its_position_from_the_header(text_file):
     row = read(text_file(text + "END_DATA\n")).frame.iloc[0]
     assert (row.lon, row.lat, row.temperature, row.instrument) == (-40.25, 30.5, 20.5, "CTD")
     assert row.time == pd.Timestamp("2008-02-05 02:07")
-    with pytest.raises(InputError, match="END_DATA is missing"):
-        read(text_file(text))
+    assert len(read(text_file(text))) == 1
+    assert "END_DATA is missing" in caplog.text
+    for cut in (text[:-1], text[:-13] + "\n"):
+        with pytest.raises(InputError, match="END_DATA is missing; the file is cut short"):
+            read(text_file(cut))
+
+
+@pytest.mark.parametrize(
+    ("write", "level", "count", "tick"),
+    [
+        (writers.whp_bottle, "pressure", 5, "min"),
+        (writers.split_csv, "pressure", 5, "min"),
+        (writers.whp_ctd, "pressure", 1, "min"),
+        (writers.cnv, "depth", 1, "s"),
+        (writers.btl, "depth", 1, "s"),
+    ],
+)
+@SEEDED
+@given(seed=st.integers(0, 2**32))
+def test_ships_files_survive_a_round_trip(write, level, count, tick, tmp_path, seed):
+    """To within a hundredth of a minute of arc, and the tick of the format's clock."""
+    write(tmp_path / "data", casts := random_casts(seed, count))
+    frame, expected = read(tmp_path / "data", all_levels=True).frame, levels_of(casts, True)
+    np.testing.assert_allclose(frame[["lon", "lat"]], expected[["lon", "lat"]], rtol=0, atol=1e-4)
+    assert frame[level].tolist() == expected.depth.tolist()
+    assert frame.temperature.tolist() == expected.temperature.tolist()
+    assert frame.time.tolist() == expected.time.dt.floor(tick).tolist()
+    assert frame.profile.nunique() == count
 
 
 @SEEDED

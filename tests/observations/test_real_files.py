@@ -116,3 +116,19 @@ def test_ships_in_harbour_are_not_duplicates(shared):
     path = shared / "data/navy_train.csv.gz"
     dropped = read(path, max_inland=3000, valid_range=(-99, 99)).dropped
     assert dropped == {"duplicate": pd.read_csv(path).duplicated().sum()}
+
+
+FAULTS = SHARED / "formats/faults/expected.json"
+CASES = json.loads(FAULTS.read_text()) if FAULTS.exists() else [{"files": ["absent"], "args": []}]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join(case["files"] + case["args"]))
+def test_files_that_are_easily_misread(case, shared, command):
+    words = ["inspect", *(FAULTS.parent / name for name in case["files"]), "--json", *case["args"]]
+    if "refuse" in case["want"]:
+        with pytest.raises(InputError, match=f"(?i){case['want']['refuse']}"):
+            command(*words)
+        return
+    facts = json.loads(command(*words))
+    for key, value in case["want"].items():
+        assert facts[key] == (pytest.approx(value, abs=1e-4) if "mean" in key else value), key

@@ -130,6 +130,25 @@ def csv(path, casts):
     levels_of(casts, good_only=True).to_csv(path, index=False)
 
 
+def split_csv(path, casts):
+    """Local times in parts, decimal commas, a row of units, and the sea bed beside a pressure."""
+    lines = ["Ship;yr;mon;day;hh (PST);mm;Lat;Lon;Depth;Pres;Temp;Temp flag_w;O2"]
+    lines += [";;;;;;°N;°E;m;dbar;°C;;µM"]
+    for row in levels_of(casts).itertuples():
+        when = f"{row.time - pd.Timedelta(hours=8):%Y;%m;%d;%H;%M}"
+        values = f"{row.lat};{row.lon};4000;{row.depth};{row.temperature};{2 + 2 * row.flag};210"
+        lines.append(f"Hélène;{when};{values.replace('.', ',')}")
+    path.write_text("\n".join(lines) + "\n", "utf-8")
+
+
+def series_csv(path, casts):
+    """A glider that dives from 1 to 41 m and climbs again once for each cast, and numbers none."""
+    depth = np.tile([*range(1, 41, 8), *range(41, 1, -8)], len(casts))
+    time = casts[0].time + pd.to_timedelta(np.arange(len(depth)), "min")
+    columns = {"time": time, "lon": casts[0].lon + 1e-4 * np.arange(len(depth)), "lat": 30}
+    pd.DataFrame(columns | {"depth": depth, "temp": 20 - depth / 10}).to_csv(path, index=False)
+
+
 def xlsx(path, casts):
     with path.open("wb") as stream:
         levels_of(casts, good_only=True).to_excel(stream, index=False, engine="openpyxl")
@@ -273,8 +292,98 @@ def whp_bottle(path, casts):
     path.write_text("\n".join([*lines, "END_DATA", "notes, 1, 2"]) + "\n")
 
 
+def imma(path, casts):
+    path.write_text("".join(imma_report(c.time, c.lon, c.lat, 9, "1") for c in casts))
+
+
+def whp_ctd(path, casts, flag="W", oxygen="UMOL/KG"):
+    """The first cast, with its depths as pressures."""
+    cast, good = casts[0], {"W": 2, "I": 1}[flag]
+    lines = ["CTD,20200101TEST", "NUMBER_HEADERS = 8", "EXPOCODE = 33XX1", "STNNBR = 4"]
+    lines += [f"DATE = {cast.time:%Y%m%d}", f"TIME = {cast.time:%H%M}", "DEPTH = 4000"]
+    lines += [f"LATITUDE = {cast.lat}", f"LONGITUDE = {cast.lon}"]
+    lines += [f"CTDPRS,CTDTMP,CTDTMP_FLAG_{flag},CTDOXY,", f"DBAR,ITS-90,,{oxygen},"]
+    rows = zip(cast.depth, cast.temperature, cast.flags, strict=True)
+    lines += [f"{z:9},{t:9},{4 if bad else good},{200 + z:9}" for z, t, bad in rows]
+    path.write_text("\n".join([*lines, "END_DATA"]) + "\n")
+
+
+def nccsv(path, casts):
+    """With temperatures in hundredths of a kelvin, and a fill for each bad value."""
+    lines = ['*GLOBAL*,Conventions,"CF-1.6, NCCSV-1.2"', "ship,*SCALAR*,Hélène"]
+    lines += ["when,standard_name,time", "when,units,yyyy-MM-dd'T'HH:mm:ssZ"]
+    lines += ["lon,units,degrees_east", "lat,units,degrees_north"]
+    lines += ["up,standard_name,altitude", "up,positive,up", "up,units,m"]
+    lines += ["w,standard_name,sea_water_temperature", "w,units,K", "w,_FillValue,-7i"]
+    lines += ["w,scale_factor,0.01d", "w,add_offset,273.15d", "w,valid_range,-300i,4000i"]
+    lines += ["*END_METADATA*", "when,lon,lat,up,w"]
+    for row in levels_of(casts).itertuples():
+        value = -7777 if row.flag else round(100 * row.temperature)
+        lines.append(f"{row.time.isoformat()}Z,{row.lon},{row.lat},{-row.depth},{value}")
+    path.write_text("\n".join([*lines, "*END_DATA*"]).replace(",-7i", ",-7777i") + "\n", "utf-8")
+
+
+def seabird_header(cast, model="9"):
+    def angle(value, sides):
+        return f"{int(abs(value)):02} {abs(value) % 1 * 60:05.2f} {sides[value < 0]}"
+
+    return [
+        f"* Sea-Bird SBE {model} Data File:",
+        "* System UpLoad Time = Jan 01 2030 00:00:00",
+        f"* NMEA Latitude = {angle(cast.lat, 'NS')}",
+        f"* NMEA Longitude = {angle(cast.lon, 'EW')}",
+        "** Ship: Hélène",
+        f"# start_time = {cast.time:%b %d %Y %H:%M:%S} [NMEA time, header]",
+    ]
+
+
+def cnv(path, casts):
+    """The first cast, with a second sensor and a column that fills its whole width."""
+    cast = casts[0]
+    names = ["depSM: Depth [salt water, m]", "t090C: Temperature [ITS-90, deg C]"]
+    names += ["par: PAR/Irradiance", "t190C: Temperature, 2 [ITS-90, deg C]", "flag: flag"]
+    lines = [*seabird_header(cast), f"# nvalues = {len(cast.depth)}"]
+    lines += [f"# name {at} = {name}" for at, name in enumerate(names)]
+    lines += ["# bad_flag = -9.990e-29", "# file_type = ascii", "*END*"]
+    for z, t, bad in zip(cast.depth, cast.temperature, cast.flags, strict=True):
+        flag = " -9.990e-29" if bad else " 0.0000e+00"
+        lines.append(f"{z:11.3f}{t:11.4f}{-z:11.4e}{t + 1:11.4f}{flag}")
+    path.write_bytes("\r\n".join([*lines, ""]).encode("cp1252"))
+
+
+def btl(path, casts):
+    """The good levels of the first cast, with names that touch."""
+    cast = casts[0]
+    names = "".join(f"{name:>11}" for name in ("DepSM", "T090C", "Sbeox0Mm/Kg", "T190C"))
+    lines = [*seabird_header(cast), f"    Bottle        Date{names}", "  Position        Time"]
+    for at, row in enumerate(levels_of([cast], good_only=True).itertuples(), 1):
+        means = f"{row.depth:11.3f}{row.temperature:11.4f}{200 + at:11.3f}{9:11.4f}"
+        lines.append(f"{at:7}    {cast.time:%b %d %Y}{means} (avg)")
+        lines.append(f"{'':14}{cast.time:%H:%M:%S}" + f"{0.01:11.3f}" * 4 + " (sdev)")
+    path.write_bytes("\r\n".join([*lines, ""]).encode("cp1252"))
+
+
+def mutations(content, rng, count):
+    """Copies that are cut, torn, stuffed or have some bytes changed."""
+    for _ in range(count):
+        data, at = bytearray(content), int(rng.integers(len(content)))
+        kind = rng.integers(5)
+        if kind == 0:
+            del data[at:]
+        elif kind == 1:
+            del data[at : at + int(rng.integers(1, 90))]
+        elif kind == 2:
+            data[at:at] = (
+                rng.choice(list(b'09-.,"\t\n e'), rng.integers(1, 9)).astype("u1").tobytes()
+            )
+        else:
+            for place in rng.integers(len(data), size=3):
+                data[place] = rng.integers(256) if kind == 3 else rng.choice(list(b"0123456789- "))
+        yield bytes(data)
+
+
 IN_DEPTH = (
     *(wod_ascii, iquod_ascii, wod_csv, wod_netcdf, odv, en4),
-    *(cf_contiguous, cf_indexed, csv, xlsx, parquet),
+    *(cf_contiguous, cf_indexed, csv, xlsx, parquet, nccsv),
 )
 """The writers whose files hold the casts exactly."""

@@ -10,20 +10,21 @@ import pyarrow as pa
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import VERTICAL, Batch, Pieces, Request
-from dpcmpi.observations.formats.flatten import Geometry, Indices
+from dpcmpi.observations.formats.attributes import describe
+from dpcmpi.observations.formats.flatten import ALIGNED, Geometry, Indices
 from dpcmpi.observations.formats.netcdf import Dataset, Variable
-from dpcmpi.observations.formats.vocabulary import meaning_of_code
-from dpcmpi.observations.tabular import dates
+from dpcmpi.observations.tabular import dates, schemes
+from dpcmpi.observations.tabular.axis import ASK
 from dpcmpi.observations.tabular.fields import Cells, Field, Table
-from dpcmpi.observations.tabular.flags import good_meanings
+from dpcmpi.observations.tabular.flags import is_flag_like
 from dpcmpi.observations.tabular.layout import Layout
 from dpcmpi.observations.tabular.names import find_roles, list_columns
-from dpcmpi.observations.tabular.units import conversion
 
 DIVAND = "DIVAnd observations"
 
-_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
-_CF_ROLES = {"profile_id": "profile", "trajectory_id": "cruise", "timeseries_id": "station"}
+ODV = "ODV netCDF"
+
+_CALENDARS = ("", "standard", "gregorian", "utc", "tai", "iso8601", "julian", "proleptic_gregorian")
 _EN4_FLAGS = {
     "TEMP": ("POTM_CORRECTED_QC", "PROFILE_POTM_QC"),
     "POTM_CORRECTED": ("POTM_CORRECTED_QC", "PROFILE_POTM_QC"),
@@ -34,7 +35,9 @@ _EN4_FLAGS = {
 
 def _dialect(dataset: Dataset) -> str:
     names = dataset.variables.keys()
-    dims = {dim for variable in dataset.variables.values() for dim in variable.dims}
+    dims = {
+        dim.rpartition("/")[2] for variable in dataset.variables.values() for dim in variable.dims
+    }
     if "POTM_CORRECTED" in names:
         return "EN4"
     if {"N_PROF", "N_LEVELS"} <= dims:
@@ -43,47 +46,28 @@ def _dialect(dataset: Dataset) -> str:
         return DIVAND
     if any(name.endswith("SEADATANET_QC") for name in names):
         return "SeaDataNet netCDF"
+    if {"N_STATIONS", "N_SAMPLES"} <= dims:
+        return ODV
     if dataset.in_memory:
         return "Dataset"
     return "ERDDAP netCDF" if "row" in dims else "CF netCDF"
 
 
-def _meaning(variable: Variable) -> str:
-    if meaning := variable.text("standard_name") or _CF_ROLES.get(variable.text("cf_role"), ""):
-        return meaning
-    unit = variable.text("units")
-    if direction := re.fullmatch(r"degrees?_?(e|n)(ast|orth)?", unit, re.IGNORECASE):
-        return "longitude" if direction[1] in "eE" else "latitude"
-    if variable.text("axis") == "Z" and unit:
-        return next((role for role in VERTICAL if conversion(role, unit)), "")
-    return (
-        "time"
-        if variable.text("axis") == "T"
-        else meaning_of_code(variable.text("sdn_parameter_urn"))
-    )
-
-
-def _field(variable: Variable) -> Field:
-    field = Field(variable.name, variable.text("units"), _meaning(variable))
-    field.positive = variable.text("positive").lower()
+def field_of(variable: Variable) -> Field:
+    """A variable as a column."""
+    field = describe(variable.name, variable.attrs)
+    field.valid = variable.valid_range()
     field.hidden = bool(variable.text("sample_dimension") or variable.text("instance_dimension"))
-    if variable.name.endswith("SEADATANET_QC"):
-        field.scheme, field.good = "SeaDataNet", frozenset("12")
-    elif "flag_values" in variable.attrs:
-        flags = re.findall(
-            r"\w+", " ".join(map(str, np.ravel(variable.attrs["flag_values"]))).replace(".0", "")
-        )
-        flags = [flag.removesuffix("b") for flag in flags]
-        field.scheme, field.good = (
-            "CF",
-            good_meanings(flags, variable.text("flag_meanings").split()),
-        )
     return field
 
 
-def _time_unit(variable: Variable) -> str:
-    """The unit of a time variable, with its origin in today's calendar."""
+def _time_unit(variable: Variable, dialect: str) -> str:
+    """The unit of a time variable, with its origin in today's calendar.
+
+    Archives write the calendar "julian" for plain counts of days, which they call Julian days.
+    """
     unit, calendar = variable.text("units"), variable.text("calendar").lower()
+    calendar = calendar or _CALENDARS[-1] * (dialect == ODV)
     origin = re.search(r"since\s+(-?\d+)-(\d+)-(\d+)", unit)
     if not origin or int(origin[1]) < 0:  # Julian days are the same in any calendar
         return unit
@@ -114,20 +98,47 @@ class Flattened:
             variables += _parameter_modes(dataset)
         self.geometry = Geometry(dataset, self._main(variables))
         self.variables = [variable for variable in variables if self.geometry.reaches(variable)]
-        self.fields = [_field(variable) for variable in self.variables]
+        self.fields = [field_of(variable) for variable in self.variables]
         self._attach_flags()
         roles = find_roles(self.fields, request)
-        if "time" in roles:
-            self.fields[roles["time"]].unit = _time_unit(self.variables[roles["time"]])
+        notes = self._settle_calendar(roles["time"]) if "time" in roles else []
         values = [self.variables[roles[role]] for role in request.measured if role in roles]
         tool = values[0].text("sdn_instrument_urn").rpartition(":")[2] if values else ""
-        table = Table(self.dialect, self.fields, self._samples, instrument=tool)
+        table = Table(self.dialect, self.fields, self._samples, instrument=tool, notes=notes)
+        table.series = str(dataset.attrs.get("featureType", "")).lower() == "timeseries"
         table.usual_fills = self.dialect not in ("Argo", "SeaDataNet netCDF")
         self.layout = Layout(table, request)
+        self._check_dimensions()
+
+    def _settle_calendar(self, column: int) -> list[str]:
+        time = self.variables[column]
+        self.fields[column].unit = _time_unit(time, self.dialect)
+        julian = time.text("calendar").lower() == "julian" and "since -" not in time.text("units")
+        if julian and self.dialect != "Argo":
+            return [
+                f"{time.name} has the calendar 'julian', which is read as a plain count of days"
+            ]
+        return []
+
+    def _check_dimensions(self) -> None:
+        """Refuse values along a dimension of which no coordinate tells: it may be the vertical."""
+        roles, main = self.layout.roles, self.geometry.main
+        settled = roles.keys() | self.request.selection.column.keys()
+        if self.request.points or "time" not in roles or settled & set(VERTICAL):
+            return
+        known = [at for role, at in roles.items() if role not in (*self.request.measured, "flag")]
+        told = {dim for at in known for dim in self.variables[at].dims}
+        told |= {main.dims[0]} if main.dims and told - set(main.dims) else set()
+        for dim, size in zip(main.dims, main.shape, strict=True):
+            if size > 1 and dim not in told:
+                raise InputError(
+                    f"{self.request.name}: {main.name} repeats a position and a time along "
+                    f"'{dim}', and no variable is known as its depth; {ASK}"
+                )
 
     def _main(self, variables: list[Variable]) -> Variable:
         """The variable whose cells are the rows: the largest of those asked for."""
-        fields = [_field(variable) for variable in variables]
+        fields = [field_of(variable) for variable in variables]
         roles = find_roles(fields, self.request, strict=False)
         wanted = (*self.request.measured, *VERTICAL, "lon", "lat", "time")
         found = [variables[roles[role]] for role in wanted if role in roles]
@@ -137,13 +148,28 @@ class Flattened:
                 f"--column lat=NAME. There are: {list_columns(fields)}"
             )
         measured = [variables[roles[role]] for role in self.request.measured if role in roles]
+        lon, lat = (variables[roles[role]].dims for role in ("lon", "lat"))
+        is_grid = len({*lon, *lat}) > max(len(lon), len(lat)) and not {*lon, *lat} & ALIGNED
+        if is_grid and not measured and not self.request.points:
+            raise InputError(
+                f"{self.request.name}: the grid has no {self.request.selection.variable}; choose "
+                f"another --variable. There are: {list_columns(fields)}"
+            )
         return max(measured or found, key=lambda v: (math.prod(v.shape), len(v.dims)))
 
     def _attach_flags(self) -> None:
-        at = {variable.name: index for index, variable in enumerate(self.variables)}
+        at = {variable.name.lower(): index for index, variable in enumerate(self.variables)}
+        at |= {variable.name: index for index, variable in enumerate(self.variables)}
+        conventions = (
+            f"{self.dataset.attrs.get('Conventions')} {self.dataset.attrs.get('data_type')}"
+        )
         for variable, field in zip(self.variables, self.fields, strict=True):
             names = variable.text("ancillary_variables").replace(",", " ").split()
-            field.flags = [at[name] for name in names if name in at and self.fields[at[name]].good]
+            found = [at.get(name, at.get(name.lower())) for name in names]
+            field.flags = [i for i in found if i is not None and is_flag_like(self.fields[i])]
+            numbered = re.search("OceanSITES|OG-1|EGO", conventions + variable.text("conventions"))
+            if numbered and field.name.upper().endswith("_QC") and not field.meanings:
+                field.scheme, field.good = "OceanSITES", schemes.GOOD["OceanSITES"]
             if self.dialect == "EN4":
                 field.flags = [at[name] for name in _EN4_FLAGS.get(field.name, ()) if name in at]
                 if field.name.endswith("_QC"):

@@ -1,17 +1,24 @@
 """Tables in delimited text: CSV and its kin, and the common ground of ODV and WHP-exchange."""
 
 import functools
+import itertools
+import re
 from collections.abc import Callable, Collection, Iterator
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dpcmpi.errors import InputError
+from dpcmpi.observations import reasons
 from dpcmpi.observations.batch import Batch, Pieces, Request
 from dpcmpi.observations.formats.header import Header
-from dpcmpi.observations.formats.splitting import Splitter
-from dpcmpi.observations.formats.streams import Block
+from dpcmpi.observations.formats.splitting import Splitter, split_line
+from dpcmpi.observations.formats.streams import Block, decode
 from dpcmpi.observations.tabular.fields import Cells, Table
 from dpcmpi.observations.tabular.layout import Layout
+
+_TOTALS = re.compile(rb'(?i)[\s",;|]*((grand )?totals?|sum|mean|average)[:" ]*[,;\t|]')
 
 Text = Callable[[], Iterator[Block]]
 """Reads a text from its start, as often as it is called."""
@@ -23,6 +30,10 @@ class Delimited:
     def __init__(self, text: Text, header: Header, request: Request, container: str) -> None:
         self.text, self.header, self.request, self.container = text, header, request, container
         self.splitter = Splitter(request.name, header.separator, len(header.fields))
+        self.constants: dict[str, str] = {}
+        """Values that stand above the table, and follow its columns as if every row had them."""
+        self.notes: list[str] = []
+        """Warnings that come to light by the time that the last block is handed out."""
 
     def describe(self) -> Table:
         declared = self.header.has_units or any("(" in f.name for f in self.header.fields)
@@ -40,7 +51,21 @@ class Delimited:
                 yield Block(first, lines[-1])
 
     def cells(self, block: Block, columns: Collection[int]) -> Cells:
-        return self.splitter.split(block, columns)
+        if not self.constants:
+            return self.splitter.split(block, columns)
+        cells = self.splitter.split(block, {0, *(at for at in columns if at < self.splitter.width)})
+        return cells | self.constant_cells(len(cells[0]))
+
+    def constant_cells(self, count: int) -> dict[int, pa.Array]:
+        values = enumerate(self.constants.values(), self.splitter.width)
+        return {at: pa.repeat(value, count) for at, value in values}
+
+    @staticmethod
+    def flagging_last(blocks: Iterator[Block]) -> Iterator[tuple[Block, bool]]:
+        """Each block, and whether it is the last."""
+        for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
+            if block is not None:
+                yield block, following is None
 
     def samples(self, columns: Collection[int]) -> Iterator[Cells]:
         return (self.cells(block, columns) for block in self.body())
@@ -56,12 +81,23 @@ class Delimited:
         own = range(self.splitter.width) if self.request.points else ()
         cells = self.cells(block, {*layout.columns, *own})
         batch = layout.convert(cells)
+        batch.notes = [*batch.notes, *self.notes]
+        if len(batch) > 1 and _TOTALS.match(block.data.rstrip(b'\n\t ,;"').rpartition(b"\n")[2]):
+            self._drop_totals(batch, block)
         if not (self.request.selection.encoding or block.data.isascii() or _is_utf8(block.data)):
             guess = "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
             batch.notes = [*batch.notes, guess]
         if self.request.points:
             batch.original = self._as_typed(cells)
         return batch
+
+    def _drop_totals(self, batch: Batch, block: Block) -> None:
+        """A last row that calls itself a total is one, unless the row before does so too."""
+        before = block.data.rstrip(b'\n\t ,;"').split(b"\n")[-2:][0]
+        if not _TOTALS.match(before):
+            batch.rejected[reasons.TOTALS] = totals = np.arange(len(batch)) == len(batch) - 1
+            if batch.unreadable is not None:
+                batch.unreadable &= ~totals
 
     def _as_typed(self, cells: Cells) -> pd.DataFrame:
         """The cells as text, under distinct names."""
@@ -73,6 +109,32 @@ class Delimited:
                     name += "_"
                 columns[name] = cells[at]
         return pa.table(columns).to_pandas()
+
+
+class Marked(Delimited):
+    """A table that ends in a mark, after which nothing is data."""
+
+    END = ""
+    expects_end = True
+
+    def body(self) -> Iterator[Block]:
+        mark = self.END.encode()
+        for block, is_last in self.flagging_last(super().body()):
+            end = mark in block.data and re.search(rb'(?m)^[ ",;\t]*' + re.escape(mark), block.data)
+            if end:
+                yield block._replace(data=block.data[: end.start()])
+                return
+            if is_last and self.expects_end:
+                self._do_without_end(block.data)
+            yield block
+
+    def _do_without_end(self, data: bytes) -> None:
+        """A last row that is whole and ends in a line feed is worth a warning only."""
+        last = split_line(decode(data.rstrip(b"\n").rpartition(b"\n")[2]), self.header.separator)
+        named = sum(bool(field.name.strip()) for field in self.header.fields)
+        if not data.endswith(b"\n") or len(last) < named:
+            raise InputError(f"{self.request.name}: {self.END} is missing; the file is cut short")
+        self.notes = [f"{self.END} is missing, so the file may be cut short"]
 
 
 def _is_utf8(data: bytes) -> bool:

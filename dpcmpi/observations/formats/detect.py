@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,16 @@ import pandas as pd
 import pyarrow as pa
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations.batch import Pieces, Request
+from dpcmpi.observations.batch import Batch, Pieces, Request
 from dpcmpi.observations.formats import (
     cf,
     frames,
+    groups,
     imma,
+    nccsv,
     netcdf,
     odv,
+    seabird,
     streams,
     whp,
     wod_ascii,
@@ -27,7 +31,8 @@ from dpcmpi.observations.formats import (
     workbook,
 )
 from dpcmpi.observations.formats.delimited import Delimited, Text
-from dpcmpi.observations.formats.header import find_header
+from dpcmpi.observations.formats.header import find_header, lines_of
+from dpcmpi.observations.rows import mix
 from dpcmpi.observations.table import Observations
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -81,6 +86,20 @@ def _dataset_pieces(dataset: netcdf.Dataset, request: Request) -> Pieces:
     return reader.pieces(dataset, request)
 
 
+def _group_pieces(datasets: list[netcdf.Dataset], request: Request) -> Pieces:
+    for number, dataset in enumerate(datasets):
+        for parse in _dataset_pieces(dataset, request):
+            yield functools.partial(_in_group, parse, number) if number else parse
+
+
+def _in_group(parse: Callable[[], Batch], number: int) -> Batch:
+    """Each group numbers its profiles anew."""
+    batch = parse()
+    if "profile" in batch.rows:
+        batch.rows["profile"] = (mix(batch.rows["profile"], number) >> 2).astype("int64")
+    return batch
+
+
 def _file_pieces(path: Path, request: Request, stack: contextlib.ExitStack) -> Pieces:
     start = streams.head(path)
     for pattern, description in _REFUSED.items():
@@ -94,7 +113,7 @@ def _file_pieces(path: Path, request: Request, stack: contextlib.ExitStack) -> P
             text = stack.enter_context(workbook.sheet_text(content, request))
             return _table_pieces(text, request, "xlsx")
         dataset = stack.enter_context(netcdf.open_netcdf(content, request.name))
-        return _dataset_pieces(dataset, request)
+        return _group_pieces(groups.datasets(dataset, request), request)
     return _text_pieces(path, start, request)
 
 
@@ -116,12 +135,17 @@ def _text_pieces(path: Path, start: bytes, request: Request) -> Pieces:
     if wod_csv.is_wod_csv(opening):
         return wod_csv.pieces(path, request)
     text = functools.partial(streams.blocks, path, request.selection.encoding, quoted=True)
+    if seabird.is_seabird(opening):
+        scans = functools.partial(streams.blocks, path, request.selection.encoding)
+        return seabird.reader(scans, request).pieces()
     if whp.is_ctd_file(opening):
         return whp.Whp(text, whp.ctd_header(text, request), request, "text table").pieces()
     return _table_pieces(text, request, "text table")
 
 
 def _table_pieces(text: Text, request: Request, container: str) -> Pieces:
+    if nccsv.is_nccsv("\n".join(itertools.islice(lines_of(text()), 100))):
+        return nccsv.Nccsv(text, request, container).pieces()
     header = find_header(text(), request)
     kind = odv.Odv if odv.is_odv(header) else whp.Whp if whp.is_bottle_file(header) else Delimited
     return kind(text, header, request, container).pieces()

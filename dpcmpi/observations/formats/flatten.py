@@ -14,7 +14,8 @@ from dpcmpi.observations.formats.netcdf import MAX_CELLS, MAX_CELLS_AT_ONCE, Dat
 Indices = dict[str, NDArray[np.intp]]
 """For each dimension, the position of each row along it."""
 
-_ALIGNED = ("LATITUDE", "LONGITUDE", "POSITION")  # OceanSITES: as long as TIME, but named apart
+ALIGNED = frozenset(["LATITUDE", "LONGITUDE", "POSITION"])
+"""OceanSITES has these dimensions as long as TIME, but named apart."""
 
 
 def row_ends(sizes: Variable, samples: int) -> NDArray[np.int64]:
@@ -46,7 +47,7 @@ class Geometry:
                 elif variable.dims == (dim,) and variable.text("instance_dimension") in self.sizes:
                     self._link(dim, variable.text("instance_dimension"), variable, None)
         first = main.shape[0] if main.shape else 1
-        self.aligned = [d for d in _ALIGNED if self.sizes.get(d) == first and d not in self.reached]
+        self.aligned = [d for d in ALIGNED if self.sizes.get(d) == first and d not in self.reached]
 
     def _link(self, child: str, parent: str, variable: Variable, ends: NDArray | None) -> None:
         if parent not in self.reached:

@@ -13,10 +13,14 @@ from dpcmpi.observations.tabular.fields import Field
 from dpcmpi.observations.tabular.names import find_roles, list_columns, names_position
 
 MAX_COLUMNS = 10_000
-MAX_TITLE_LINES = 200
+MAX_TITLE_LINES = 50_000
+"""SOCAT lists its thousands of cruises above the header."""
 MAX_COMMENT_LINES = 1_000_000
 
+_NEAR_LINES = 200
+_POSITION = re.compile(r"(?i)(?=.*lon)(?=.*lat)")
 _SEPARATORS = ("\t", ",", ";", "|", SPACES)
+_OTHERWISE_PARTED = re.compile(r"[,;:=]|\w\t\w+ \w+\t")  # tabs between names of two words
 _NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?|\d{4}-\d\d-\d\d.*", re.IGNORECASE)
 _NOTHING = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
 
@@ -37,7 +41,8 @@ class Header(NamedTuple):
     has_units: bool
 
 
-def _lines(blocks: Iterator[Block]) -> Iterator[str]:
+def lines_of(blocks: Iterator[Block]) -> Iterator[str]:
+    """The lines of a text, without their ends."""
     for block in blocks:
         start = 0
         while start < len(block.data):
@@ -48,16 +53,22 @@ def _lines(blocks: Iterator[Block]) -> Iterator[str]:
 
 def find_header(blocks: Iterator[Block], request: Request) -> Header:
     """The first line that names a position, and the row of units beneath it if there is one."""
-    lines = _lines(blocks)
+    lines = lines_of(blocks)
     above: list[str] = []
     titles: list[str] = []
     line = next(lines, None)
     while line is not None and len(titles) < MAX_TITLE_LINES and len(above) < MAX_COMMENT_LINES:
         following, bare, taken = next(lines, None), line.lstrip('" \ufeff'), 1
-        while not above[MAX_TITLE_LINES:] and following and _is_wrapped(line) and taken < 20:
+        while (
+            not above[_NEAR_LINES : _NEAR_LINES + 1]
+            and following
+            and _is_wrapped(line)
+            and taken < 20
+        ):
             line, following, taken = f"{line} {following}", next(lines, None), taken + 1
         is_comment = bare.startswith(("#", "//"))
-        may_name = not is_comment or (bare[0] == "#" and _is_numeric(following or ""))
+        may_name = not is_comment or (bare[0] == "#" and _may_follow(line, following or ""))
+        may_name &= len(titles) < _NEAR_LINES or bool(_POSITION.match(line))
         if may_name and (found := _split_names(line, request)):
             separator, names = found
             if names[0].strip() == "#" and separator == SPACES:
@@ -69,7 +80,7 @@ def find_header(blocks: Iterator[Block], request: Request) -> Header:
         above += [line, *[""] * (taken - 1)]
         titles += [line] * (not is_comment and bool(line.strip()))
         line = following
-    raise NoHeader(_complaint(titles, request))
+    raise NoHeader(_complaint(titles, above, request))
 
 
 def _is_wrapped(line: str) -> bool:
@@ -85,9 +96,14 @@ def _is_numeric(line: str) -> bool:
     return bool(re.match(r'[\s"]*[+-]?\.?\d', line))
 
 
+def _may_follow(comment: str, line: str) -> bool:
+    """Whether a line is data, or is the units that NDBC puts in a second comment."""
+    return _is_numeric(line) or (comment.startswith("#YY") and line.startswith("#yr"))
+
+
 def _split_names(line: str, request: Request) -> tuple[str, list[str]] | None:
     for separator in _SEPARATORS:
-        if separator == SPACES and re.search(r"[,;:=]", line):
+        if separator == SPACES and _OTHERWISE_PARTED.search(line):
             continue
         names = split_line(line, separator)
         # "Latitude,41.2,Longitude,-70.1" gives the position of one station.
@@ -110,11 +126,17 @@ def _take_units(fields: list[Field], lines: Iterator[str], separator: str, reque
         if not any(cells):
             continue
         is_blank_data = all(c.lower() in _NOTHING for c in cells) and set(cells) - {"", "-"}
-        if is_blank_data or line.lstrip('"').startswith(("//", "# ")):
+        is_comment = line.lstrip('"').startswith(("//", "# "))
+        if is_blank_data or (is_comment and (separator == SPACES or len(cells) != len(fields))):
             return 0
+        cells[0] = cells[0].lstrip("#/ ")
         place = [cells[roles[role]] for role in ("lon", "lat") if roles.get(role, 1e9) < len(cells)]
         numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-        if re.search(r"\d", "".join(place)) or set(numbers) - {"1", "1e-3", "0.001"}:
+        if any(re.match(r"\W*[NSEW]?\W*\d(?!.*360)", cell) for cell in place) or set(numbers) - {
+            "1",
+            "1e-3",
+            "0.001",
+        }:
             return 0
         for field, unit in zip(fields, cells, strict=False):
             field.unit = (
@@ -124,11 +146,14 @@ def _take_units(fields: list[Field], lines: Iterator[str], separator: str, reque
     return 0
 
 
-def _complaint(titles: list[str], request: Request) -> str:
+def _complaint(titles: list[str], above: list[str], request: Request) -> str:
     if not titles:
         return f"{request.name}: no data: the file is empty, or holds only comments"
     tables = [split_line(line, separator) for line in titles[:20] for separator in _SEPARATORS[:4]]
     names = max(tables, key=lambda cells: sum(bool(cell.strip()) for cell in cells))
+    if len(names) < 2 and len(words := titles[min(2, len(titles) - 1)].split()) > 2:
+        alike = [line.split() for line in above[:_NEAR_LINES] if len(line.split()) == len(words)]
+        names = alike[0] if _mostly_numbers(words) and alike else names
     if len(names) < 2:
         return f"{request.name}: not a format that can be read; it begins {titles[0][:60]!r}"
     if _mostly_numbers(names):
@@ -137,6 +162,7 @@ def _complaint(titles: list[str], request: Request) -> str:
     roles = find_roles(fields, request, strict=False)
     absent = [role for role in ("lon", "lat") if role not in roles] or ["lon", "lat"]
     remedy = " ".join(f"--column {role}=NAME" for role in absent)
+    remedy += ", or add the longitude and latitude if the file has none" * (len(absent) > 1)
     return (
         f"{request.name}: no column for {' or '.join(absent)}; give {remedy}. "
         f"There are: {list_columns(fields)}"

@@ -13,11 +13,11 @@ from dpcmpi.observations.formats.delimited import Delimited, Text
 from dpcmpi.observations.formats.header import Header
 from dpcmpi.observations.formats.splitting import split_line
 from dpcmpi.observations.formats.streams import Block, decode
-from dpcmpi.observations.formats.vocabulary import meaning_of_code
 from dpcmpi.observations.tabular import cells as cell
 from dpcmpi.observations.tabular import timing
 from dpcmpi.observations.tabular.fields import Cells, Table
-from dpcmpi.observations.tabular.names import find_roles, key_of, split_header
+from dpcmpi.observations.tabular.names import find_roles, key_of, quantity_of, split_header
+from dpcmpi.observations.tabular.vocabulary import meaning_of_code
 
 _GOOD = {
     **dict.fromkeys(("SEADATANET", "ARGO", "OCEANSITES", "GTSPP", "IODE", "QARTOD"), "12"),
@@ -75,7 +75,7 @@ class Odv(Delimited):
             key = split_header(field.name)[0]
             code, rest = subjects.get(key, (key.upper(), ""))
             field.meaning = meaning_of_code(code)
-            if field.meaning.endswith(self.request.selection.variable.lower()):
+            if field.meaning and field.meaning == quantity_of(self.request.selection.variable):
                 instrument = "".join(re.findall(r"<instrument>[^<]*?([^<:]*)<", rest)[:1])
         return instrument
 

@@ -62,6 +62,11 @@ def _read_cast(text: str, request: Request, last: bool) -> Cast:
         if len(cells) > 2:
             cast.header.setdefault(cells[0].lower(), cells[2])
     else:
+        if "END OF VARIABLES" in text:
+            raise InputError(
+                f"{request.name}: cast {cast.header.get('cast', '')} has levels but no line that "
+                "begins with VARIABLES; restore the order of the columns, or download it again"
+            )
         if not last or "METADATA" in text:
             return cast
     names = [name.lower() for name in cells]

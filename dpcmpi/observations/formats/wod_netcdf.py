@@ -14,7 +14,7 @@ from dpcmpi.observations.formats.flatten import row_ends
 from dpcmpi.observations.formats.netcdf import MAX_CELLS, Dataset, Variable
 from dpcmpi.observations.tabular import dates, units
 from dpcmpi.observations.tabular.cells import labels
-from dpcmpi.observations.tabular.flags import good_meanings
+from dpcmpi.observations.tabular.schemes import good_meanings
 
 _FILL = -1e10  # older files do not declare it
 _DATASETS = {"bottle": "OSD", "xctd": "XCTD", "towed": "UOR", "undulat": "UOR", "ctd": "CTD"}
@@ -108,7 +108,9 @@ class Ragged:
         """Flags as bits. By default, those that the file calls good count as 0."""
         flags = np.nan_to_num(variable.numbers(where)).clip(0, 15).astype(np.uint16)
         listed = [str(flag) for flag in np.ravel(variable.attrs.get("flag_values", []))]
-        good = good_meanings(listed, variable.text("flag_meanings").split())
+        good = good_meanings(
+            dict(zip(listed, variable.text("flag_meanings").split(), strict=False))
+        )
         if good and self.request.selection.good_flags is None:
             flags = np.where(np.isin(flags, [int(flag) for flag in good if flag.isdigit()]), 0, 15)
         return (1 << flags).astype(np.uint16)

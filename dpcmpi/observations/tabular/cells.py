@@ -17,7 +17,7 @@ from dpcmpi.observations.batch import Labels, Mask
 from dpcmpi.observations.tabular import units
 
 _BLANKS = ["", "nan", "-nan", "nat", "na", "n/a", "#n/a", "<na>", "n.a.", "null", "none"]
-_BLANKS += ["-", "--", "---", "–", "—", ".", "?", "nd", "n.d.", "missing"]
+_BLANKS += ["-", "--", "---", "–", "—", ".", "?", "nd", "n.d.", "missing", "mm"]  # NDBC's MM
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 _ANGLE = re.compile(
@@ -149,6 +149,21 @@ def parse_angle(text: str, hemispheres: str) -> float:
         raise ValueError(text)
     angle = round(float(degrees) + float(minutes) / 60 + float(seconds) / 3600, 10)
     return -angle if sign == "-" or letter == hemispheres[1] else angle
+
+
+def ungrouped(cells: pa.Array, pattern: str) -> pa.Array:
+    """Cells without the marks of thousands that a spreadsheet has put into a year or a date.
+
+    `pattern` is that of such a cell, with `_` for each mark.
+    """
+    cells = plain(cells)
+    if not pa.types.is_string(cells.type):
+        return cells
+    mark = "[.,' ’\xa0\u202f]"
+    grouped = pc.match_substring_regex(cells, rf"^\s*{pattern.replace('_', mark)}\s*$")
+    if not pc.any(grouped).as_py():
+        return cells
+    return pc.if_else(grouped, pc.replace_substring_regex(cells, mark, ""), cells)
 
 
 def decimal_marks(cells: pa.Array, small: bool) -> tuple[set[str], dict[str, str]]:

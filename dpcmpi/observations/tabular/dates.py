@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpcmpi.observations.batch import Mask
+from dpcmpi.observations.tabular import zones
 
 DAY = 86_400
 MID_MONTH = 15
@@ -21,7 +22,7 @@ _MONTHS = "january february march april may june july august september october n
 _UNITS = {"d": DAY, "h": 3600, "min": 60, "s": 1, "millis": 1e-3, "ms": 1e-3, "micros": 1e-6}
 _UNITS |= {"nanos": 1e-9}
 _SHORTHANDS = {"excel": "days since 1899-12-30", "unix": "seconds since 1970-01-01"}
-_ZONE = r"\s*(?:z|utc?|gmt)?\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?"
+_ZONE = rf"\s*((?:{zones.ABBREVIATIONS})?\s*(?:[+-]\d\d?(?::?\d\d)?)?)"
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:h.]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d*)?))?)?\s*(?:([ap])\.?m\.?)?" + _ZONE
 )
@@ -66,14 +67,13 @@ def parse_clock(text: str) -> float:
     padded = _LOOSE_CLOCK.sub(lambda m: f"0{m[1]}:" if m[1] else f"0{m[2]}", text.strip().lower())
     if not (match := _CLOCK.fullmatch(padded)):
         raise ValueError(text)
-    hour, minute, second, half, sign, zone_hours, zone_minutes = match.groups("0")
+    hour, minute, second, half, zone = match.groups("0")
     hours, seconds = int(hour), float(second.replace(",", "."))
     if hours > (24 if half == "0" else 12) or int(minute) > 59 or seconds >= 61:
         raise ValueError(text)
     if half != "0":
         hours = hours % 12 + 12 * (half == "p")
-    zone = (3600 * int(zone_hours) + 60 * int(zone_minutes)) * (-1 if sign == "-" else 1)
-    return 3600 * hours + 60 * int(minute) + seconds - zone
+    return 3600 * hours + 60 * int(minute) + seconds - (zones.offset_of(zone) or 0)
 
 
 def split_date(text: str) -> tuple[str, str, str, str, str]:
@@ -134,7 +134,7 @@ def from_decimal_years(years: NDArray[np.float64]) -> NDArray[np.float64]:
 def parse_units(units: str) -> tuple[float, float] | None:
     """The seconds per unit and the origin of "days since 1950-01-01" and its like."""
     text = units.strip().lower()
-    pattern = r"([a-z]+)[\s_]+since[\s_]+(-?\d{1,4})-(\d\d?)-(\d\d?)[t_\s]*(.*)"
+    pattern = r"([a-z]+)[\s_]+since[\s_]+(-?\d{1,4})[-/](\d\d?)[-/](\d\d?)[t_\s]*(.*)"
     if not (match := re.fullmatch(pattern, _SHORTHANDS.get(text, text))):
         return None
     scale = next((size for name, size in _UNITS.items() if match[1].startswith(name)), None)

@@ -17,6 +17,14 @@ class Field:
     unit: str = ""
     meaning: str = ""
     """A CF standard name, or a role such as "platform"."""
+    title: str = ""
+    """A description in words, such as netCDF's long_name."""
+    fills: tuple[float, ...] = ()
+    """The numbers that mean missing in this column alone."""
+    packing: tuple[float, float] = (1.0, 0.0)
+    """The scale and the offset that its cells still need."""
+    valid: tuple[float, float] | None = None
+    """The range that the file declares for its values, once unpacked."""
     positive: str = ""
     """Of a vertical coordinate: "up" or "down", where that is declared."""
     hidden: bool = False
@@ -27,6 +35,8 @@ class Field:
     """Of a flag column: whose flags it holds."""
     good: frozenset[str] | None = None
     """Of a flag column: the flags that its scheme accepts, if known."""
+    meanings: dict[str, str] = field(default_factory=dict)
+    """Of a flag column: what the file says each flag means."""
 
 
 @dataclass
@@ -42,4 +52,6 @@ class Table:
     """Whether -999 and its like mean missing without being declared."""
     instrument: str = ""
     """The instrument of rows that name none."""
+    series: bool = False
+    """Whether the format says that the rows are a time series at a fixed place."""
     notes: list[str] = field(default_factory=list)

@@ -1,33 +1,31 @@
-"""Quality flags in columns of their own, and Argo's choice between raw and adjusted values."""
+"""Which flag columns belong to which values, and the choice between raw and adjusted values."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dpcmpi.observations.batch import Mask, Request, describe_flags
+from dpcmpi.observations.batch import VERTICAL, Mask, Request, describe_flags
+from dpcmpi.observations.tabular import names, schemes
 from dpcmpi.observations.tabular.cells import labels
 from dpcmpi.observations.tabular.fields import Cells, Field
-from dpcmpi.observations.tabular.names import split_header
+from dpcmpi.observations.tabular.names import FLAG_WORDS, split_header
 
-ARGO_GOOD = frozenset("12")
-ARGO_GOOD_PLACE = frozenset("1258")  # a time or a position may also be corrected or estimated
-
-_SUFFIXES = ("qc", "flag_w", "qc_agg", "flag", "qc_flag", "quality_flag", "qf", "quality_control")
 _PLACE_KEYS = ("position_qc", "time_qc", "juld_qc")
-_GOOD_MEANING = re.compile(
-    r"(probably_)?good|accept|pass|nominal|no_?qc|not_evaluated|quality_not_evaluated|unknown"
-)
+_AFTER = re.compile(rf"(.+?)(?:_(?:{FLAG_WORDS})|qc|flag|(?<=\d)q)")
+_BEFORE = re.compile(r"(?:qc|qf|flag|quality|qual)_(?:flag_)?(.+)")
+_BARE = re.compile(rf"(?:{FLAG_WORDS})(?:_\d+)?")
+_FLAG_LIKE = re.compile(r"(^|_)(flags?|qc|qf|qual|quality|qartod)(_|\d|$)")
 
 
-def good_meanings(flags: Sequence[str], meanings: Sequence[str]) -> frozenset[str] | None:
-    """The flags that CF's `flag_meanings` call good or untested, if they call any good."""
-    pairs = list(zip(flags, (meaning.lower() for meaning in meanings), strict=False))
-    if not any(re.match("good|accept|pass", meaning) for _, meaning in pairs):
-        return None
-    return frozenset(["", *(flag for flag, meaning in pairs if _GOOD_MEANING.match(meaning))])
+def is_flag_like(field: Field) -> bool:
+    """Whether a column's name or description suggests quality flags."""
+    return bool(
+        field.good
+        or re.search("(status|quality)_flag", field.meaning)
+        or _FLAG_LIKE.search(split_header(field.name)[0])
+    )
 
 
 class Check(NamedTuple):
@@ -65,88 +63,165 @@ class Flags:
 
     def __init__(self, fields: Sequence[Field], roles: Mapping[str, int], request: Request) -> None:
         self.fields, self.roles, self.request = fields, roles, request
-        keyed = [(split_header(field.name)[0], at) for at, field in enumerate(fields)]
-        self.keys = {key: at for key, at in reversed(keyed) if not fields[at].hidden}
+        self.all_keys = [split_header(field.name)[0] for field in fields]
+        keyed = reversed(list(enumerate(self.all_keys)))
+        self.keys = {key: at for at, key in keyed if not fields[at].hidden}
         argo_names = self.keys.keys() & {"pres", "temp", "pres_adjusted", "temp_adjusted"}
         argo_marks = self.keys.keys() & {"data_mode", "platform_number", "cycle_number"}
         self.argo = bool(argo_names and argo_marks)
         self.notes: list[str] = []
         self._rules: dict[str, None] = {}
+        self._owned = self._find_owners()
+        self._met: set[int] = set()
+        self._measured: list[int] = []
 
     @property
     def rule(self) -> str:
         return "; ".join(self._rules) or "no flags"
 
+    def _find_owners(self) -> dict[int, list[int]]:
+        """The flag columns of each column: as the format says, or else by name or position."""
+        declared = {at: field.flags for at, field in enumerate(self.fields) if field.flags}
+        claimed = {flag for flags in declared.values() for flag in flags}
+        bare = [at for at, key in enumerate(self.all_keys) if _BARE.fullmatch(key)]
+        alike = len({re.sub(r"_\d+$", "", self.all_keys[at]) for at in bare}) < len(bare)
+        owned = {at: list(flags) for at, flags in declared.items()}
+        for at, field in enumerate(self.fields):
+            if field.hidden or at in claimed:
+                continue
+            owner = at - 1 if alike and at in bare else self._named_owner(at)
+            if owner is not None and owner != at:
+                owned.setdefault(owner, []).append(at)
+        return owned
+
+    def _named_owner(self, flag: int) -> int | None:
+        """The column that temp_qc, QC_temp or "sea_water_temperature status_flag" is about."""
+        key, (subject, _, modifier) = self.all_keys[flag], self.fields[flag].meaning.partition(" ")
+        if schemes.is_glodap(self.keys):  # whose qc columns tell of adjustments, not of quality
+            return self.keys.get(key[:-1]) if key.endswith("f") else None
+        match = _AFTER.fullmatch(key) or _BEFORE.fullmatch(key)
+        if match and match[1] in self.keys:
+            return self.keys[match[1]]
+        stem = match[1] if match else ""
+        for role, at in self.roles.items():
+            kind = names.quantity_of(role) or role
+            named = kind in (*names.QUANTITIES, *VERTICAL) and names.match_role(kind, stem)
+            if (named and "adjusted" not in stem) or (
+                modifier == "status_flag" and subject == self.fields[at].meaning and not match
+            ):
+                return at
+        return None
+
+    def _orphans(self) -> list[int]:
+        """The flag-like columns that belong to no other column."""
+        owned = {flag for flags in self._owned.values() for flag in flags}
+        owned |= {at for role, at in self.roles.items() if role != "flag"}
+        return [
+            at
+            for at, field in enumerate(self.fields)
+            if at not in owned and not field.hidden and is_flag_like(field)
+            if self.all_keys[at] not in _PLACE_KEYS
+        ]
+
+    def _shared(self) -> int | None:
+        """The flag of whole rows: one so named, or else the only one, if it says what it means."""
+        if "flag" in self.request.selection.column:
+            return self.roles.get("flag")
+        orphans = self._orphans()
+        if self.roles.get("flag") in orphans:
+            return self.roles["flag"]
+        quantities = sum(bool(names.quantity_of(key)) for key in self.keys)
+        lone = len(orphans) == 1 and not self._owned and quantities <= 1
+        return orphans[0] if lone and self.fields[orphans[0]].good else None
+
     def measure(self, role: str) -> Measure:
         """The values and flags of a variable or a vertical coordinate."""
         column = self.roles[role]
-        key = split_header(self.fields[column].name)[0]
-        shared = self.roles.get("flag") if role in self.request.measured else None
-        measure = Measure(column, self._checks(column, shared))
-        if not self.argo:
+        key = self.all_keys[column]
+        measure = Measure(column, self._checks(role, column))
+        adjusted = self.keys.get(f"{key}_adjusted")
+        mode = self._mode(key) if self.argo else None
+        if adjusted is None or role in self.request.selection.column:
+            return measure._replace(mode=mode)
+        if not self.argo and adjusted not in self._owned:
             return measure
-        mode = self.keys.get(
-            f"{key.removesuffix('_adjusted')}_data_mode", self.keys.get("data_mode")
-        )
+        checks = self._checks(role, adjusted) or measure.checks
+        return measure._replace(adjusted=Measure(adjusted, checks), mode=mode)
+
+    def _mode(self, key: str) -> int | None:
+        own = f"{key.removesuffix('_adjusted')}_data_mode"
+        mode = self.keys.get(own, self.keys.get("data_mode"))
         if mode is not None:
             self._rules[f"data modes {self.request.selection.data_modes}"] = None
         elif self.request.selection.data_modes != "RAD":
             self.notes.append("no data mode is given, so --data-modes is not applied")
-        adjusted = self.keys.get(f"{key}_adjusted")
-        if adjusted is None or role in self.request.selection.column:
-            return measure._replace(mode=mode)
-        checks = self._checks(adjusted) or measure.checks
-        return measure._replace(adjusted=Measure(adjusted, checks), mode=mode)
+        return mode
 
     def place(self) -> list[Check]:
         """The checks on position and time, which only --good-flags all changes."""
         if self.request.selection.good_flags == "all":
             return []
         coordinates = [self.roles[role] for role in ("lon", "lat", "time") if role in self.roles]
-        columns = [at for column in coordinates for at in self.fields[column].flags]
+        columns = [at for column in coordinates for at in self._owned.get(column, ())]
         columns += [self.keys[key] for key in _PLACE_KEYS if key in self.keys]
+        self._measured += coordinates
         checks = []
         for column in dict.fromkeys(columns):
-            field = self._with_scheme(column)
-            if good := ARGO_GOOD_PLACE if field.scheme == "Argo" else field.good:
+            if good := schemes.good_place(self._with_scheme(column, "time")):
                 self._rules[describe_flags("position and time", good)] = None
+                self._met.add(column)
                 checks.append(Check(column, good))
         return checks
 
-    def _checks(self, column: int, shared: int | None = None) -> list[Check]:
-        key = split_header(self.fields[column].name)[0]
-        names = [f"{key}_{suffix}" for suffix in _SUFFIXES] + [f"qc_{key}", f"flag_{key}"]
-        columns = self.fields[column].flags or [self.keys[n] for n in names if n in self.keys][:1]
-        if shared is not None and (not columns or "flag" in self.request.selection.column):
-            columns = [shared]
+    def _checks(self, role: str, column: int) -> list[Check]:
+        own, selection = self._owned.get(column, []), self.request.selection
+        known = [at for at in own if self._with_scheme(at, role).good is not None]
+        columns = known or own[:1]
+        if role in self.request.measured and (not columns or "flag" in selection.column):
+            columns = columns if (shared := self._shared()) is None else [shared]
+        self._measured.append(column)
+        self._met.update(columns)
         checks = []
         for at in columns:
-            field = self._with_scheme(at)
-            own_rule = (
-                field.scheme.endswith("sample") and self.request.selection.good_flags != "all"
-            )
+            field = self._with_scheme(at, role)
+            own_rule = field.scheme.endswith("sample") and selection.good_flags != "all"
             good = field.good if own_rule else self.request.good_flags(field.good)
+            if good and field.scheme == "SeaDataNet":  # stored as 49 for the character 1
+                good |= {chr(int(flag)) for flag in good if re.fullmatch("[4-8][0-9]", flag)}
             self._rules[describe_flags(field.scheme or f"'{field.name}'", good)] = None
             if good is not None:
                 checks.append(Check(at, good))
-            elif self.request.selection.good_flags is None and not self.request.points:
+            elif selection.good_flags is None and not self.request.points:
                 self.notes.append(
                     f"the flags in '{field.name}' are not applied, since their scheme is not "
                     "known; give the ones to accept, as in --good-flags 0 or --good-flags 1,2"
                 )
         return checks
 
-    def _with_scheme(self, column: int) -> Field:
+    def unused(self) -> list[str]:
+        """A warning of flag-like columns that may concern what is read, and were not applied."""
+        if self.argo or self.request.points or self.request.selection.good_flags == "all":
+            return []
+        columns = [at for column in self._measured for at in self._owned.get(column, ())]
+        columns += [self.keys[key] for key in _PLACE_KEYS if key in self.keys]
+        left = [at for at in dict.fromkeys(columns + self._orphans()) if at not in self._met]
+        if not left:
+            return []
+        listed = ", ".join(f"'{self.fields[at].name}'" for at in left[:4]) + ", ..." * (
+            len(left) > 4
+        )
+        return [f"flags that are not applied: {listed}; see --column flag=NAME and --good-flags"]
+
+    def _with_scheme(self, column: int, role: str) -> Field:
         """A flag column, with the scheme that its name or its table implies."""
         field = self.fields[column]
-        key = split_header(field.name)[0]
-        if field.good is not None and not (self.argo and field.scheme == "CF"):
-            return field
-        if self.argo:
-            return dataclasses.replace(field, scheme="Argo", good=ARGO_GOOD)
-        if key.endswith("_flag_w"):  # 6 is a mean of replicates, but for a CTD an interpolation
-            good = frozenset("2" if key.startswith("ctd") else "26")
-            return dataclasses.replace(field, scheme="WOCE", good=good)
-        if key.endswith("_qc_agg"):
-            return dataclasses.replace(field, scheme="QARTOD", good=frozenset(["", "1", "2"]))
+        if self.argo and (field.good is None or field.scheme in ("CF", "OceanSITES")):
+            physical = role in (*VERTICAL, "time") or names.quantity_of(role) in names.HYDROGRAPHIC
+            argo = schemes.with_scheme(field, "Argo" if physical else "biogeochemical Argo")
+            if role in VERTICAL and "nominal" in field.meanings.get("7", ""):
+                argo.good = schemes.GOOD["Argo"] | {"7"}
+            return argo
+        scheme = schemes.implied(self.all_keys[column], self.keys)
+        if scheme and (field.good is None or scheme == "GHRSST"):
+            return schemes.with_scheme(field, scheme)
         return field

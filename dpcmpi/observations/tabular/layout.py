@@ -11,26 +11,17 @@ from dpcmpi.observations import reasons
 from dpcmpi.observations.batch import VERTICAL, Batch, Labels, Mask, Request
 from dpcmpi.observations.duplicates import FLOAT
 from dpcmpi.observations.tabular import cells as cell
-from dpcmpi.observations.tabular import names, profiles, units
+from dpcmpi.observations.tabular import fills, names, profiles, schemes, series, units
+from dpcmpi.observations.tabular.axis import SAMPLE_ROWS, Axis
 from dpcmpi.observations.tabular.fields import Cells, Table
 from dpcmpi.observations.tabular.flags import Flags, Measure, failing
 from dpcmpi.observations.tabular.timing import Timing
+from dpcmpi.observations.vertical import STEADY
 
 PLAIN_FORMATS = ("text table", "xlsx", "Parquet", "DataFrame")
 
-_FILLS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, 99999, 999999, -1e10)
-_SMALL_FILLS = (99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, -99, -99.9, -99.99)
-_MORE_FILLS = {
-    "temperature": _SMALL_FILLS,
-    "salinity": _SMALL_FILLS,
-    "lat": _SMALL_FILLS,
-    "lon": (999, 999.9, 999.99, 9999),
-    "depth": (-99, -99.9, 9999),
-    "pressure": (-99, -99.9, 9999),
-    "error": (-9, -99, -99.9),
-}
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
-_SMALL = (*_HEMISPHERES, *names.QUANTITIES)
+_SMALL = (*_HEMISPHERES, *names.HYDROGRAPHIC)
 _WMO_FLOATS = range(831, 900)  # WMO code table 1770
 
 
@@ -44,26 +35,49 @@ class Layout:
             if role not in self.roles:
                 raise InputError(f"{request.name}: {self._absence(role)}")
         self.unmatched = names.unmatched_columns(table.fields, request)
-        self.flags = Flags(table.fields, self.roles, request)
-        if self.flags.argo or len(request.selection.variables) > 1:
+        self.timing = Timing(table, self.roles, request)
+        self.series: str | None = None
+        self._settle_columns()
+        if not table.format.startswith(("Argo", "EN4")):
+            self._settle_axis()
+        self._note_absences()
+
+    def _settle_columns(self) -> None:
+        """Find the flags, the units and the decimal marks of the columns that have roles."""
+        self.flags = Flags(self.table.fields, self.roles, self.request)
+        if self.flags.argo or len(self.request.selection.variables) > 1:
             self._leave_to_user("error")
-        if table.format in PLAIN_FORMATS and not self.flags.argo:
-            for role in VERTICAL:
-                if role in self.roles and (
-                    self._is_setting(role) or self._is_empty(self.roles[role])
-                ):
-                    self._leave_to_user(role)
-        quantities = [role for role in (*request.measured, *VERTICAL) if role in self.roles]
+        for role in () if self.table.format.startswith(("Argo", "EN4")) else VERTICAL:
+            if role in self.roles and (self._is_setting(role) or self._is_empty(role)):
+                self._leave_to_user(role)
+        quantities = [role for role in (*self.request.measured, *VERTICAL) if role in self.roles]
         self.measures = {role: self.flags.measure(role) for role in quantities}
         self.place_checks = self.flags.place()
-        self.timing = Timing(table, self.roles, request)
         numeric = [role for role in ("lon", "lat", *quantities, "error") if role in self.roles]
         self.marks = self._settle_marks(numeric)
         self.conversions = {role: self._conversion(role) for role in numeric}
-        self._note_absences()
         columns = [at for measure in self.measures.values() for at in measure.columns]
         columns += [check.column for check in self.place_checks]
         self.columns = sorted({*columns, *self.roles.values()})
+
+    def _settle_axis(self) -> None:
+        """Let the first rows show which column is the level, and whether they form a series."""
+        if (cells := next(self.table.samples(self.columns), None)) is None:
+            return
+        cells = {at: column[:SAMPLE_ROWS] for at, column in cells.items()}
+        first = self._convert(cells, blend=False)
+        found = Axis(self.table, self.roles, self.request, first).impostor()
+        if found and found[0] not in self.request.selection.column:
+            role, why = found
+            name = self.table.fields[self.roles.pop(role)].name
+            self.notes.append(f"'{name}' {why}, and is not used; --column {role}=NAME overrules")
+            self._settle_columns()
+            first = self._convert(cells)
+        self.notes += Axis(self.table, self.roles, self.request, first).check()
+        chosen = self.request.selection
+        interpolates = (chosen.depth, chosen.pressure, chosen.isopycnal) != (None,) * 3
+        if interpolates and not self.roles.keys() & {"profile", "cast", "cycle"}:
+            self.series = series.kind(first.rows) or (series.MOORED if self.table.series else None)
 
     def _leave_to_user(self, role: str) -> None:
         if role not in self.request.selection.column:
@@ -71,6 +85,8 @@ class Layout:
 
     def _is_setting(self, role: str) -> bool:
         """Beside a surface value, a water depth is the sea bed's and a bare pressure the air's."""
+        if self.table.format not in PLAIN_FORMATS:
+            return False
         variable = self.roles.get(self.request.selection.variables[0])
         key = "" if variable is None else names.key_of(self.table.fields[variable].name)
         if not re.search("^ss[ts]|surface", key):
@@ -79,9 +95,15 @@ class Layout:
             return not self._unit(role)
         return names.key_of(self.table.fields[self.roles[role]].name).startswith("water_depth")
 
-    def _is_empty(self, column: int) -> bool:
-        samples = (cells[column] for cells in self.table.samples([column]))
-        return all(sample.null_count == len(sample) for sample in samples)
+    def _is_empty(self, role: str) -> bool:
+        column = self.roles[role]
+        if self.flags.argo and f"{self.flags.all_keys[column]}_adjusted" in self.flags.keys:
+            return False
+        for cells in self.table.samples([column]):
+            values, failed = cell.numbers(cells[column], cell.parse_number)
+            if failed.any() or not np.isnan(self._without_fills(role, column, values)).all():
+                return False
+        return True
 
     def _absence(self, role: str) -> str:
         remedy = f"name it with --column {role}=NAME"
@@ -97,7 +119,7 @@ class Layout:
         self.notes += [
             self._absence(role) for role in absent if role == "time" or role not in self.roles
         ]
-        self.notes += self.flags.notes
+        self.notes += [*self.timing.notes, *self.flags.notes, *self.flags.unused()]
 
     def _kind(self, role: str) -> str:
         """The quantity of a role. Variables that are not known quantities have none."""
@@ -117,7 +139,8 @@ class Layout:
         if found is None and kind not in _HEMISPHERES:
             name = self.table.fields[self.roles[role]].name
             standard = "practical salinity" if kind == "salinity" else units.standard_unit(kind)
-            self.notes.append(f"'{name}' has the unknown unit '{unit}', and is read as {standard}")
+            note = f"'{name}' has the unknown unit '{unit}', and is read as {standard}"
+            self.notes += [note] * (note not in self.notes)
         return found or units.Conversion()
 
     def _settle_marks(self, roles: list[str]) -> dict[str, str]:
@@ -150,6 +173,12 @@ class Layout:
 
     def convert(self, cells: Cells) -> Batch:
         """A batch from some rows of `columns`."""
+        batch = self._convert(cells)
+        if self.series and batch.rows.keys() & set(VERTICAL):
+            self._follow(batch)
+        return batch
+
+    def _convert(self, cells: Cells, blend: bool = True) -> Batch:
         count = len(cells[self.roles["lon"]])
         time, dayless, failed = self.timing.read(cells, count)
         batch = Batch(self._format(), {"time": time}, flag_rule=self.flags.rule, notes=self.notes)
@@ -162,13 +191,22 @@ class Layout:
             reasons.PLACE_FLAG: failing(self.place_checks, cells, count),
             reasons.VALUE_FLAG: np.zeros(count, bool),
             reasons.DATA_MODE: np.zeros(count, bool),
+            reasons.INVALID: np.zeros(count, bool),
         }
         for role, measure in self.measures.items():
-            batch.rows[role] = self._measured(role, measure, cells, batch.rejected, failed)
-            if unit := units.standard_unit(self._kind(role)) or units.tidy(self._unit(role)):
+            batch.rows[role], kind = (
+                self._measured(role, measure, cells, batch, failed),
+                self._kind(role),
+            )
+            if unit := units.standard_unit(kind) or units.tidy(self._unit(role), kind):
                 batch.units[role] = unit
+            if not kind and self.table.usual_fills and (code := fills.suspect(batch.rows[role])):
+                doubt = f"{role} has the value {code:g}, far from all others; if that means missing"
+                batch.notes = [*batch.notes, f"{doubt}, give --fill-value {code:g}"]
         if "depth" in batch.rows:
             batch.rows["depth"] = self._downward(batch.rows["depth"])
+            if blend:
+                self._complete_depth(batch)
         if "error" in self.roles:
             batch.rows["error"] = self._numbers("error", self.roles["error"], cells, failed)
         batch.columns = {role: self.table.fields[at].name for role, at in self.roles.items()}
@@ -188,15 +226,26 @@ class Layout:
         if role in _HEMISPHERES:
             parser = functools.partial(cell.parse_angle, hemispheres=_HEMISPHERES[role])
         values, failed[column] = cell.numbers(cells[column], parser, point=mark != ",")
-        fills = [*self.table.fills, self.request.selection.fill_value or np.nan]
-        fills += [0.0] * (self.request.selection.fill_value == 0 and role in self.request.measured)
-        if role == "lon":
-            fills = [fill for fill in fills if abs(fill) > 360]  # -99 is a longitude
-        if self.table.usual_fills:
-            fills += [*_FILLS, *_MORE_FILLS.get(kind, ())]
-            values[np.abs(values) >= 1e20] = np.nan
-        values[np.isin(values, [*fills, *np.array(fills, np.float32)])] = np.nan
+        scale, offset = self.table.fields[column].packing
+        values = self._without_fills(role, column, values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = values if (scale, offset) == (1, 0) else values * scale + offset
         return self.conversions[role].apply(values)
+
+    def _without_fills(self, role: str, column: int, values: NDArray) -> NDArray:
+        selection = self.request.selection
+        codes = [*self.table.fills, selection.fill_value or np.nan]
+        codes += [0.0] * (selection.fill_value == 0 and role in self.request.measured)
+        if role == "lon":
+            codes = [code for code in codes if abs(code) > 360]  # -99 is a longitude
+        codes += self.table.fields[column].fills
+        if self.table.usual_fills:
+            limits = selection.valid_range if role == selection.variables[0] else None
+            codes += fills.usual(self._kind(role), limits)
+            values[np.abs(values) >= 1e20] = np.nan
+        with np.errstate(over="ignore"):
+            values[np.isin(values, [*codes, *np.array(codes, np.float32)])] = np.nan
+        return values
 
     def _angles(self, role: str, cells: Cells, failed: dict[int, Mask]) -> NDArray:
         """Degrees, with any minutes and hemisphere that have columns of their own."""
@@ -214,15 +263,10 @@ class Layout:
         return angles
 
     def _measured(
-        self,
-        role: str,
-        measure: Measure,
-        cells: Cells,
-        rejected: dict[str, Mask],
-        failed: dict[int, Mask],
+        self, role: str, measure: Measure, cells: Cells, batch: Batch, failed: dict[int, Mask]
     ) -> NDArray:
-        """A quantity's values, adjusted where the data mode says so. Adds to `rejected`."""
-        values = self._numbers(role, measure.column, cells, failed)
+        """A quantity's values, adjusted where the data mode says so. Adds to what is rejected."""
+        values, rejected = self._numbers(role, measure.column, cells, failed), batch.rejected
         bad = failing(measure.checks, cells, len(values))
         modes = None if measure.mode is None else cell.labels(cells[measure.mode])
         if measure.adjusted:
@@ -233,13 +277,43 @@ class Layout:
                 blanks = [c._replace(good=frozenset(["", "9"])) for c in measure.adjusted.checks]
                 own = blanks if measure.adjusted.checks != measure.checks else []
                 chosen = ~np.isnan(adjusted) | failing(own, cells, len(values))
+                if not self.flags.argo:  # a profile is adjusted as a whole or not at all
+                    chosen |= np.isin(batch.rows["time"], batch.rows["time"][chosen])
             values = np.where(chosen, adjusted, values)
             bad = np.where(chosen, failing(measure.adjusted.checks, cells, len(values)), bad)
         rejected[reasons.VALUE_FLAG] |= bad & ~np.isnan(values)
+        rejected[reasons.INVALID] |= self._invalid(role, values)
         accepted = self.request.selection.data_modes
         if modes and accepted != "RAD" and role in self.request.measured:
             rejected[reasons.DATA_MODE] |= ~modes.among(frozenset(accepted))
         return values
+
+    def _invalid(self, role: str, values: NDArray) -> Mask:
+        """The values outside the range that the file declares. Argo's flags take its place."""
+        valid, selection = self.table.fields[self.roles[role]].valid, self.request.selection
+        overruled = selection.valid_range and role == selection.variables[0]
+        if not valid or overruled or role in VERTICAL or self.flags.argo:
+            return np.zeros(len(values), bool)
+        low, high = self.conversions[role].apply(np.array(valid))
+        return (values < low) | (values > high)
+
+    def _complete_depth(self, batch: Batch) -> None:
+        """A measured pressure replaces a planned depth, and SOCAT is all from the surface."""
+        rows, field = batch.rows, self.table.fields[self.roles["depth"]]
+        chosen = "depth" in self.request.selection.column
+        if "pressure" in rows and names.is_nominal(field) and not chosen:
+            rows["depth"] = np.where(np.isnan(rows["pressure"]), rows["depth"], np.nan)
+        elif schemes.is_socat(self.flags.keys):
+            rows["depth"] = np.nan_to_num(rows["depth"])
+
+    def _follow(self, batch: Batch) -> None:
+        """Make a profile of each dive and climb of a series, and mark the other rows."""
+        diving = np.zeros(len(batch), bool)
+        if self.series == series.ROVING:
+            platform = batch.labels.get("platform") or Labels.constant("", len(batch))
+            diving, numbers = series.dives(batch.rows, platform.hashed())
+            batch.rows["profile"][diving] = numbers
+        batch.rows[STEADY] = (~diving).astype(np.int8)
 
     def _downward(self, depth: NDArray) -> NDArray:
         """Under water the sign of a depth is only a convention, unless the file declares one."""

@@ -1,4 +1,4 @@
-"""The names that people give to columns, and which column plays which role."""
+"""Which column plays which role, going by the names in the vocabulary."""
 
 import difflib
 import functools
@@ -8,75 +8,29 @@ from collections.abc import Sequence
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import VERTICAL, Request
-from dpcmpi.observations.tabular import units
+from dpcmpi.observations.tabular import units, zones
 from dpcmpi.observations.tabular.fields import Field
+from dpcmpi.observations.tabular.vocabulary import QUANTITIES, ROLES, TERMS, role_of_meaning
 
-# For each role, names in tiers parted by "|". An earlier tier wins; a tie is refused.
-_NAMES = {
-    "lon": "lon longitude | long lng obslon longitud longitudine laenge länge | x",
-    "lat": "lat latitude | obslat latitud latitudine breite | y",
-    "time": "yyyy_mm_ddthh_mm_ss_sss yyyy_mm_ddthh_mm_ss yyyy_mm_ddthh_mm time"
-    " | datetime date_time timestamp time_stamp juld obstime time_iso8601 iso_datetime event_date"
-    " date_and_time datetimeutc hh_mm hh_mm_ss hhmm time_of_day zeit uhrzeit heure hora"
-    " | decimal_year decyear",
-    "date": "date | yyyy_mm_dd yyyymmdd mon_day_yr mm_dd_yyyy dd_mm_yyyy datum fecha",
-    "year": "year | yr yyyy jahr annee année",
-    "month": "month | mon mo monat mois | mm",
-    "day": "day | dy dd tag jour",
-    "day_of_year": "day_of_year | doy yearday year_day yday",
-    "hour": "hour | hr hh hours",
-    "minute": "minute | minutes | min",
-    "second": "second | seconds sec",
-    "depth": "depth | deph dep obsdepth deph_corrected adepzz01 tiefe profondeur profundidad"
-    " depth_below_surface | z altitude",
-    "pressure": "pressure | pres press prs ctdprs prespr01 prdm | pres_adjusted",
-    "temperature": "temperature | temp sst ctdtmp temppr01 tempet01 tempst01 t090c wtmp watertemp"
-    " temperatur temperatura température | temp_adjusted t",
-    "salinity": "salinity | sal psal salt sss ctdsal psal_corrected psltzz01 psalst01 sal00"
-    " salinite salinité salinidad salzgehalt | salnty psal_adjusted s",
-    "error": "error | sd std stdev std_dev stddev standard_deviation stderr standard_error"
-    " uncertainty obs_error error_sd err",
-    "platform": "platform | platform_number platform_code platform_id | platform_name ship"
-    " ship_name | vessel ship_id callsign call_sign wmo wmo_id float float_id buoy buoy_id glider",
-    "instrument": "instrument | instrument_type | probe_type probe wmo_inst_type | gear",
-    "cruise": "cruise | expocode cruise_id sdn_cruise | cruise_name trajectory",
-    "station": "station | stnnbr station_id sdn_station | stn station_name station_number",
-    "cast": "cast | castno cast_id cast_number cast_no",
-    "profile": "profile | profile_id wod_unique_cast | profile_number profile_no",
-    "cycle": "cycle_number | cycle",
-    "direction": "direction",
-    "lon_minutes": "lon_min lon_minutes long_min longitude_min longitude_minutes",
-    "lat_minutes": "lat_min lat_minutes latitude_min latitude_minutes",
-    "lon_hemisphere": "ew e_w lon_hem lon_hemisphere lon_dir long_dir longitude_hemisphere",
-    "lat_hemisphere": "ns n_s lat_hem lat_hemisphere lat_dir latitude_hemisphere",
-    "flag": "flag qc qc_flag quality_flag qf",
-}
-_TIERS = {
-    role: {name: tier for tier, names in enumerate(text.split("|")) for name in names.split()}
-    for role, text in _NAMES.items()
-}
-_STANDARD_NAMES = {
-    "longitude": "lon",
-    "latitude": "lat",
-    "altitude": "depth",
-    "sea_water_pressure": "pressure",
-    "sea_water_pressure_due_to_sea_water": "pressure",
-    "sea_water_temperature": "temperature",
-    "sea_surface_temperature": "temperature",
-    "sea_water_salinity": "salinity",
-    "sea_water_practical_salinity": "salinity",
-    "sea_surface_salinity": "salinity",
-}
-_NOT_SEA_WATER = re.compile(r"air_|sea_floor|status_flag|standard_error")
-_FILLER = re.compile(
-    r"(?<![^_])(sea|water|seawater|ocean|surface|in_?situ|its_?90|body|of|in|the|ctd|practical|decimal"
-    r"|observed|observation|obs|measured|sample|sampling|utc|gmt)(_|$)"
+TIME_ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second")
+HYDROGRAPHIC = ("temperature", "salinity")
+"""The quantities that are brought to one unit and screened."""
+FLAG_WORDS = (
+    "flag_[wi]|qc_agg|(?:qc_|quality_|woce_)?flags?|qc|qf|qv|q|qual|quality(?:_control|_code)?"
 )
-QUANTITIES = ("temperature", "salinity")
-_MEASURED = (*QUANTITIES, *VERTICAL)
+NOT_THE_SAMPLE = re.compile(
+    r"\b(bottom|bot|(sea ?)?(bed|floor)|bathymetr\w+|sounding|secchi|mixed layer)\b", re.IGNORECASE
+)
+
+_NOT_SEA_WATER = re.compile(r"air_|sea_floor|status_flag|quality_flag|standard_error")
+_FILLER = re.compile(
+    r"(?<![^_])(sea|water|seawater|ocean|surface|in_?situ|i(?:ts_?90|pts_?68)|body|of|in|the|ctd"
+    r"|practical|decimal|observed|observation|obs|measured|sample|sampling|gps)(_|$)"
+)
 _ELSEWHERE = re.compile(r"\b(air|bottom|sea ?(bed|floor)|potential|dew|bulb)\b", re.IGNORECASE)
-_DESCRIPTIVE = [role for role in _TIERS if role not in QUANTITIES]
-_HARMLESS_TIES = ("platform", "instrument", "cruise", "station", "cast", "flag", "minute")
+_HARMLESS_TIES = {"platform", "instrument", "cruise", "station", "cast", "flag"}
+_HARMLESS_TIES |= {"minute", "time_zone"}
+_NUMBERED = re.compile(r"(meta)?var\d+")  # ODV's netCDF has the real names in long_name
 
 
 @functools.lru_cache(4096)
@@ -90,36 +44,65 @@ def key_of(name: str) -> str:
 def split_header(header: str) -> tuple[str, str]:
     """The key of a header, and the unit that it gives in brackets."""
     header = re.sub(r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|TEXT)\b.*", "", header, flags=re.I)
-    match = re.match(r"([^(\[]+)[(\[](.*)[)\]]\s*$", unicodedata.normalize("NFKC", header), re.S)
+    text = unicodedata.normalize("NFKC", header)
+    flag = re.fullmatch(r"([^(\[]+)[(\[].*[)\]]([^)\]]+)", text, re.S)
+    if flag and re.fullmatch(FLAG_WORDS, key_of(flag[2])):  # as in "CTDSAL [PSS-78]_FLAG_W"
+        return key_of(f"{flag[1]} {flag[2]}"), ""
+    match = re.match(r"([^(\[]+)[(\[](.*)[)\]]\s*$", text, re.S)
     return (key_of(match[1]), match[2].strip()) if match else (key_of(header), "")
 
 
+@functools.cache
+def _tiers(role: str) -> list[tuple[float, re.Pattern[str]]]:
+    term = TERMS[role]
+    tiers = [(-0.5, term.surest), *enumerate(term.names.split(" | "))]
+    return [
+        (tier, re.compile("|".join(re.sub(r"_\??", "", words).split())))
+        for tier, words in tiers
+        if words
+    ]
+
+
+def _tier(role: str, stem: str) -> float | None:
+    for spelling, penalty in ((stem, 0), (_FILLER.sub("", stem), 0.5)):
+        for tier, names in _tiers(role):
+            if names.fullmatch(spelling.replace("_", "")):
+                return min(tier + penalty, 1) if tier < 2 else tier + penalty
+    return None
+
+
 @functools.lru_cache(65536)
-def _match(role: str, key: str) -> tuple[float, str] | None:
+def match_role(role: str, key: str) -> tuple[float, str] | None:
     """How well a key names a role (lower is better), and any unit at its end, as in temp_degF."""
+    key = re.sub("^g2_?(?=[a-z])", "", key)  # GLODAP's prefix
+    if role in TIME_ROLES:
+        key = zones.IN_KEY.sub("", key).strip("_")
+    elif role in QUANTITIES and role not in HYDROGRAPHIC:
+        key = re.sub(r"(?<=\d)(?=[uμm][lm])", "_", key)  # as in NO3uM and O2ml_L
     words = key.split("_")
     for count in range(len(words), max(len(words) - 4, 0), -1):
         stem, unit = "_".join(words[:count]), "_".join(words[count:])
-        if unit and not units.is_unit(role, unit):
-            continue
-        for spelling, penalty in ((stem, 0), (_FILLER.sub("", stem).strip("_"), 0.5)):
-            if spelling in _TIERS[role]:
-                tier = _TIERS[role][spelling] + penalty
-                return (min(tier, 1) if tier < 2 else tier) + 0.1 * bool(unit), unit
+        if (not unit or units.is_unit(role, unit)) and (tier := _tier(role, stem)) is not None:
+            return tier + 0.1 * bool(unit), unit
     return None
 
 
 def quantity_of(variable: str) -> str | None:
-    """Whether a variable is temperature or salinity, under any of their unmistakable names."""
+    """The quantity of the vocabulary that a variable is, under any of its unmistakable names."""
     key = split_header(variable)[0]
-    return next((name for name in QUANTITIES if len(key) > 1 and _match(name, key)), None)
+    return next((name for name in QUANTITIES if len(key) > 1 and match_role(name, key)), None)
 
 
 def unit_of(field: Field, role: str) -> str:
     """The unit that a column declares, in any of the usual places."""
     key, bracketed = split_header(field.name)
-    match = _match(role, key) if role in _TIERS else None
+    match = match_role(role, key) if role in TERMS else None
     return field.unit or bracketed or (match[1] if match else "")
+
+
+def zone_of(field: Field) -> str:
+    """The time zone that a column declares."""
+    return zones.named_in(f"{field.name} {field.unit}")
 
 
 def names_position(headers: Sequence[str], request: Request) -> bool:
@@ -134,35 +117,79 @@ def names_position(headers: Sequence[str], request: Request) -> bool:
 def _named(fields: Sequence[Field], name: str) -> list[int]:
     """The columns that the user may mean by a name: the closest spellings only."""
     tests = (
-        lambda header: header.strip() == name.strip(),
-        lambda header: key_of(header) == key_of(name),
-        lambda header: split_header(header)[0] == key_of(name),
+        lambda field: field.name.strip() == name.strip(),
+        lambda field: key_of(field.name) == key_of(name),
+        lambda field: split_header(field.name)[0] == key_of(name),
+        lambda field: _NUMBERED.fullmatch(field.name) and key_of(field.title) == key_of(name),
     )
     for test in tests if name else ():
-        if found := [index for index, field in enumerate(fields) if test(field.name)]:
+        if found := [index for index, field in enumerate(fields) if test(field)]:
             return found
     return []
 
 
+def _keys(fields: Sequence[Field]) -> list[str]:
+    """The key of each column. Beside the hours, mm is minutes, unless it is the only month."""
+    keys = [
+        split_header(field.title if _NUMBERED.fullmatch(field.name) else field.name)[0]
+        for field in fields
+    ]
+    if "mm" in keys and sum(bool(match_role("month", key)) for key in keys) > 1:
+        for at in [at for at, key in enumerate(keys) if key == "mm"]:
+            if any(match_role("hour", key) for key in keys[max(at - 1, 0) : at + 2]):
+                keys[at] = "minute"
+    return keys
+
+
+def _is_other(field: Field, role: str) -> bool:
+    """Whether a column says that it is not what its name suggests."""
+    if role != "flag" and _NOT_SEA_WATER.search(field.meaning):
+        return True
+    if role in (*HYDROGRAPHIC, *VERTICAL) and _ELSEWHERE.search(split_header(field.name)[1]):
+        return True
+    if role == "depth":
+        return field.meaning != "depth" and bool(NOT_THE_SAMPLE.search(field.title))
+    return role == "pressure" and units.is_air_pressure(unit_of(field, role))
+
+
+def _score(field: Field, key: str, role: str) -> float | None:
+    """How well a column fits a role. Lower is better."""
+    match = match_role(role, key)
+    score = match[0] if match else None
+    if field.meaning and role_of_meaning(field.meaning) == role:
+        planned = role == "depth" and is_nominal(field)
+        score = 2.8 if planned else min(2 if score is None else score, 1.5) - 0.2
+    elif score is None and not field.meaning and role in (*QUANTITIES, *VERTICAL):
+        titled = match_role(role, split_header(field.title)[0])
+        score = 5 + titled[0] if titled and titled[0] < 2 else None
+    if score is not None and role in TIME_ROLES and (zone := zone_of(field)):
+        score += {zones.UTC: -4, zones.LOCAL: 0.3}.get(zone, 0.2)
+    return score
+
+
+def is_nominal(field: Field) -> bool:
+    """Whether a depth is the one that was planned."""
+    return bool(re.search("nominal|_nom$|target|planned", key_of(f"{field.title} {field.name}")))
+
+
 def _candidates(fields: Sequence[Field], role: str, taken: Sequence[int] = ()) -> list[int]:
     """The columns that name a role best."""
-    scores = {}
-    for index, field in enumerate(fields):
-        if field.hidden or index in taken or _NOT_SEA_WATER.search(field.meaning):
-            continue
-        if role in _MEASURED and _ELSEWHERE.search(split_header(field.name)[1]):
-            continue
-        if role == "pressure" and units.is_air_pressure(unit_of(field, role)):
-            continue
-        if match := _match(role, split_header(field.name)[0]):
-            scores[index] = match[0]
-        if _STANDARD_NAMES.get(field.meaning, field.meaning) == role:
-            scores[index] = min(scores.get(index, 2), 1.5) - 0.2
-    return [index for index, score in scores.items() if score == min(scores.values())]
+    scores = {
+        at: score
+        for at, (field, key) in enumerate(zip(fields, _keys(fields), strict=True))
+        if not field.hidden and at not in taken
+        if (score := _score(field, key, role)) is not None and not _is_other(field, role)
+    }
+    best = min(scores.values(), default=0)
+    return [at for at, score in scores.items() if score == best]
 
 
 def list_columns(fields: Sequence[Field]) -> str:
-    names = [field.name.strip()[:40] for field in fields if field.name.strip() and not field.hidden]
+    names = [
+        field.name.strip()[:40] + f" ({field.title[:40]})" * bool(_NUMBERED.fullmatch(field.name))
+        for field in fields
+        if field.name.strip() and not field.hidden
+    ]
     return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
 
 
@@ -174,12 +201,12 @@ def find_roles(fields: Sequence[Field], request: Request, strict: bool = True) -
     chosen, selection = _chosen(fields, request), request.selection
     interpolates = (selection.depth, selection.pressure, selection.isopycnal) != (None,) * 3
     roles = {role: found[0] for role, found in chosen.items() if found}
-    for role in (*request.measured, *_DESCRIPTIVE):
+    for role in (*request.measured, *ROLES):
         if role in chosen:
             continue
         if role in request.measured:
             quantity = quantity_of(role)
-            found = [] if role == quantity else _named(fields, role)
+            found = [] if role in HYDROGRAPHIC else _named(fields, role)
             found = found or (_candidates(fields, quantity) if quantity else [])
         else:
             found = _own_error(fields, roles, request) if role == "error" else []
@@ -205,7 +232,7 @@ def _own_error(fields: Sequence[Field], roles: dict[str, int], request: Request)
     keys = {
         key
         for stem in stems
-        for word in _TIERS["error"]
+        for word in ROLES["error"].names.replace("|", "").split()
         for key in (f"{stem}_{word}", f"{word}_{stem}")
     }
     return [at for at, field in enumerate(fields) if split_header(field.name)[0] in keys]
@@ -213,10 +240,10 @@ def _own_error(fields: Sequence[Field], roles: dict[str, int], request: Request)
 
 def _choices(request: Request) -> dict[str, str]:
     """The roles and names of --column that matter here."""
-    choices, known = {}, [*_TIERS, *request.measured]
+    choices, known = {}, [*TERMS, *request.measured]
     for role, name in request.selection.column.items():
         role = {"longitude": "lon", "latitude": "lat"}.get(role, role)
-        if role in request.measured or (role in known and role not in QUANTITIES):
+        if role in request.measured or role in ROLES:
             choices[role] = name
         elif role not in known and not request.points:
             nearest = difflib.get_close_matches(role, known, n=1, cutoff=0)[0]

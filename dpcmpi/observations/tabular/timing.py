@@ -14,13 +14,16 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import Mask, Request
 from dpcmpi.observations.tabular import cells as cell
-from dpcmpi.observations.tabular import dates
+from dpcmpi.observations.tabular import dates, zones
 from dpcmpi.observations.tabular.fields import Cells, Table
-from dpcmpi.observations.tabular.names import key_of, split_header, unit_of
+from dpcmpi.observations.tabular.names import TIME_ROLES, key_of, split_header, unit_of, zone_of
 
-ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second")
+ROLES = (*TIME_ROLES, "time_zone", "time_offset")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _NO_FRACTION = 0.25  # of a second: marks, in passing, the dates that had no day
+_OWN_ZONE = rf"(?i)\d[:t]\d[\d:.,]*\s*([ap]\.?m\.?)?\s*({zones.ABBREVIATIONS}|[a-z]*[+-][\d:]+)$"
+_GROUPED_YEAR, _GROUPED_DATE = r"[12]_\d{3}", r"[12]\d_\d\d[01]_\d[0-3]\d"
+_GROUPED_CLOCK = r"[12]_\d[0-5]\d"
 
 Seconds = NDArray[np.float64]
 
@@ -36,11 +39,14 @@ class Timing:
         self.decimal_years = False
         self.clock_unit = ""
         self.clock: int | None = None
+        self.grouped = self._find_grouped()
         self.stamp = self._choose_stamp()
         if self.clock is None and "hour" in self.roles and "minute" not in self.roles:
             self._settle_hours(self.roles["hour"])
         if self.stamp is not None:
             self._settle_stamp(self.stamp)
+        self.notes: list[str] = []
+        self.zone = self._settle_zone() if self.found else zones.UTC
 
     @property
     def found(self) -> bool:
@@ -50,9 +56,27 @@ class Timing:
     def _in_parts(self) -> bool:
         return "year" in self.roles and ("month" in self.roles or "day_of_year" in self.roles)
 
+    def _find_grouped(self) -> dict[int, str]:
+        """The columns in which 1,993, 19,930,923 or 1,605 is a year, a date or an hhmm."""
+        patterns = {"year": _GROUPED_YEAR, "date": _GROUPED_DATE}
+        patterns |= dict.fromkeys(("time", "hour"), f"({_GROUPED_DATE}|{_GROUPED_CLOCK})")
+        patterns = {role: pattern for role, pattern in patterns.items() if role in self.roles}
+        columns = {self.roles[role]: pattern for role, pattern in patterns.items()}
+        sample = next(self.table.samples(list(columns)), {}) if columns else {}
+        grouped = {}
+        for column, cells in sample.items():
+            if column in columns and pa.types.is_string(cells.type):
+                cleaned = cell.ungrouped(cells[:1000], columns[column])
+                whole = pc.match_substring_regex(cell.texts(cleaned), r"^-?\d+$")
+                if cleaned != cells[:1000] and pc.all(whole).as_py():
+                    grouped[column] = columns[column]
+        return grouped
+
     def _samples(self, column: int) -> Iterator[pa.Array]:
         for cells in self.table.samples([column]):
             values = cell.plain(cells[column])
+            if column in self.grouped:
+                values = cell.ungrouped(values, self.grouped[column])
             values = values if pa.types.is_timestamp(values.type) else cell.texts(values)
             if values.null_count < len(values):
                 yield values.drop_null()
@@ -85,6 +109,32 @@ class Timing:
             self.clock, self.clock_unit = time, self._clock_unit(values, unit)
         return date
 
+    def _settle_zone(self) -> str:
+        """The zone of the times that name none themselves."""
+        by_hour = self.roles.get("hour") if self.stamp in (None, self.roles.get("date")) else None
+        columns = [at for at in (self.clock, by_hour, self.stamp) if at is not None]
+        if not columns or (self.origin and self.request.selection.time_units != "excel"):
+            return zones.UTC
+        named = [(zone, at) for at in columns if (zone := zone_of(self.table.fields[at]))]
+        zone, column = named[0] if named else ("", columns[0])
+        if zones.is_zone(zone):
+            return zone
+        if self.request.selection.time_zone:
+            return self.request.selection.time_zone
+        remedy = "give --time-zone, as in +08:00 or America/Halifax"
+        if "time_zone" in self.roles:
+            column = self.roles["time_zone"]
+            texts = cell.distinct(next(self._samples(column), pa.array([], pa.string())))
+            zone = next((text.lower() for text in texts if _stated_offset(text) is None), "")
+        elif _has_zone(next(self._samples(column), pa.array([], pa.string()))[:1000]).all():
+            return zones.UTC
+        if zone in zones.AMBIGUOUS:
+            raise self._fail(column, f"{zone.upper()} may be {zones.AMBIGUOUS[zone]}; {remedy}")
+        if zone:
+            name = self.table.fields[column].name
+            self.notes.append(f"'{name}' gives no known zone, so times are read as UTC; {remedy}")
+        return zones.UTC
+
     def _settle_hours(self, column: int) -> None:
         """A column of hours may hold 1230 for half past twelve."""
         sample = next(self._samples(column), pa.array([], pa.string()))
@@ -113,8 +163,8 @@ class Timing:
             self._settle_numbers(column, values[values > -999], sample[0].as_py())
             return
         spelled = key_of(f"{field.name} {field.unit}")
-        declared = "mdy" if re.search("mon_day|mm_dd_yy", spelled) else None
-        declared = "dmy" if "dd_mm_yy" in spelled else declared
+        declared = "mdy" if re.search("mon_day|(?<![a-z])mm?_dd?_yy", spelled) else None
+        declared = "dmy" if re.search("(?<![a-z])dd?_mm?_yy", spelled) else declared
         order = self.style.order or declared
         order = order or self._find_order(column, itertools.chain([sample], samples))
         self.style = self.style._replace(order=order)
@@ -138,8 +188,9 @@ class Timing:
             unit = f"'{declared}' is not a known unit of time" if declared else "has no unit"
             raise self._fail(
                 column,
-                f"{example} is a number, not a date, and {unit}; give --time-units excel for "
-                "a spreadsheet's serial dates, unix, or the likes of 'days since 1950-01-01'",
+                f"{example} is a number, not a date, and {unit}{_readings(values[0])}; give "
+                "--time-units excel for a spreadsheet's serial dates, unix, or the likes of "
+                "'days since 1950-01-01'",
             )
 
     def _find_order(self, column: int, samples: Iterable[pa.Array]) -> str | None:
@@ -172,6 +223,7 @@ class Timing:
         failed: dict[int, Mask] = {}
         if not self.found:
             return dates.to_times(np.full(count, np.nan)), np.zeros(count, bool), failed
+        cells = {**cells, **{at: cell.ungrouped(cells[at], p) for at, p in self.grouped.items()}}
         if self.stamp is None:
             seconds, dayless = self._from_parts(cells, failed)
         else:
@@ -181,7 +233,27 @@ class Timing:
             seconds = seconds + np.where(
                 (seconds % dates.DAY == 0) | (self.stamp is None), clock, 0
             )
-        return dates.to_times(seconds), dayless, failed
+        if "time_offset" in self.roles:
+            offsets = cell.numbers(cells[self.roles["time_offset"]], cell.parse_number)[0]
+            seconds = seconds + np.nan_to_num(offsets)
+        return dates.to_times(self._in_utc(seconds, cells)), dayless, failed
+
+    def _in_utc(self, seconds: Seconds, cells: Cells) -> Seconds:
+        """A cell's own zone comes first, then a column of zones, then the table's."""
+        if self.zone == zones.UTC and "time_zone" not in self.roles:
+            return seconds
+        shifted = zones.to_utc(seconds, self.zone)
+        if "time_zone" in self.roles:
+            stated = cell.labels(cells[self.roles["time_zone"]])
+            offsets = np.array([_stated_offset(name) for name in stated.names], float)[stated.codes]
+            shifted = np.where(np.isnan(offsets), shifted, seconds - offsets)
+        settled = np.zeros(len(seconds), bool)
+        if self.clock is None and "hour" not in self.roles and self.stamp is not None:
+            settled = _is_bare_date(cells[self.stamp], seconds)
+        for column in {self.stamp, self.clock}:
+            if column is not None:
+                settled |= _has_zone(cells[column])
+        return np.where(settled, seconds, shifted)
 
     def _from_stamps(self, cells: pa.Array, column: int) -> tuple[Seconds, Mask, Mask]:
         cells, none = cell.plain(cells), np.zeros(len(cells), bool)
@@ -191,6 +263,7 @@ class Timing:
             values, failed = cell.numbers(cells, cell.parse_number)
             if self.table.usual_fills:
                 values[np.isin(values, (-999, -9999, 99999, 999999, *self.table.fills))] = np.nan
+            values[np.isin(values, self.table.fields[column].fills)] = np.nan
             if self.origin:
                 return values.clip(-1e20, 1e20) * self.origin[0] + self.origin[1], none, failed
             return dates.from_decimal_years(values), none, failed
@@ -267,6 +340,34 @@ class Timing:
         else:
             seconds = values.clip(-1, 1e6) * (dates.DAY if self.clock_unit == "days" else 3600)
         return np.where((values >= 0) & (seconds <= dates.DAY), seconds, np.nan)
+
+
+def _has_zone(cells: pa.Array) -> Mask:
+    if pa.types.is_timestamp(cells.type):
+        return np.full(len(cells), cells.type.tz is not None)
+    return pc.match_substring_regex(cell.texts(cells), _OWN_ZONE).fill_null(False).to_numpy(False)
+
+
+def _is_bare_date(cells: pa.Array, seconds: Seconds) -> Mask:
+    """A date without a clock is not moved, since it would change its day for no reason."""
+    if pa.types.is_timestamp(cells.type):
+        return np.full(len(cells), not (seconds % dates.DAY > 0).any())
+    clocked = pc.match_substring(cell.texts(cells), ":").fill_null(False).to_numpy(False)
+    return (seconds % dates.DAY == 0) & ~clocked
+
+
+def _stated_offset(text: str) -> float | None:
+    """A bare +8 is left alone: ships' logs give that the opposite sign."""
+    return zones.offset_of(text) if re.search("[a-zA-Z:]", text) else None
+
+
+def _readings(number: float) -> str:
+    """The dates that a count of days could be."""
+    if not 0 < number < 100_000:
+        return ""
+    origins = ("1899-12-30", "1904-01-01", "1950-01-01")
+    excel, mac, argo = (np.datetime64(origin) + int(number) for origin in origins)
+    return f": it is {excel} in most spreadsheets, {mac} in old Mac ones, {argo} counted from 1950"
 
 
 def _parse_hours(text: str) -> float:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.observations.tabular.vocabulary import QUANTITIES
+
 
 class Conversion(NamedTuple):
     """Standard value = (value + offset) * scale."""
@@ -55,20 +57,21 @@ _CONVERSIONS = {
     "lat": _table((",n,north,dd,dec,decimal,wgs84", _SAME), ("s,south", _NEGATED)),
 }
 _STANDARD = {"temperature": "degree_Celsius", "salinity": "1", "depth": "m", "pressure": "dbar"}
-_UDUNITS = {
-    "umol/kg": "umol kg-1",
-    "micromole/kg": "umol kg-1",
-    "umol/l": "umol L-1",
-    "mmol/m3": "mmol m-3",
-    "ml/l": "mL L-1",
-    "mg/l": "mg L-1",
-    "ug/l": "ug L-1",
-    "mg/m3": "mg m-3",
-    "kg/m3": "kg m-3",
-    "m/s": "m s-1",
+_SPELLINGS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
-    **dict.fromkeys(("dbar", "decibar"), "dbar"),
+    **dict.fromkeys(("dbar", "dbars", "decibar", "decibars"), "dbar"),
+    **dict.fromkeys(("m/s", "m s-1", "m.s-1"), "m s-1"),
+    **dict.fromkeys(("uatm", "microatm", "microatmospheres"), "uatm"),
+    **dict.fromkeys(("%", "percent", "percnt"), "percent"),
 }
+_PREFIXES = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3}
+_WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "grams?": "g"}
+_WORDS |= {"lit(er|re)s?|dm-?3": "l", "molar": "mol/l", "moles?|g.?at(oms?)?": "mol"}
+_WORDS |= {"cubic.met(er|re)": "m3", "[ _]per[ _]": "/", r"\^|\*\*": ""}
+_CONCENTRATION = re.compile(
+    r"([pnumk]?)[ _]?(mol|g|l|m(?=/kg|_kg))(?:[ _]*/[ _]*|[ ._*·]+)(kg|l|m(?=[-_]?3))(?:[-_]?[13])?"
+)
+_PER = {"kg": "kg-1", "l": "L-1", "m": "m-3"}
 
 
 def _bare(unit: str) -> str:
@@ -84,23 +87,54 @@ def conversion(role: str, unit: str) -> Conversion | None:
         return _SAME
     parts = [bare for part in re.split(r"[][(),;]", unit) if (bare := _bare(part))]
     known = _CONVERSIONS[role]
-    return next((known[name] for name in (_bare(unit), *parts) if name in known), None)
+    found = [known[name] for name in (_bare(unit), *parts) if name in known]
+    return max(found, key=lambda each: each != _SAME, default=None)  # "IPTS-68, deg F" is in °F
 
 
 def is_unit(role: str, text: str) -> bool:
     """Whether the end of a name is a unit. A bare number there is that of a second sensor."""
-    return role in _CONVERSIONS and not text.isdigit() and conversion(role, text) is not None
+    if role in _CONVERSIONS:
+        return not text.isdigit() and conversion(role, text) is not None
+    unit = tidy(text, role)
+    return role in QUANTITIES and (unit == "uatm" or _size(unit) is not None)
 
 
 def is_air_pressure(unit: str) -> bool:
     return _bare(unit) in ("hpa", "mb", "mbar", "millibar", "millibars", "mmhg", "inhg")
 
 
-def tidy(unit: str) -> str:
-    """One spelling for the usual ways of writing a unit."""
-    text = unicodedata.normalize("NFKC", unit).casefold().replace("μ", "u").replace("^", "")
-    text = re.sub(r"[ .]([a-z]+)-(\d)", r"/\1\2", text.strip()).removesuffix("1") or text
-    return _UDUNITS.get(text, text)
+def tidy(unit: str, quantity: str = "") -> str:
+    """One spelling for the usual ways of writing a unit: that of UDUNITS, if the unit is known."""
+    cased = unicodedata.normalize("NFKC", unit).strip().replace("μ", "u").replace("−", "-")
+    text = cased.casefold().replace("μ", "u")
+    if re.fullmatch("[pnum]m", text) and (quantity or re.fullmatch("[pnum]M|UM", cased)):
+        text += "olar"  # and not micrometres
+    if text in _SPELLINGS:
+        return _SPELLINGS[text]
+    short = text
+    for word, symbol in _WORDS.items():
+        short = re.sub(word, symbol, short)
+    if match := _CONCENTRATION.fullmatch(short):
+        amount = {"l": "L", "m": "mol"}.get(match[2], match[2])
+        prefix = "u" if match[0].startswith("mm_") else match[1]  # Sea-Bird's Mm/Kg
+        return f"{prefix}{amount} {_PER[match[3]]}"
+    return re.sub(r"[ .]([a-z]+)-(\d)", r"/\1\2", text.replace("^", "")).removesuffix("1") or text
+
+
+def _size(unit: str) -> tuple[str, bool, int] | None:
+    """Of a tidy concentration: what is counted, whether per mass, and the power of ten."""
+    if match := re.fullmatch(r"([pnumk]?)(mol|g|L) (kg-1|L-1|m-3)", unit):
+        return match[2], match[3] == "kg-1", _PREFIXES[match[1]] - 3 * (match[3] == "m-3")
+    return None
+
+
+def _is_known(unit: str) -> bool:
+    return unit in (*_STANDARD.values(), *_SPELLINGS.values()) or _size(unit) is not None
+
+
+def are_equal(first: str, second: str) -> bool:
+    """Whether two tidy units are one, as mmol m-3 and umol L-1 are."""
+    return (_size(first) or first) == (_size(second) or second)
 
 
 def standard_unit(quantity: str) -> str | None:
@@ -110,6 +144,5 @@ def standard_unit(quantity: str) -> str | None:
 
 def udunits(variables: Sequence[str], declared: Mapping[str, str]) -> dict[str, str]:
     """The units of those variables for which a UDUNITS spelling is known."""
-    known = {*_STANDARD.values(), *_UDUNITS.values()}
     found = {name: declared.get(name, _STANDARD.get(name, "")) for name in variables}
-    return {name: unit for name, unit in found.items() if unit in known}
+    return {name: unit for name, unit in found.items() if _is_known(unit)}
