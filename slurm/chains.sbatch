@@ -10,10 +10,13 @@
 #SBATCH --open-mode=append
 set -u
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # pmix for Open MPI
+export DPCMPI_STOP_MARK=$PWD/.dpcmpi-stopped-$SLURM_JOB_ID
 run=${1%/} chain=${SLURM_ARRAY_TASK_ID:?submit this with --array}
 
-srun dpcmpi fit --resume "${@:2}" --chains=1 --first-chain="$chain" --out="$run.tasks/chain-$chain"
+srun --kill-on-bad-exit=1 dpcmpi fit --resume "${@:2}" --chains=1 --first-chain="$chain" --out="$run.tasks/chain-$chain"
 status=$?
+# When the first rank exits srun kills the others, and may report that in place of their status.
+rm -- "$DPCMPI_STOP_MARK" 2>/dev/null && status=75
 # 75: USR1 gave warning of the time limit, and the chain is saved. Queue up to carry on.
 ((status == 75)) && scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
 exit "$status"

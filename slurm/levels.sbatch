@@ -11,11 +11,14 @@
 #SBATCH --open-mode=append
 set -u
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # pmix for Open MPI
+export DPCMPI_STOP_MARK=$PWD/.dpcmpi-stopped-$SLURM_JOB_ID
 IFS=, read -ra levels <<<"$2"
 run=${1%/} level=${levels[${SLURM_ARRAY_TASK_ID:?submit this with --array}]}
 
-srun dpcmpi fit --resume "${@:3}" "--${DPCMPI_AXIS:-depth}=$level" --out="$run.tasks/level-$level"
+srun --kill-on-bad-exit=1 dpcmpi fit --resume "${@:3}" "--${DPCMPI_AXIS:-depth}=$level" --out="$run.tasks/level-$level"
 status=$?
+# When the first rank exits srun kills the others, and may report that in place of their status.
+rm -- "$DPCMPI_STOP_MARK" 2>/dev/null && status=75
 # 75: USR1 gave warning of the time limit, and the chains are saved. Queue up to carry on.
 ((status == 75)) && scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
 exit "$status"

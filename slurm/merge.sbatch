@@ -7,4 +7,4 @@
 #SBATCH --time=2:00:00
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # pmix for Open MPI
 
-exec srun dpcmpi merge "$@"
+exec srun --kill-on-bad-exit=1 dpcmpi merge "$@"

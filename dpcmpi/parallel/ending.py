@@ -12,7 +12,7 @@ import sys
 import time
 from typing import Any
 
-from dpcmpi.parallel.environment import launch
+from dpcmpi.parallel.environment import launch, mark_stop
 
 GRACE_SECONDS = 2.0
 _POLL_SECONDS = 0.01
@@ -71,7 +71,9 @@ class Ending:
         status, message = next((each for each in endings if each[0]), (0, ""))
         if self._mpi.rank == 0:
             say(message)
-        self._mpi.Barrier()  # Open MPI kills the rest as soon as one rank exits with a failure
+            if status == os.EX_TEMPFAIL:
+                mark_stop()
+        self._mpi.Barrier()  # a launcher may kill the rest as soon as one rank exits with a failure
         return status
 
     def _abort(self, status: int, message: str) -> None:

@@ -1,7 +1,9 @@
 """What a launcher and the user tell a process through its environment. Imports nothing slow."""
 
+import contextlib
 import os
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 OWN_SIZE = "DPCMPI_RANKS"
@@ -10,6 +12,8 @@ OWN_TERMINAL = "DPCMPI_TERMINAL"
 """Set by `--ranks` when the ranks' messages end up on a terminal."""
 OWN_LIST = "DPCMPI_RANK_LIST"
 """Set by `--ranks`: the file in which the ranks list their process numbers."""
+STOP_MARK = "DPCMPI_STOP_MARK"
+"""Names a file to create when the job stops at a checkpoint, for launchers that lose its status."""
 
 # The innermost launcher comes first: mpiexec may itself start its helpers through srun.
 _LAUNCHERS = (
@@ -20,6 +24,9 @@ _LAUNCHERS = (
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _SIZELESS_RANKS = ("PMIX_RANK", "PALS_RANKID", "PMI_ID")
+_SET_BY_SRUN = ("PMI_SIZE", "SLURM_STEP_NUM_TASKS", *_SIZELESS_RANKS)
+_DAEMONS = ("slurmstepd", "hydra_", "pmi_proxy", "mpiexec", "mpirun", "orted", "prte", "palsd")
+_SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -45,6 +52,36 @@ def _number(name: str) -> int | None:
 
 def launch() -> Launch:
     """The launcher's own account, which a mismatched MPI library may contradict."""
+    found = _declared()
+    inherited = found.variable in _SET_BY_SRUN and not found.rank and OWN_SIZE not in os.environ
+    return Launch() if inherited and _in_interactive_step() else found
+
+
+def _in_interactive_step() -> bool:
+    """Whether this was typed into the shell of `srun --pty`, which is the step's task itself.
+
+    What srun or mpiexec starts from that shell inherits its variables too, so the parents decide.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_TASK_PID") == os.getpid():
+        return False
+    pid = os.getppid()
+    try:
+        while pid:
+            program, *words = Path(f"/proc/{pid}/cmdline").read_text("latin-1").split("\0")
+            name = Path(program.partition(" ")[0]).name.lstrip("-")
+            if name.startswith(_DAEMONS):
+                return False
+            if name in _SHELLS and all(
+                word in ("", "-i", "-l", "-il", "--login") for word in words
+            ):
+                return True
+            pid = int(Path(f"/proc/{pid}/stat").read_text("latin-1").rpartition(")")[2].split()[1])
+    except OSError:  # a parent is hidden, as root's daemons may be
+        return any(os.isatty(stream) for stream in range(3))
+    return True
+
+
+def _declared() -> Launch:
     for launcher, size, rank in _LAUNCHERS:
         if count := _number(size):
             return Launch(launcher, size, count, _number(rank) or 0)
@@ -59,6 +96,13 @@ def sign_in() -> None:
     if name := os.environ.pop(OWN_LIST, None):
         with open(name, "a") as listing:  # noqa: PTH123
             print(os.getpid(), file=listing)
+
+
+def mark_stop() -> None:
+    """Create the file that `STOP_MARK` names, if it names one."""
+    if name := os.environ.get(STOP_MARK):
+        with contextlib.suppress(OSError):
+            Path(name).touch()
 
 
 def threads_chosen() -> bool:

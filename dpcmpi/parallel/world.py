@@ -90,7 +90,7 @@ def _join() -> Communicator:
     if not mpi.Is_initialized():
         if _lacks_pmix(mpi, launch):
             raise InputError(mismatch(launch, library_name(mpi)))
-        mpi.Init_thread()
+        mpi.Init_thread(_thread_level(mpi))
     if mpi.COMM_WORLD.size == 1:
         if launch.size is None:
             return Communicator()
@@ -98,6 +98,12 @@ def _join() -> Communicator:
     environment.use_one_thread()
     _ending, sys.excepthook = Ending(mpi.COMM_WORLD), _end_on_exception
     return Communicator(mpi.COMM_WORLD.Dup(), crowded=_crowded(mpi.COMM_WORLD))
+
+
+def _thread_level(mpi: ModuleType) -> int:
+    """Only one thread calls MPI here. mpi4py's own variable can ask for more."""
+    name = os.environ.get("MPI4PY_RC_THREAD_LEVEL", "funneled").upper()
+    return getattr(mpi, f"THREAD_{name}", mpi.THREAD_FUNNELED)
 
 
 def _crowded(mpi: Any) -> bool:

@@ -92,6 +92,52 @@ def test_one_process_in_a_larger_allocation_is_serial(monkeypatch, variables):
     assert environment.launch().size == 1
 
 
+PTY = {"SLURM_PTY_PORT": "1", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+SIZE = f"{sys.executable} -c 'from dpcmpi.parallel.environment import *; print(launch().size)'"
+
+
+@pytest.mark.parametrize("plugin", [{}, {"PMI_SIZE": "4", "PMI_RANK": "0"}, {"PMIX_RANK": "0"}])
+def test_only_what_a_launcher_starts_from_an_interactive_step_is_a_rank(plugin):
+    """A shell that is named as SLURM's daemon starts the task, and then a step within it."""
+    step = "(exec -a slurmstepd bash -c '\"$@\"; true' - {})"
+    typed = f"{SIZE}\n{step.format(SIZE)}\nSLURM_PROCID=1 PMI_RANK=1 {SIZE}\n"
+    Path("typed").write_text(typed)
+    done = run("bash", "-c", step.format("bash") + " < typed", env=PTY | plugin)
+    assert done.stdout.split() == ["1", "4", "4"]
+
+
+def test_commands_work_in_an_interactive_step():
+    assert "Usage" in run(*DPCMPI, "--help", env=PTY).stdout
+
+
+@needs_mpi
+def test_ranks_from_an_interactive_step_join_with_one_thread_each():
+    script = (
+        "from dpcmpi.parallel.world import *; size = world().size; mpi = load_mpi();"
+        "assert (size, mpi.Query_thread()) == (2, mpi.THREAD_FUNNELED);"
+        "raise SystemExit(conclude(75))"
+    )
+    run(*mpiexec(2), sys.executable, "-c", script, status=75, env=PTY | {"DPCMPI_STOP_MARK": "m"})
+    assert Path("m").exists()
+
+
+@pytest.mark.parametrize(("stopped", "status"), [(True, 75), (False, 137)])
+@pytest.mark.parametrize("script", ["fit", "chains", "levels"])
+def test_a_script_requeues_a_stopped_job_whatever_srun_reports(script, stopped, status):
+    mark = 'touch "$DPCMPI_STOP_MARK"' if stopped else ""
+    for name, body in (("srun", f"{mark}\nexit 137"), ("scontrol", "")):
+        Path(name).write_text(f'#!/bin/sh\necho {name} "$1"\n{body}\n')
+        Path(name).chmod(0o755)
+    job = dict.fromkeys(("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID"), "0")
+    words = ["bash", programs.ROOT / f"slurm/{script}.sbatch", "run", "0,100"]
+    done = run(*words, status=status, env=job | {"PATH": f"{Path.cwd()}:/usr/bin:/bin"})
+    assert done.stdout.splitlines() == [
+        "srun --kill-on-bad-exit=1",
+        *["scontrol requeue"] * stopped,
+    ]
+    assert not list(Path().glob(".dpcmpi-*"))
+
+
 def test_without_mpi_ranks_are_refused_or_fall_back(monkeypatch, caplog):
     monkeypatch.setenv(*next(iter(NO_MPI.items())))
     with pytest.raises(dpcmpi.InputError, match=r"--ranks 2: .*dpcmpi\[mpich\]"):
