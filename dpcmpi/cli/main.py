@@ -105,6 +105,13 @@ def _outcome(launched: bool) -> tuple[int, str]:
         return (end.code or 0, "") if isinstance(end.code, int | None) else (1, str(end.code))
     except InputError as error:
         return 2, f"error: {error}"
+    except MemoryError:
+        from dpcmpi.parallel.memory import shortage
+
+        return 2, (
+            f"error: {shortage()}; ask for more, spread the job over more nodes, or make it "
+            "smaller with --region, --period, --spacing or --resolution"
+        )
     except StoppedEarly as stop:
         return os.EX_TEMPFAIL, str(stop)
     except KeyboardInterrupt:

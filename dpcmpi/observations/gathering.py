@@ -16,12 +16,16 @@ from dpcmpi.observations.ledger import Entry, Ledger
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.rows import Rows, Store, blank, length, retain, subset
 from dpcmpi.observations.sources import name_of, owners
+from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 
 LABELS = ("instrument", "platform")
 DAYLESS = "_dayless"
 """A working column: 1 where the day of the month was assumed."""
 _PROFILES_PER_SOURCE = 10**12
+_FEW_BYTES = 16 << 20
+_HEADROOM = 0.5
+"""The search for duplicates needs at least this much memory for each byte of the rows."""
 
 
 def batches(
@@ -102,6 +106,8 @@ class Gatherer:
         self._thin(rows)
         self._spans[source, piece] = slice(self.store.count, self.store.count + length(rows))
         self.store.append(rows)
+        if self.store.size > _FEW_BYTES and memory.allowance()[0] < _HEADROOM * self.store.size:
+            raise MemoryError  # now, and not when the system kills the process for it
 
     def _thin(self, rows: Rows) -> None:
         selection = self.request.selection

@@ -20,6 +20,7 @@ from dpcmpi.observations.rows import Rows
 from dpcmpi.observations.sources import Source, input_files, inputs, name_of
 from dpcmpi.observations.table import Observations
 from dpcmpi.observations.tabular.units import udunits
+from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 
 __all__ = ["Source", "input_files", "read", "read_points", "read_share"]
@@ -107,10 +108,20 @@ def read_with_ledger(
     with ranks.together():
         items = inputs(source)
         gatherer = Gatherer(items, selection)
-        for number, piece, batch in batches(items, selection, ranks):
-            if watch:
-                watch(batch)
-            gatherer.add(number, piece, batch)
+        number = 0
+        try:
+            for number, piece, batch in batches(items, selection, ranks):
+                if watch:
+                    watch(batch)
+                gatherer.add(number, piece, batch)
+        except MemoryError:
+            count = gatherer.store.count
+            del gatherer
+            raise InputError(
+                f"{name_of(items[number])}: {memory.shortage()}, after keeping {count:,} rows; "
+                "select fewer with --region or --period, ask for more memory, or spread the "
+                "reading over more nodes"
+            ) from None
     rows, names, ledger = gatherer.pool(ranks)
     level = vertical.level_name(selection) if "depth" in rows else ""
     dropped: Counter[str] = Counter()

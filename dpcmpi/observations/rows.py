@@ -42,6 +42,11 @@ class Store:
         self.dtypes: dict[str, np.dtype] = {}
         self._buffers: dict[str, bytearray] = {}
 
+    @property
+    def size(self) -> int:
+        """The bytes held."""
+        return sum(map(len, self._buffers.values()))
+
     def append(self, rows: Rows) -> None:
         for name, column in rows.items():
             dtype = self.dtypes.setdefault(name, column.dtype)

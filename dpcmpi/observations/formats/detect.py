@@ -59,6 +59,8 @@ def open_pieces(item: Any, request: Request) -> Iterator[Pieces]:
                 yield _file_pieces(item, request, stack)
             else:
                 yield _object_pieces(item, request)
+    except MemoryError:  # Arrow's is one of its own exceptions too
+        raise
     except (OSError, UnicodeError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"{request.name}: cannot be read: {cause}") from None

@@ -32,7 +32,7 @@ def _damage_named(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about types that are of no use here
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the C libraries' errors arrive as many types
         cause = getattr(error, "strerror", None) or error

@@ -28,7 +28,7 @@ def _damage_named(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # zip and XML parsers raise nearly anything
         raise InputError(f"{name}: the workbook is cut short or damaged ({error})") from None

@@ -1,0 +1,42 @@
+"""How much memory this process may have, as far as the system tells."""
+
+import contextlib
+import math
+import os
+import resource
+from pathlib import Path
+
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def _group_limit() -> float:
+    """That of the control group, which is how SLURM and containers cap a job."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            for group in (Path(path), *Path(path).parents) if name else ():
+                with contextlib.suppress(OSError, ValueError):
+                    file = _CGROUPS / controllers / group.relative_to("/") / str(name)
+                    limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def allowance() -> tuple[float, float]:
+    """The bytes that are left under the tightest limit, and that limit.
+
+    Other processes' use is not counted, so the first is never too small.
+    """
+    page, mapped, resident = resource.getpagesize(), 0, 0
+    with contextlib.suppress(OSError):
+        mapped, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    limits = [(min(os.sysconf("SC_PHYS_PAGES") * page, _group_limit()), resident)]
+    limits += [(address_space, mapped)] * (address_space != resource.RLIM_INFINITY)
+    return min((limit - used * page, limit) for limit, used in limits)
+
+
+def shortage() -> str:
+    """The words for a lack of memory."""
+    return f"out of memory, of which this process may have {allowance()[1] / 1e9:.1f} GB"
