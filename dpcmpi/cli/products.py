@@ -31,7 +31,7 @@ def _print(answer: "xr.Dataset", as_json: bool, written: bool) -> None:
     from dpcmpi.runs.products import as_table
 
     numbers = {str(name): each.item() for name, each in answer.data_vars.items() if not each.ndim}
-    if len(answer.dims) == 1 and (as_json or not written):
+    if len(answer.sizes.keys() - {"area"}) == 1 and (as_json or not written):
         table = as_table(answer)
         if "time" in table:
             table["time"] = table["time"].to_numpy().astype("datetime64[D]").astype(str)

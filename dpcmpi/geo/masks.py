@@ -30,11 +30,11 @@ def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
     if choice == "none":
         return SeaMask(np.ones_like(shoreline))
     assert choice is not None
-    field = _open_field(choice)
+    field = open_field(choice)
     centres = ((np.arange(n) + 0.5) / PIXELS_PER_DEGREE for n in shoreline.shape)
     lat, lon = (centre - origin for centre, origin in zip(centres, (90, 180), strict=True))
-    rows, row_inside = _nearest(field[field.dims[0]].values, lat, ring=False)
-    columns, column_inside = _nearest(field[field.dims[1]].values, lon, ring=True)
+    rows, row_inside = nearest(field[field.dims[0]].values, lat, ring=False)
+    columns, column_inside = nearest(field[field.dims[1]].values, lon, ring=True)
     rows, columns, window = (
         rows[row_inside],
         columns[column_inside],
@@ -53,7 +53,7 @@ def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
     return SeaMask(wet)
 
 
-def _open_field(choice: str) -> xr.DataArray:
+def open_field(choice: str) -> xr.DataArray:
     """The one variable on (latitude, longitude), not yet loaded."""
     path, _, name = (choice, "", "") if Path(choice).exists() else choice.rpartition(":")
     try:
@@ -85,7 +85,7 @@ def _open_field(choice: str) -> xr.DataArray:
     return (fields[name] if name else fields.popitem()[1]).transpose(*dims)
 
 
-def _nearest(axis: NDArray, wanted: NDArray, ring: bool) -> tuple[NDArray, NDArray]:
+def nearest(axis: NDArray, wanted: NDArray, ring: bool) -> tuple[NDArray, NDArray]:
     """The index of the nearest coordinate, and whether it is within the file's own step."""
     axis = wrap_longitude(axis) if ring else axis.astype(float)
     order = np.argsort(axis)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.draws import Draws
 from dpcmpi.errors import InputError
+from dpcmpi.geo import areas
 from dpcmpi.geo.distance import great_circle_km
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region, wrap_longitude
@@ -73,6 +74,28 @@ class JointDraws:
         chosen = np.outer((year >= years[0]) & (year <= years[1]), calendar).ravel()
         return chosen / chosen.sum()
 
+    def seasons(self, months: str | None) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
+        """The years whose season lies wholly in the run, and their months as (year, month).
+
+        Months such as 12,1,2 cross the new year, and count under the year in which they end.
+        """
+        month = np.flatnonzero(self.calendar(months))
+        listed = np.array(months.split(","), int) - 1 if months else month
+        if (np.diff(listed) < 0).sum() == 1 and listed[-1] < listed[0]:
+            month = np.where(month >= listed[0], month - 12, month)
+        year = np.arange(int(month.min() < 0), self.fitted.months // 12, dtype=np.int32)
+        if not year.size:
+            raise InputError(f"--months {months}: the run holds no whole season across a new year")
+        return self.fitted.first_year + year, 12 * year[:, None] + month
+
+    def season_shares(self, years: asked.Years, months: str | None) -> NDArray[np.float64]:
+        """The weight of each month of the run in the average of some years' seasons."""
+        year, month = self.seasons(months)
+        chosen = np.isin(range(self.fitted.months), month[(year >= years[0]) & (year <= years[1])])
+        if not chosen.any():
+            raise InputError(f"--months {months}: the season of {years[0]} begins before the run")
+        return chosen / chosen.sum()
+
     def is_mapped(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
         return self.fitted.sea.at(lon, lat) & self.region.contains(lon, lat)
 
@@ -117,10 +140,32 @@ def _prefixed(name: str, variables: dict[str, xr.Variable]) -> dict[str, xr.Vari
     return {name if key == "mean" else f"{name}_{key}": each for key, each in variables.items()}
 
 
-def _area_draws(run: JointDraws, grid: Grid, wet: NDArray) -> tuple[NDArray, NDArray]:
-    """Draws of the mean over the wet grid points: of each month's field, and of the trend."""
+def _wet_points(grid: Grid, wet: NDArray) -> areas.Points:
     lon, lat = (each[wet] for each in grid.points())
-    area = np.cos(np.radians(lat))
+    return areas.Points(lon, lat, np.cos(np.radians(lat)))
+
+
+def _area_points(run: JointDraws, options: asked.AreaMeanOptions) -> dict[str, areas.Points]:
+    """The mapped points of each area asked for. Some may have none, with a warning."""
+    if (file := options.polygon or options.mask) is None:
+        fine = Grid.over(Region.of(*options.region)).resolution if options.region else np.inf
+        return {"": _wet_points(*run.grid(options.region, min(fine, run.resolution)))}
+    found, known = {}, f"the run's region, {_spelled(run.region)}"
+    for name, parts in (areas.read_polygons if options.polygon else areas.read_mask)(file).items():
+        points = areas.tile(parts, run.region, run.resolution)
+        if not (wet := run.is_mapped(points.lon, points.lat)).any():
+            log.warning("%s: %r has no sea within %s, and is left out.", file, name, known)
+        elif areas.reaches_beyond(parts, run.region):
+            log.warning("%s: only the part of %r within %s, is used.", file, name, known)
+        found[name] = areas.Points(*(each[wet] for each in points))
+    if not any(points.lon.size for points in found.values()):
+        raise InputError(f"{file}: no area has sea within {known}")
+    return found
+
+
+def _area_draws(run: JointDraws, points: areas.Points) -> tuple[NDArray, NDArray]:
+    """Draws of the mean over some points: of each month's field, and of the trend."""
+    lon, lat, area = points
     batches = run.fitted.field_draws(lon, lat, area=area / area.sum(), most=run.most)
     series, trend = (np.concatenate(each, dtype=np.float64) for each in zip(*batches, strict=True))
     return series[:, 0], trend[:, 0]
@@ -136,23 +181,40 @@ def _at_places(run: JointDraws, lon: NDArray, lat: NDArray, shares: NDArray) -> 
 
 
 def area_mean(run: JointDraws, options: asked.AreaMeanOptions) -> xr.Dataset:
-    """The trend is the area mean of the trend map, over the whole run, whatever the months."""
+    """The trend is the area mean of the trend map, over the whole run, whatever the months.
+
+    Several areas lie along the dimension `area`.
+    """
+    if options.annual and (year := run.seasons(options.months)[0][0]) > run.fitted.first_year:
+        log.info("Each season counts under the year of its end; the first whole one is %d.", year)
+    found = _area_points(run, options)
+    answers = {
+        name: _mean_over(run, options, each) for name, each in found.items() if each.lon.size
+    }
+    if len(found) == 1:
+        name, answer = answers.popitem()
+        return answer.assign_attrs(area=name) if name else answer
+    names = xr.Variable("area", np.array(list(answers), object), {"long_name": "name of the area"})
+    return xr.concat(answers.values(), "area").assign_coords(area=names)
+
+
+def _mean_over(run: JointDraws, options: asked.AreaMeanOptions, points: areas.Points) -> xr.Dataset:
     fitted, quantity = run.fitted, run.quantity
     base = run.years(options.base_period or run.base_period, "base_period")
-    calendar = run.calendar(options.months)
-    fine = Grid.over(Region.of(*options.region)).resolution if options.region else np.inf
-    grid, wet = run.grid(options.region, min(fine, run.resolution))
-    series, trend = _area_draws(run, grid, wet)
-    series = series.reshape(len(series), -1, 12)[:, :, calendar]
-    year = fitted.first_year + np.arange(series.shape[1], dtype=np.int32)
+    series, trend = _area_draws(run, points)
     if options.anomaly:
-        series -= series[:, (year >= base[0]) & (year <= base[1])].mean(axis=1, keepdims=True)
+        in_base = slice(base[0] - fitted.first_year, base[1] - fitted.first_year + 1)
+        climatology = series.reshape(len(series), -1, 12)[:, in_base].mean(axis=1)
+        series -= np.tile(climatology, fitted.months // 12)
     if options.annual:
-        name, labels = "year", field(["year"], year, "calendar year", None)
-        series = series.mean(axis=2)
+        year, month = run.seasons(options.months)
+        about_year = "year in which the season ends" if year[0] > fitted.first_year else ""
+        name, labels = "year", field(["year"], year, about_year or "calendar year", None)
+        series = series[:, month].mean(axis=2)
     else:
-        times = fitted.times.reshape(-1, 12)[:, calendar].ravel().astype("datetime64[s]")
-        name, labels, series = "time", axis("time", times), series.reshape(len(series), -1)
+        chosen = np.tile(run.calendar(options.months), fitted.months // 12)
+        name, labels = "time", axis("time", fitted.times[chosen].astype("datetime64[s]"))
+        series = series[:, chosen]
     text = f"area mean of {'the anomaly of ' * options.anomaly}{quantity.name}"
     variables = run.summary((name,), summarise(series), text, options.anomaly)
     if fitted.terms.trend:
@@ -184,7 +246,9 @@ def transect(run: JointDraws, options: asked.TransectOptions) -> xr.Dataset:
     _check_inside(run, options.start, "start")
     _check_inside(run, options.end, "end")
     years = run.years(options.period or run.base_period, "period")
-    shares = run.shares(years, run.calendar(options.months))
+    shares = run.shares(years, run.calendar(options.months))  # as in the atlas's climatology
+    if options.period:
+        shares = run.season_shares(years, options.months)
     west, east = run.region.unwrap([options.start[0], options.end[0]])
     east = west + wrap_longitude(east - west) if run.region.periodic else east
     lon, lat = np.linspace((west, options.start[1]), (east, options.end[1]), options.points).T
@@ -227,13 +291,12 @@ def seasonal_cycle(run: JointDraws, options: asked.SeasonalCycleOptions) -> xr.D
 def difference(run: JointDraws, options: asked.DifferenceOptions) -> xr.Dataset:
     """`after` less `before`, at each grid point and as `area_mean`."""
     before, after = (run.years(getattr(options, key), key) for key in ("before", "after"))
-    calendar = run.calendar(options.months)
-    shares = run.shares(after, calendar) - run.shares(before, calendar)
+    shares = run.season_shares(after, options.months) - run.season_shares(before, options.months)
     grid, wet = run.grid(options.region, options.resolution)
     lon, lat = (each[wet] for each in grid.points())
     values = np.full((5, *grid.shape), np.nan)
     values[:, wet] = _at_places(run, lon, lat, shares[:, None])[..., 0]
-    overall = summarise(_area_draws(run, grid, wet)[0] @ shares)
+    overall = summarise(_area_draws(run, _wet_points(grid, wet))[0] @ shares)
     text = "change in {} from {}-{} to {}-{}".format(run.quantity.name, *before, *after)
     maps = run.summary(("lat", "lon"), values, text, True)
     maps |= _prefixed("area_mean", run.summary((), overall, f"area-mean {text}", True))

@@ -3,6 +3,7 @@
 Each class's docstring is its command's help.
 """
 
+import os
 import re
 from typing import Any, Literal, Self
 
@@ -39,7 +40,10 @@ class OnGrid(InRegion):
 
 class InMonths(Options):
     months: str | None = option(
-        None, "Calendar months to average, such as 7 or 6,7,8. Default: all.", GROUP, "LIST"
+        None,
+        "Months to average, such as 7, 6,7,8 or, across the new year, 12,1,2. Default: all.",
+        GROUP,
+        "LIST",
     )
 
     @field_validator("months", mode="before")
@@ -72,8 +76,25 @@ class AreaMeanOptions(WithBase, InMonths, InRegion):
     Example: dpcmpi area-mean run --region -71 -66 41 44 --annual --anomaly -o series.csv
     """
 
-    annual: bool = option(False, "One value a calendar year, not one a month.", GROUP)
+    polygon: str | None = option(
+        None, "GeoJSON polygons to average over, each feature by itself.", GROUP, "FILE"
+    )
+    mask: str | None = option(
+        None, "A netCDF map, FILE or FILE:VARIABLE, that is 0 outside the area.", GROUP, "FILE"
+    )
+    annual: bool = option(False, "One value a year or a season, not one a month.", GROUP)
     anomaly: bool = option(False, "Subtract the climatology.", GROUP)
+
+    @field_validator("polygon", "mask", mode="before")
+    @classmethod
+    def _spell_path(cls, path: Any) -> Any:
+        return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+    @model_validator(mode="after")
+    def _check_area(self) -> Self:
+        if sum(each is not None for each in (self.region, self.polygon, self.mask)) > 1:
+            raise ValueError("give only one of --region, --polygon and --mask")
+        return self
 
 
 class TransectOptions(InMonths, OverYears):
