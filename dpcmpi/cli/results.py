@@ -31,10 +31,9 @@ def predict(
 
     Example: dpcmpi predict run stations.csv -o predicted.csv
     """
-    from dpcmpi.results.tables import write_table
     from dpcmpi.workflow.run import open_run
 
-    write_table(out, open_run(run).predict(points, latent=latent, **reading))
+    open_run(run).save_predictions(points, out, latent=latent, **reading)
 
 
 @with_flags(Selection, READING, defaults=False)

@@ -24,7 +24,7 @@ from dpcmpi.report.maps import Chart
 from dpcmpi.report.parts import Panel, Section
 from dpcmpi.report.style import Kind, Scale
 from dpcmpi.results.arrays import Arrays, load_arrays
-from dpcmpi.results.files import atomic
+from dpcmpi.results.outputs import replacing
 from dpcmpi.runs.products import RunProducts
 
 Shape = Literal["map", "half", "square", "wide", "rows"]
@@ -116,7 +116,7 @@ class Plots:
             raise InputError(f"no figure '{name}'; this run has {', '.join(self.names)}")
         if path.suffix[1:].lower() not in FORMATS:
             raise InputError(f"{path}: end the name with .png, .pdf or .svg")
-        with self.drawn(name, **arguments) as page, atomic(path) as scratch:
+        with self.drawn(name, **arguments) as page, replacing(path, "report") as scratch:
             page.savefig(scratch, dpi=dpi, bbox_inches="tight")
         return path
 

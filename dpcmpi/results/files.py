@@ -12,7 +12,11 @@ from dpcmpi.errors import InputError
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, and rename it into place once it is safely on disk."""
-    scratch = path.with_name(f".{os.getpid()}.part.{path.name}")
+    prefix = f".{os.getpid()}.part."
+    if path.name.startswith(prefix):  # already a scratch file, whose owner names it in messages
+        yield path
+        return
+    scratch = path.with_name(prefix + path.name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch

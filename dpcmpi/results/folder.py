@@ -9,7 +9,7 @@ import math
 import os
 import shlex
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -121,6 +121,21 @@ class RunFolder:
                 f"{self.path}: already holds a run; choose another -o, replace it with --force, "
                 f"or carry it on with {self.resume_command}"
             )
+
+    def owns(self, path: Path) -> bool:
+        """Whether a path leads to one of the files that a run consists of, or into its chains."""
+        real = Path(os.path.realpath(path))
+        names = (*RUN_FILES, "config.toml")
+        return any(real.is_relative_to(self.path.resolve() / name) for name in names)
+
+    def spare(self, inputs: Iterable[Path]) -> None:
+        """Refuse to start a new run here if that would replace one of its inputs."""
+        for path in inputs:
+            if self.owns(path):
+                raise InputError(
+                    f"{path}: is an input, and a new run in {self.path} would replace it; "
+                    "choose another -o, or copy the file elsewhere first"
+                )
 
     @contextlib.contextmanager
     def _writable(self) -> Iterator[None]:

@@ -16,8 +16,9 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.results.atlas import write_atlas
+from dpcmpi.results.outputs import replacing
 from dpcmpi.results.tables import as_text, write_table
-from dpcmpi.runs.stored import StoredRun
+from dpcmpi.runs.stored import StoredRun, files_in
 
 if TYPE_CHECKING:
     from dpcmpi.models.dpc.products.averages import JointDraws
@@ -29,9 +30,17 @@ _NETCDF, _CSV = (".nc", ".nc4"), (".csv", ".csv.gz")
 def as_table(answer: xr.Dataset) -> pd.DataFrame:
     """An answer's series or map, a row a point. Its single numbers and its land are left out."""
     table = answer[[name for name in answer.data_vars if answer[name].ndim]].to_dataframe()
-    table = table.dropna() if table.index.nlevels > 1 else table
+    table = table.dropna() if "lat" in table.index.names else table
     names = [name for name in answer.coords if name in table] + list(table.columns)
     return table[list(dict.fromkeys(names))].reset_index()
+
+
+def _write(path: Path, answer: xr.Dataset, command: str) -> None:
+    with replacing(path, command) as scratch:
+        if path.suffix.lower() in _NETCDF:
+            write_atlas(scratch, answer)
+        else:
+            write_table(scratch, as_table(answer))
 
 
 class RunProducts(StoredRun):
@@ -65,18 +74,17 @@ class RunProducts(StoredRun):
     def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
         from dpcmpi.models.dpc.products import averages
 
-        path = out and self._output(out, *_CSV, *_NETCDF)
+        inputs = files_in(getattr(options, key, None) for key in ("polygon", "mask"))
+        path = out and self._output(out, *_CSV, *_NETCDF, inputs=inputs)
         answer = getattr(averages, name)(self.joint_draws(), options)
-        if isinstance(path, Path) and path.suffix.lower() in _NETCDF:
-            write_atlas(path, answer)
-        elif isinstance(path, Path):
-            write_table(path, as_table(answer))
+        if isinstance(path, Path):
+            _write(path, answer, name.replace("_", "-"))
         return answer
 
     def area_mean(self, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The area-weighted mean through time, and the area mean of the `trend` per decade.
 
-        Keywords: `region`, `annual`, `anomaly`, `months`, `base_period`.
+        Keywords: `region`, `polygon`, `mask`, `annual`, `anomaly`, `months`, `base_period`.
         """
         return self._answer("area_mean", asked.AreaMeanOptions.parse(options), out)
 
@@ -112,7 +120,7 @@ class RunProducts(StoredRun):
         path, settings = out and self._output(out, *_NETCDF), asked.EnsembleOptions.parse(options)
         members = ensemble(self.joint_draws(), settings)
         if isinstance(path, Path):
-            write_atlas(path, members)
+            _write(path, members, "ensemble")
         return members
 
     def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
@@ -122,7 +130,7 @@ class RunProducts(StoredRun):
         path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)
         atlas = remap(self.joint_draws(), settings, self.rows)
         if isinstance(path, Path):
-            write_atlas(path, atlas)
+            _write(path, atlas, "remap")
         return atlas
 
     @functools.cached_property
@@ -142,7 +150,8 @@ class RunProducts(StoredRun):
         """Write `rows` as CSV, or only the probable outliers, and return how many there are."""
         path, rows = self._output(out, *_CSV), self.rows
         rows = rows[rows["outlier_probability"] > 0.5] if outliers else rows
-        write_table(path, rows)
+        with replacing(path, "rows") as scratch:
+            write_table(scratch, rows)
         return len(rows)
 
     @functools.cached_property

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.options import Selection
 from dpcmpi.results.atlas import read_netcdf
 from dpcmpi.results.config import PROVENANCE, read_config
-from dpcmpi.results.folder import RUN_FILES, RunFolder
+from dpcmpi.results.folder import RunFolder
+from dpcmpi.results.outputs import spare, spare_runs
 
 
 class StoredRun:
@@ -60,11 +62,31 @@ class StoredRun:
             example = os.path.normpath(self.path / levels["runs"][0])
             raise InputError(f"{self.path}: is a stack; use one level's run, such as {example}")
 
-    def _output(self, out: str | PathLike[str], *endings: str) -> Path:
+    def _inputs(self) -> list[Path]:
+        """The files that the run was fitted to, and those of its levels if it is a stack."""
+        runs = [self.path / run for run in self.summary.get("levels", {}).get("runs", [])]
+        found: list[Path] = []
+        for config in (run / "config.toml" for run in (self.path, *runs)):
+            if config.is_file():
+                values = read_config(config)
+                inputs = values.get(PROVENANCE, {}).get("inputs", {})
+                found += [config.parent / name for name in inputs]
+                found += files_in(value for value in values.values() if isinstance(value, str))
+        return found
+
+    def _output(self, out: str | PathLike[str], *endings: str, inputs: Iterable[Path] = ()) -> Path:
+        """A path that has one of the endings, if any are given, and that may be written."""
         path = Path(out)
-        if not path.name.lower().endswith(endings):
+        if endings and not path.name.lower().endswith(endings):
             raise InputError(f"-o {path}: end the name with {' or '.join(endings)}")
-        is_own = path.name in RUN_FILES and path.name != "report.html"
-        if is_own and (path.parent / "summary.json").exists():
-            raise InputError(f"-o {path}: that is one of a run's own files; choose another name")
+        spare_runs(path)
+        spare(path, inputs)
+        if os.path.lexists(path):
+            spare(path, self._inputs(), f"the run {self.path}")
         return path
+
+
+def files_in(texts: Iterable[str | None]) -> list[Path]:
+    """The files that some options name, as FILE or as FILE:VARIABLE."""
+    names = [name for text in texts if text for name in (text, text.rpartition(":")[0])]
+    return [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113  (never raises)

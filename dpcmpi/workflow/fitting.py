@@ -10,8 +10,9 @@ from typing import Any
 from dpcmpi.errors import InputError
 from dpcmpi.models.registry import MODELS, Model
 from dpcmpi.observations.ledger import name_some
+from dpcmpi.observations.options import Selection
 from dpcmpi.observations.read import Source, read_share
-from dpcmpi.observations.sources import inputs
+from dpcmpi.observations.sources import input_files, inputs
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
@@ -25,6 +26,7 @@ from dpcmpi.workflow.record import (
     Record,
     attachments,
     checksums,
+    named_files,
     with_absolute_paths,
 )
 from dpcmpi.workflow.run import Run
@@ -52,6 +54,7 @@ def fit_model(
     model, ranks, folder = MODELS[name], world(), RunFolder(Path(out))
     if force and resume:
         raise InputError("give --force to replace a run or --resume to carry it on, not both")
+    selects = values.keys() & Selection.model_fields.keys()
     source, values, expected = configure(model, source, values, config, ranks)
     options = with_absolute_paths(model.options.parse(values, str(config or "")))
     with holding(folder, ranks, force or resume):
@@ -62,6 +65,10 @@ def fit_model(
         record = Record(model, options, options, found, attachments(options, ranks))
         before = on_root(ranks, lambda: _begun(folder)) if resume else None
         if before is None:
+            used = list(items or input_files(source))
+            if config is not None and selects and list(expected) == [SAVED_OBSERVATIONS]:
+                used.append(Path(config).parent / SAVED_OBSERVATIONS)  # or it is saved as it was
+            on_root(ranks, lambda: folder.spare([*used, *named_files(options).values()]))
             _start(record, items or source, folder, ranks)
         else:
             _carry_on(before, record, values, source, folder, ranks)

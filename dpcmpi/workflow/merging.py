@@ -44,6 +44,8 @@ def merge(
     folder, ranks = RunFolder(Path(out)), world()
     paths = [Path(runs)] if isinstance(runs, str | PathLike) else [Path(run) for run in runs]
     tasks = on_root(ranks, lambda: _read_tasks(paths, folder))
+    files = [Path(path) for each in tasks.values() if not each.in_memory for path, _ in each.inputs]
+    on_root(ranks, lambda: folder.spare(files))
     with holding(folder, ranks, force):
         if len({levels.level_of(record.options) for record in tasks.values()}) > 1:
             on_root(ranks, lambda: levels.stack(tasks, folder))

@@ -2,6 +2,7 @@
 
 import functools
 import html
+import logging
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -11,14 +12,20 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations.read import Source, read_points
+from dpcmpi.observations.ledger import name_some
+from dpcmpi.observations.read import Source, input_files, read_points
 from dpcmpi.report.verdict import verdict
 from dpcmpi.results import scores
 from dpcmpi.results.atlas import read_netcdf
+from dpcmpi.results.outputs import is_same, replacing
+from dpcmpi.results.tables import write_table
+from dpcmpi.runs import blanks
 from dpcmpi.runs.products import RunProducts
 
 if TYPE_CHECKING:
     from dpcmpi.report.plots import Plots
+
+log = logging.getLogger(__name__)
 
 
 class Run(RunProducts):
@@ -63,8 +70,14 @@ class Run(RunProducts):
             except (OSError, ValueError) as error:
                 raise InputError(f"--truth {truth}: cannot be read as netCDF: {error}") from None
             self.__dict__.pop("plot", None)
-        path = self.folder / "report.html" if out is None else self._output(out, ".html", ".htm")
-        write_page(self, self.plot, path)
+        path = own = self.folder / "report.html"
+        if out is not None:
+            path = self._output(out, ".html", ".htm")
+        if is_same(path, own):
+            write_page(self, self.plot, path)
+        else:
+            with replacing(path, "report") as scratch:
+                write_page(self, self.plot, scratch)
         return path
 
     def save_figures(self, folder: str | PathLike[str], ending: str = "png") -> list[Path]:
@@ -75,7 +88,8 @@ class Run(RunProducts):
 
     def _predict(
         self, source: Source, latent: bool, reading: dict[str, Any]
-    ) -> tuple[pd.DataFrame, pd.Series | None, scores.Prediction]:
+    ) -> tuple[pd.DataFrame, pd.Series | None, scores.Prediction, str]:
+        """The rows, their values, the prediction, and an account of the rows that got none."""
         if "levels" in self.summary and "runs" in self.summary["levels"]:
             runs = ", ".join(str(self.path / run) for run in self.summary["levels"]["runs"])
             raise InputError(f"{self.path}: a stack holds only maps; use a level's own run: {runs}")
@@ -87,21 +101,37 @@ class Run(RunProducts):
         original, points = read_points(source, self.options.replace(**reading))
         predict = self.model.module("predict").predict
         prediction = predict(self.folder, self.options, points, variable, latent)
-        return original, points.get(variable), prediction
+        blank, forecasts = np.isnan(prediction.mean), self.model.name == "dpc"
+        account = blanks.account(points, blank, self.options, forecasts) if blank.any() else ""
+        return original, points.get(variable), prediction, account
 
     def predict(self, points: Source, *, latent: bool = False, **reading: Any) -> pd.DataFrame:
         """The rows of `points`, with the mean, sd and 95% interval of a new observation at each.
 
         `latent` leaves out the noise. Other keywords are reading options, such as `variable`.
         """
-        original, _, prediction = self._predict(points, latent, reading)
-        added = pd.DataFrame(prediction._asdict(), index=original.index)
-        clashes = {name: f"{name}_input" for name in added if name in original}
-        return pd.concat([original.rename(columns=clashes), added], axis=1)
+        original, _, prediction, account = self._predict(points, latent, reading)
+        if account:
+            log.warning("%s", account)
+        return _joined(original, prediction)
+
+    def save_predictions(
+        self, points: Source, out: str | PathLike[str], *, latent: bool = False, **reading: Any
+    ) -> None:
+        """Write `predict` as CSV. It is an error if no row gets a prediction."""
+        path = self._output(out, inputs=(files := input_files(points)))
+        original, _, prediction, account = self._predict(points, latent, reading)
+        account = account and f"{name_some([str(file) for file in files])}: {account}"
+        if np.isnan(prediction.mean).all():
+            raise InputError(account)
+        if account:
+            log.warning("%s", account)
+        with replacing(path, "predict") as scratch:
+            write_table(scratch, _joined(original, prediction))
 
     def score(self, test: Source, *, latent: bool = False, **reading: Any) -> dict[str, float]:
         """RMSE, MAE, CRPS and 95% coverage on every finite value of `test`, unscreened."""
-        _, observed, prediction = self._predict(test, latent, reading)
+        _, observed, prediction, _ = self._predict(test, latent, reading)
         values = np.nan if observed is None else observed.to_numpy(np.float64)
         if not np.isfinite(values + prediction.mean).any():
             name = test if isinstance(test, str | PathLike) else "the test data"
@@ -109,6 +139,12 @@ class Run(RunProducts):
                 f"{name}: no row both has a value and lies in the region and period of {self.path}"
             )
         return scores.score(prediction, np.asarray(values))
+
+
+def _joined(original: pd.DataFrame, prediction: scores.Prediction) -> pd.DataFrame:
+    added = pd.DataFrame(prediction._asdict(), index=original.index)
+    clashes = {name: f"{name}_input" for name in added if name in original}
+    return pd.concat([original.rename(columns=clashes), added], axis=1)
 
 
 def open_run(path: str | PathLike[str]) -> Run:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc import simulate as synthetic
@@ -13,6 +14,7 @@ from dpcmpi.models.dpc.options import SimulateOptions
 from dpcmpi.models.dpc.products.maps import check_size
 from dpcmpi.parallel.world import world
 from dpcmpi.results.atlas import write_atlas
+from dpcmpi.results.outputs import is_same, replacing, spare_runs
 from dpcmpi.results.tables import write_table
 
 
@@ -27,12 +29,19 @@ def simulate(
     Keywords are those of `dpcmpi simulate`: `n`, `seed`, `region`, `period`, `resolution`.
     """
     settings, ranks = SimulateOptions.parse(options), world()
+    if out is not None and truth is not None and is_same(Path(out), Path(truth)):
+        raise InputError(f"{out}: give -o and --truth different names")
+    for path in (out, truth):
+        if path is not None:
+            spare_runs(Path(path))
     table, ocean = synthetic.simulate(settings)
     with ranks.together():
         if ranks.is_root and truth is not None:
             grid = Grid.over(Region.of(*settings.region), settings.resolution)
             check_size(grid, len(ocean.amplitudes))
-            write_atlas(Path(truth), synthetic.true_fields(ocean, grid))
+            with replacing(Path(truth), "simulate") as scratch:
+                write_atlas(scratch, synthetic.true_fields(ocean, grid))
         if ranks.is_root and out is not None:
-            write_table(Path(out), table)
+            with replacing(Path(out), "simulate") as scratch:
+                write_table(scratch, table)
     return table

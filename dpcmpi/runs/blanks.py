@@ -1,0 +1,39 @@
+"""Why some rows got no prediction."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from dpcmpi.geo.region import Region
+from dpcmpi.observations.batch import Mask
+from dpcmpi.observations.ledger import in_order
+from dpcmpi.observations.options import Selection
+from dpcmpi.observations.screening import Sieve
+
+
+def account(points: pd.DataFrame, blank: Mask, options: Selection, forecasts: bool) -> str:
+    """The count of blank rows for each reason. `forecasts`: whether a longer period would do."""
+    sieve = Sieve(len(points), counts := Counter[str]())
+    sieve.kept &= blank
+    lon, lat, years = points["lon"].to_numpy(), points["lat"].to_numpy(), points["time"].dt.year
+    sieve.drop("without a position", np.isnan(lon + lat))
+    if options.needs_time:
+        sieve.drop("without a time", years.isna().to_numpy())
+    if options.all_levels:
+        levels = points.get("pressure", pd.Series(np.nan, points.index))
+        sieve.drop("without a depth or a pressure", levels.isna().to_numpy())
+    if options.region:
+        box = " ".join(f"{edge:g}" for edge in options.region)
+        sieve.drop(f"outside the region, {box}", ~Region.of(*options.region).contains(lon, lat))
+    if options.period and options.needs_time:
+        first, last = options.period
+        reason = f"outside the period, {first} to {last}"
+        outside = sieve.kept & ~years.between(first, last).to_numpy()
+        if forecasts and outside.any():
+            wider = f"{min(first, years[outside].min()):.0f} {max(last, years[outside].max()):.0f}"
+            reason += f" (a fit with --period {wider} gives a forecast for them)"
+        sieve.drop(reason, outside)
+    sieve.drop("at a place, level or season that the run does not map", blank)
+    lines = [f"{count:>12,}  {reason}" for reason, count in in_order(counts).items()]
+    return "\n".join([f"{blank.sum():,} of {len(blank):,} rows have no prediction:", *lines])
