@@ -188,6 +188,8 @@ def timed(text_file, header, cells):
         ("date,time,time_zone", "2001-07-04,11:22:17,JST"),
         ("Date,Time,DateTime_local,ISO_DateTime_UTC", "7/3/2001,19:22:17,x,2001-07-04T02:22:17Z"),
         ("date_local,time_local,date_gmt,time_gmt", "2001-07-03,19:22:17,2001-07-04,02:22:17"),
+        ("year,month_gmt,day_gmt,time_gmt,day_local", "2001,7,4,0222.283,3"),
+        ("year,month,day,time (PDT)", "2001,7,3,192217"),
         ("yr,mon,day,hh,mm,ss", "2001,07,04,02,22,17."),
         ("YYYY,MM,DD,hh,mm,ss", "2001,07,04,02,22,17"),
         ("year,month,day,hour,minute,second", '"2,001",7,4,2,22,17'),
@@ -208,6 +210,18 @@ def test_a_zone_that_is_not_known(text_file, caplog):
     assert read(path, time_zone="America/Halifax").frame.time[0] == WHEN
     path = timed(text_file, "date", "2001-07-01")
     assert read(path, time_zone="+09:00").frame.time[0] == pd.Timestamp("2001-07-01")
+
+
+def test_manganese_and_suspended_solids_are_no_times(text_file):
+    path = timed(text_file, "date,hour,Fe,Mn,SS", "2001-07-04,2,1,900,<5")
+    assert read(path).frame.time[0] == WHEN.floor("h")
+
+
+def test_a_date_beside_two_clocks_is_in_doubt(text_file, caplog):
+    read(timed(text_file, "Date (UTC),Time (local),Time (UTC)", "2001-07-04,19:22,02:22"))
+    assert "is taken to be" not in caplog.text
+    read(timed(text_file, "Date,Time (local),Time (UTC)", "2001-07-03,19:22,02:22"))
+    assert "'Date' is taken to be in the zone of 'Time (UTC)'" in caplog.text
 
 
 def test_a_spreadsheets_marks_of_thousands_and_row_of_totals(text_file):

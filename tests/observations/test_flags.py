@@ -38,6 +38,9 @@ def flags(values, meanings, numbers=None, **attrs):
         ({"NITRAT": VALUES, "NITRIT": 0, "NITRAT_FLAG_W": [2, 3, 6, 9]}, "nitrate", [0, 2]),
         ({"Depthm": 0, "T_degC": VALUES, "T_qual": [None, 8, 6, 9]}, "temperature", [0, 2]),
         ({"fCO2rec [uatm]": VALUES, "fCO2rec_flag": [2, 3, 4, 2]}, "fco2", [0, 3]),
+        ({"temp": VALUES, "temp_qartod_results": [1, 2, 3, 4]}, "temperature", [0, 1]),
+        ({"temp": VALUES, "qartod_temp_primary_flag": [1, 2, 3, 4]}, "temperature", [0, 1]),
+        ({"Salinity": VALUES, "CTDSAL_PSS78": 0, "CTDSAL_FLAG_W": 4}, "salinity", [0, 1, 2, 3]),
         ({"temp": VALUES, "temp_qc_agg": [1, 2, 3, 4]}, "temperature", [0, 1]),
     ],
 )
@@ -52,7 +55,8 @@ def test_glodap_has_its_flags_in_f_and_not_in_qc():
 
 
 @pytest.mark.parametrize(
-    "name", ["Temp flag", "QC_temperature", "Temperature (°C) QC Flag", "T_qual", "quality"]
+    "name",
+    ["Temp flag", "QC_temperature", "Temperature (°C) QC Flag", "T_qual", "F_Temp", "quality"],
 )
 def test_flags_are_found_under_any_usual_name(name, caplog):
     columns = table(**{"Temperature (°C)": VALUES, name: [1, 4, 1, 4], "sal": 35, "sal_qc": 4})

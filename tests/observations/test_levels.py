@@ -85,6 +85,9 @@ def test_a_depth_that_never_changes_in_a_cast_is_asked_about(name):
 def test_lesser_doubts_are_warnings(caplog):
     assert len(read(casts()[LEVELS < 100])) == 6
     assert "taken as replicates" in caplog.text
+    caplog.clear()
+    assert len(read(casts(time="2001-02", Niveau=LEVELS))) == 9
+    assert "--column depth=NAME" in caplog.text
     assert len(read(casts(depth_bsl=LEVELS)[::3])) == 3
     assert "if 'depth_bsl' is one" in caplog.text
 

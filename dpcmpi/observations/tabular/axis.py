@@ -41,8 +41,7 @@ class Axis:
         self.dated = ~np.isnat(first.rows["time"]) & ~np.isnan(
             first.rows["lon"] + first.rows["lat"]
         )
-        if first.dayless is not None:
-            self.dated &= ~first.dayless
+        self.dayless = first.dayless is not None and bool(first.dayless.any())
 
     def impostor(self) -> tuple[str, str] | None:
         """A role whose column does not give the level of the samples, and what shows it."""
@@ -85,13 +84,13 @@ class Axis:
         level = next((role for role in VERTICAL if role in self.roles), None)
         repeated, size = self._repeats()
         if level:
-            return self._check_level(level, repeated if size >= 3 else repeated & False)
+            return self._check_level(level, repeated & (size >= 3 and not self.dayless))
         if not repeated.any():
             found = self._listed(self._look_alikes())
             return [f"no depth or pressure is used; if {found} is one, {ASK}"] if found else []
         rivals = self._varying(repeated)
         doubt = "rows repeat a position and a time, and no column is known as their depth"
-        if rivals or size >= 3:
+        if (rivals or size >= 3) and not self.dayless:  # or they may be days apart
             listed = f" ({self._listed(rivals)} could be)" if rivals else ""
             raise InputError(f"{self.request.name}: {doubt}{listed}; {ASK}")
         return [f"{doubt}, so they are taken as replicates; {ASK}"]

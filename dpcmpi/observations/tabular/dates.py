@@ -119,6 +119,7 @@ def from_parts(year: NDArray, month: NDArray, day: NDArray) -> tuple[NDArray[np.
     day = np.where(dayless, MID_MONTH, day)
     valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
     valid &= (year % 1 == 0) & (month % 1 == 0)
+    year, month, day = (part.clip(0, 1e4) for part in (year, month, day))
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).view("M8[M]")
     start, end = ((months + ahead).astype("M8[D]").view(np.int64) for ahead in (0, 1))
     valid &= day < end - start + 1

@@ -14,7 +14,7 @@ from dpcmpi.observations.tabular.names import FLAG_WORDS, split_header
 
 _PLACE_KEYS = ("position_qc", "time_qc", "juld_qc")
 _AFTER = re.compile(rf"(.+?)(?:_(?:{FLAG_WORDS})|qc|flag|(?<=\d)q)")
-_BEFORE = re.compile(r"(?:qc|qf|flag|quality|qual)_(?:flag_)?(.+)")
+_BEFORE = re.compile(r"(?:qc|qf|q|f|flag|quality|qual)_(?:flag_)?(.+)|qartod_(.+)_primary_flag")
 _BARE = re.compile(rf"(?:{FLAG_WORDS})(?:_\d+)?")
 _FLAG_LIKE = re.compile(r"(^|_)(flags?|qc|qf|qual|quality|qartod)(_|\d|$)")
 
@@ -99,18 +99,25 @@ class Flags:
         key, (subject, _, modifier) = self.all_keys[flag], self.fields[flag].meaning.partition(" ")
         if schemes.is_glodap(self.keys):  # whose qc columns tell of adjustments, not of quality
             return self.keys.get(key[:-1]) if key.endswith("f") else None
-        match = _AFTER.fullmatch(key) or _BEFORE.fullmatch(key)
-        if match and match[1] in self.keys:
-            return self.keys[match[1]]
-        stem = match[1] if match else ""
+        match = _BEFORE.fullmatch(key) or _AFTER.fullmatch(key)
+        stem = match[match.lastindex or 0] if match else ""
+        if stem and (named := self._with_stem(stem)) is not None:
+            return named
         for role, at in self.roles.items():
             kind = names.quantity_of(role) or role
-            named = kind in (*names.QUANTITIES, *VERTICAL) and names.match_role(kind, stem)
-            if (named and "adjusted" not in stem) or (
+            alike = kind in (*names.QUANTITIES, *VERTICAL) and names.match_role(kind, stem)
+            if (alike and "adjusted" not in stem) or (
                 modifier == "status_flag" and subject == self.fields[at].meaning and not match
             ):
                 return at
         return None
+
+    def _with_stem(self, stem: str) -> int | None:
+        """The column of this name, or the quantity whose name adds only a unit to it."""
+        longer = (
+            key for key in self.all_keys if key.startswith(f"{stem}_") and names.quantity_of(key)
+        )
+        return self.keys.get(stem if stem in self.keys else next(longer, stem))
 
     def _orphans(self) -> list[int]:
         """The flag-like columns that belong to no other column."""

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.observations import reasons
 from dpcmpi.observations.batch import VERTICAL, Batch, Labels, Mask, Request
-from dpcmpi.observations.duplicates import FLOAT
 from dpcmpi.observations.tabular import cells as cell
 from dpcmpi.observations.tabular import fills, names, profiles, schemes, series, units
 from dpcmpi.observations.tabular.axis import SAMPLE_ROWS, Axis
@@ -22,7 +21,6 @@ PLAIN_FORMATS = ("text table", "xlsx", "Parquet", "DataFrame")
 
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
 _SMALL = (*_HEMISPHERES, *names.HYDROGRAPHIC)
-_WMO_FLOATS = range(831, 900)  # WMO code table 1770
 
 
 class Layout:
@@ -119,7 +117,7 @@ class Layout:
         self.notes += [
             self._absence(role) for role in absent if role == "time" or role not in self.roles
         ]
-        self.notes += [*self.timing.notes, *self.flags.notes, *self.flags.unused()]
+        self.notes += [*self.timing.local.notes, *self.flags.notes, *self.flags.unused()]
 
     def _kind(self, role: str) -> str:
         """The quantity of a role. Variables that are not known quantities have none."""
@@ -210,7 +208,7 @@ class Layout:
         if "error" in self.roles:
             batch.rows["error"] = self._numbers("error", self.roles["error"], cells, failed)
         batch.columns = {role: self.table.fields[at].name for role, at in self.roles.items()}
-        self._identify(batch, cells)
+        profiles.identify(batch, cells, self.table, self.roles, self.flags.argo)
         self._quote_unreadable(batch, cells, failed)
         return batch
 
@@ -320,26 +318,6 @@ class Layout:
         positive = self.table.fields[self.roles["depth"]].positive
         return 0.0 - depth if positive == "up" else depth if positive else np.abs(depth)
 
-    def _identify(self, batch: Batch, cells: Cells) -> None:
-        """Add the platform, the instrument and the profile of each row."""
-        has_levels = any(name in batch.rows for name in VERTICAL) or "profile" in self.roles
-        wanted = profiles.ROLES if has_levels else ("platform", "cruise", "instrument")
-        found = {
-            role: cell.labels(cells[self.roles[role]]) for role in wanted if role in self.roles
-        }
-        if not self.flags.argo:
-            found.pop("direction", None)  # elsewhere it may be that of the wind
-        if has_levels:
-            batch.rows["profile"] = profiles.profile_numbers(batch.rows, found)
-        if platform := found.get("platform", found.get("cruise")):
-            batch.labels["platform"] = platform
-        if instrument := found.get("instrument"):
-            if names.key_of(self.table.fields[self.roles["instrument"]].name) == "wmo_inst_type":
-                instrument = instrument._replace(names=list(map(_wmo_instrument, instrument.names)))
-            batch.labels["instrument"] = instrument
-        elif name := FLOAT if self.flags.argo else self.table.instrument:
-            batch.labels["instrument"] = Labels.constant(name, len(batch))
-
     def _quote_unreadable(self, batch: Batch, cells: Cells, failed: dict[int, Mask]) -> None:
         firsts = {column: int(mask.argmax()) for column, mask in failed.items() if mask.any()}
         if firsts:
@@ -347,9 +325,3 @@ class Layout:
             text = str(cells[column][firsts[column]].as_py())[:60]
             batch.unreadable = np.logical_or.reduce(list(failed.values()))
             batch.first_unreadable = f"{text!r} in column '{self.table.fields[column].name}'"
-
-
-def _wmo_instrument(code: str) -> str:
-    if not code.isdecimal():
-        return code
-    return FLOAT if int(code) in _WMO_FLOATS else f"WMO {code}"

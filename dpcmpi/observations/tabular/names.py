@@ -16,7 +16,8 @@ TIME_ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "mi
 HYDROGRAPHIC = ("temperature", "salinity")
 """The quantities that are brought to one unit and screened."""
 FLAG_WORDS = (
-    "flag_[wi]|qc_agg|(?:qc_|quality_|woce_)?flags?|qc|qf|qv|q|qual|quality(?:_control|_code)?"
+    "flag_[wi]|qc_agg|qartod_results|"
+    "(?:qc_|quality_|woce_)?flags?|qc|qf|qv|q|qual|quality(?:_control|_code)?"
 )
 NOT_THE_SAMPLE = re.compile(
     r"\b(bottom|bot|(sea ?)?(bed|floor)|bathymetr\w+|sounding|secchi|mixed layer)\b", re.IGNORECASE
@@ -129,15 +130,22 @@ def _named(fields: Sequence[Field], name: str) -> list[int]:
 
 
 def _keys(fields: Sequence[Field]) -> list[str]:
-    """The key of each column. Beside the hours, mm is minutes, unless it is the only month."""
+    """The key of each column. Two letters are minutes or seconds only beside the larger unit.
+
+    Elsewhere mm is the month, Mn manganese and SS suspended solids.
+    """
     keys = [
         split_header(field.title if _NUMBERED.fullmatch(field.name) else field.name)[0]
         for field in fields
     ]
+
+    def is_beside(at: int, role: str) -> bool:
+        return any(match_role(role, key) for key in keys[max(at - 1, 0) : at + 2])
+
     if "mm" in keys and sum(bool(match_role("month", key)) for key in keys) > 1:
-        for at in [at for at, key in enumerate(keys) if key == "mm"]:
-            if any(match_role("hour", key) for key in keys[max(at - 1, 0) : at + 2]):
-                keys[at] = "minute"
+        keys = ["minute" if k == "mm" and is_beside(at, "hour") else k for at, k in enumerate(keys)]
+    for short, role in ((("mn", "mi"), "hour"), (("ss",), "minute")):
+        keys = ["" if k in short and not is_beside(at, role) else k for at, k in enumerate(keys)]
     return keys
 
 

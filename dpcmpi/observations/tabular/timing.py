@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import Mask, Request
 from dpcmpi.observations.tabular import cells as cell
-from dpcmpi.observations.tabular import dates, zones
+from dpcmpi.observations.tabular import dates
 from dpcmpi.observations.tabular.fields import Cells, Table
-from dpcmpi.observations.tabular.names import TIME_ROLES, key_of, split_header, unit_of, zone_of
+from dpcmpi.observations.tabular.local_time import LocalTime
+from dpcmpi.observations.tabular.names import TIME_ROLES, key_of, split_header, unit_of
 
 ROLES = (*TIME_ROLES, "time_zone", "time_offset")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _NO_FRACTION = 0.25  # of a second: marks, in passing, the dates that had no day
-_OWN_ZONE = rf"(?i)\d[:t]\d[\d:.,]*\s*([ap]\.?m\.?)?\s*({zones.ABBREVIATIONS}|[a-z]*[+-][\d:]+)$"
 _GROUPED_YEAR, _GROUPED_DATE = r"[12]_\d{3}", r"[12]\d_\d\d[01]_\d[0-3]\d"
 _GROUPED_CLOCK = r"[12]_\d[0-5]\d"
 
@@ -45,8 +45,11 @@ class Timing:
             self._settle_hours(self.roles["hour"])
         if self.stamp is not None:
             self._settle_stamp(self.stamp)
-        self.notes: list[str] = []
-        self.zone = self._settle_zone() if self.found else zones.UTC
+        by_hour = self.roles.get("hour") if self.stamp in (None, self.roles.get("date")) else None
+        clock = by_hour if self.clock is None else self.clock
+        absolute = not self.found or (self.origin and request.selection.time_units != "excel")
+        columns = (None, None) if absolute else (clock, self.stamp)
+        self.local = LocalTime(table, self.roles, request, *columns)
 
     @property
     def found(self) -> bool:
@@ -109,32 +112,6 @@ class Timing:
             self.clock, self.clock_unit = time, self._clock_unit(values, unit)
         return date
 
-    def _settle_zone(self) -> str:
-        """The zone of the times that name none themselves."""
-        by_hour = self.roles.get("hour") if self.stamp in (None, self.roles.get("date")) else None
-        columns = [at for at in (self.clock, by_hour, self.stamp) if at is not None]
-        if not columns or (self.origin and self.request.selection.time_units != "excel"):
-            return zones.UTC
-        named = [(zone, at) for at in columns if (zone := zone_of(self.table.fields[at]))]
-        zone, column = named[0] if named else ("", columns[0])
-        if zones.is_zone(zone):
-            return zone
-        if self.request.selection.time_zone:
-            return self.request.selection.time_zone
-        remedy = "give --time-zone, as in +08:00 or America/Halifax"
-        if "time_zone" in self.roles:
-            column = self.roles["time_zone"]
-            texts = cell.distinct(next(self._samples(column), pa.array([], pa.string())))
-            zone = next((text.lower() for text in texts if _stated_offset(text) is None), "")
-        elif _has_zone(next(self._samples(column), pa.array([], pa.string()))[:1000]).all():
-            return zones.UTC
-        if zone in zones.AMBIGUOUS:
-            raise self._fail(column, f"{zone.upper()} may be {zones.AMBIGUOUS[zone]}; {remedy}")
-        if zone:
-            name = self.table.fields[column].name
-            self.notes.append(f"'{name}' gives no known zone, so times are read as UTC; {remedy}")
-        return zones.UTC
-
     def _settle_hours(self, column: int) -> None:
         """A column of hours may hold 1230 for half past twelve."""
         sample = next(self._samples(column), pa.array([], pa.string()))
@@ -144,7 +121,7 @@ class Timing:
 
     def _clock_unit(self, values: NDArray, unit: str) -> str:
         values = values[values >= 0]
-        if (values % 1 > 0).any():
+        if (values % 1 > 0).any() and np.median(values) <= 24:
             return "days" if values.max() < 1 else "hours"
         is_whp = "WHP" in self.table.format
         if key_of(unit) in ("h", "hr", "hours") or not (
@@ -236,24 +213,7 @@ class Timing:
         if "time_offset" in self.roles:
             offsets = cell.numbers(cells[self.roles["time_offset"]], cell.parse_number)[0]
             seconds = seconds + np.nan_to_num(offsets)
-        return dates.to_times(self._in_utc(seconds, cells)), dayless, failed
-
-    def _in_utc(self, seconds: Seconds, cells: Cells) -> Seconds:
-        """A cell's own zone comes first, then a column of zones, then the table's."""
-        if self.zone == zones.UTC and "time_zone" not in self.roles:
-            return seconds
-        shifted = zones.to_utc(seconds, self.zone)
-        if "time_zone" in self.roles:
-            stated = cell.labels(cells[self.roles["time_zone"]])
-            offsets = np.array([_stated_offset(name) for name in stated.names], float)[stated.codes]
-            shifted = np.where(np.isnan(offsets), shifted, seconds - offsets)
-        settled = np.zeros(len(seconds), bool)
-        if self.clock is None and "hour" not in self.roles and self.stamp is not None:
-            settled = _is_bare_date(cells[self.stamp], seconds)
-        for column in {self.stamp, self.clock}:
-            if column is not None:
-                settled |= _has_zone(cells[column])
-        return np.where(settled, seconds, shifted)
+        return dates.to_times(self.local.to_utc(seconds, cells)), dayless, failed
 
     def _from_stamps(self, cells: pa.Array, column: int) -> tuple[Seconds, Mask, Mask]:
         cells, none = cell.plain(cells), np.zeros(len(cells), bool)
@@ -335,30 +295,14 @@ class Timing:
             return seconds
         values, failed[self.clock] = cell.numbers(cells[self.clock], cell.parse_number)
         if self.clock_unit.startswith("hhmm"):
-            values = values.clip(-1, 1e6) * (100 if self.clock_unit == "hhmm" else 1)
-            seconds = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+            values = values.clip(-1, 1e6)
+            if self.clock_unit == "hhmm":  # which may have decimal minutes
+                seconds = values // 100 * 3600 + values % 100 * 60
+            else:
+                seconds = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
         else:
             seconds = values.clip(-1, 1e6) * (dates.DAY if self.clock_unit == "days" else 3600)
         return np.where((values >= 0) & (seconds <= dates.DAY), seconds, np.nan)
-
-
-def _has_zone(cells: pa.Array) -> Mask:
-    if pa.types.is_timestamp(cells.type):
-        return np.full(len(cells), cells.type.tz is not None)
-    return pc.match_substring_regex(cell.texts(cells), _OWN_ZONE).fill_null(False).to_numpy(False)
-
-
-def _is_bare_date(cells: pa.Array, seconds: Seconds) -> Mask:
-    """A date without a clock is not moved, since it would change its day for no reason."""
-    if pa.types.is_timestamp(cells.type):
-        return np.full(len(cells), not (seconds % dates.DAY > 0).any())
-    clocked = pc.match_substring(cell.texts(cells), ":").fill_null(False).to_numpy(False)
-    return (seconds % dates.DAY == 0) & ~clocked
-
-
-def _stated_offset(text: str) -> float | None:
-    """A bare +8 is left alone: ships' logs give that the opposite sign."""
-    return zones.offset_of(text) if re.search("[a-zA-Z:]", text) else None
 
 
 def _readings(number: float) -> str:

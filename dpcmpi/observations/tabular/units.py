@@ -36,7 +36,7 @@ _CONVERSIONS = {
         ("f,fahrenheit", Conversion(5 / 9, -32.0)),
     ),
     "salinity": _table(
-        (",psu,pss,pss78,ppt,1,1e3,0001,gkg,permille,unitless,dimensionless", _SAME)
+        (",psu,pss,pss78,ppt,1,1e3,0001,gkg,permille,unitless,dimensionless,dmnless", _SAME)
     ),
     "depth": _table(
         (",m,meter,meters,metre,metres", _SAME),

@@ -120,8 +120,8 @@ ROLES = {
     ),
     "time": Term(
         "yyyy_mm_ddthh_mm(_ss)?(_sss)? time"
-        " | datetime timestamp juld obstime time_iso8601 iso_datetime event_date date_and_time"
-        " hh_mm hh_mm_ss time_of_day zeit uhrzeit heure hora"
+        " | datetime (date)?timestamp juld obstime time_iso8601 iso_datetime event_date"
+        " date_and_time hh_mm hh_mm_ss time_of_day zeit uhrzeit heure hora"
         " | decimal_year decyear | (start|collection)_(date)?time (date)?time_start",
         "time",
     ),
@@ -150,7 +150,7 @@ ROLES = {
     ),
     "pressure": Term(
         "pressure | pres press prs ctdprs ctdpres prespr01 pr[ds]?m druck pression presión"
-        " ctdprs_t?_value_sensor | pres_adjusted pr",
+        " ctdprs_t?_value_sensor | pres_adjusted",
         "sea_water_pressure(_due_to_sea_water)?",
         r"PRESPR01 PRESPS\w\w",
         surest="pres_rel",
