@@ -14,7 +14,7 @@ from dpcmpi.engine import diagnostics
 from dpcmpi.engine.draws import Draws
 from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET, Sampling
 from dpcmpi.engine.runner import Runner
-from dpcmpi.engine.sampler import Sampler
+from dpcmpi.engine.sampler import Checks, Ensemble, Sampler
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.errors import StoppedEarly
 from dpcmpi.parallel.communicator import Communicator
@@ -23,7 +23,10 @@ from dpcmpi.results.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
-FIRST_CHECK = 200
+_USUAL = Checks()
+FIRST_CHECK = _USUAL.first
+PARAMETER_RHAT = 1.05
+"""Above this a parameter is named in a warning, even if the maps have converged."""
 CHECK_GROWTH = 1.5
 """The most that chains grow between checks: a short run's forecast of its need is rough."""
 
@@ -37,16 +40,18 @@ class Outcome:
     warmup: int
     seconds_per_sweep: float
     strips: int
+    checks: Checks = _USUAL
 
     def results(
         self, labels: Mapping[str, Sequence[str]] | None = None
     ) -> tuple[dict[str, Any], xr.DataTree]:
         """The engine's keys of summary.json, and the content of posterior.nc."""
         posterior = diagnostics.posterior_tree(self.draws, labels)
-        converged = diagnostics.converged(self.maps)
+        converged = diagnostics.converged(self.maps, self.checks.tails)
+        parameters = diagnostics.parameter_table(posterior)
         summary = {
             "converged": converged,
-            "warnings": [] if converged else [self._advice()],
+            "warnings": self._unsettled(parameters) if converged else [self._advice()],
             "chains": len(self.draws.chains),
             "chain_numbers": self.draws.chains,
             "warmup": self.warmup,
@@ -54,34 +59,54 @@ class Outcome:
             "strips": self.strips,
             "seconds_per_sweep": self.seconds_per_sweep,
             "maps": self.maps,
-            "parameters": diagnostics.parameter_table(posterior),
+            "parameters": parameters,
         }
         return summary, posterior
 
+    def _unsettled(self, parameters: Mapping[str, Mapping[str, float]]) -> list[str]:
+        slow = {
+            name: each["rhat"] for name, each in parameters.items() if each["rhat"] > PARAMETER_RHAT
+        }
+        if not slow or not self.checks.tails:
+            return []
+        return [
+            f"The maps have converged, but R-hat is over {PARAMETER_RHAT} (up to "
+            f"{max(slow.values()):.2f}) for {', '.join(slow)}. Before quoting those parameters, "
+            "extend the run with `dpcmpi resume RUN --draws N`."
+        ]
+
     def _advice(self) -> str:
-        rhat, ess = self.maps["rhat_p95"], self.maps["ess_p05"]
+        rhat, ess = self.maps["rhat_p95"], diagnostics.least_ess(self.maps, self.checks.tails)
         state = (
             "there are too few draws to judge"
             if math.isnan(rhat)
             else f"R-hat is {rhat:.3f} (should be under {RHAT_TARGET}) and the effective sample "
             f"size {ess:.0f} (should be {ESS_TARGET} or more)"
         )
-        longer = max(next_length(self.draws.length, self.maps), FIRST_CHECK)
+        longer = max(
+            next_length(self.draws.length, self.maps, checks=self.checks), self.checks.first
+        )
         return (
             f"NOT CONVERGED: {state}, so the maps and their intervals may be off. Extend the run "
             f"with `dpcmpi resume RUN --draws {longer}`."
         )
 
 
-def next_length(length: int, maps: Mapping[str, float], most: float = 3.0) -> int:
+def next_length(
+    length: int, maps: Mapping[str, float], most: float = 3.0, checks: Checks = _USUAL
+) -> int:
     """How many draws should reach the targets, if R-hat - 1 and 1 / ESS fall as 1 / length."""
-    need = max(ESS_TARGET / maps["ess_p05"], (maps["rhat_p95"] - 1) / (RHAT_TARGET - 1))
+    ess, step = diagnostics.least_ess(maps, checks.tails), checks.first // 4
+    need = max(ESS_TARGET / ess, (maps["rhat_p95"] - 1) / (RHAT_TARGET - 1))
     growth = min(2.0 if math.isnan(need) else max(1.1 * need, 1.2), most)
-    return 50 * math.ceil(length * growth / 50)
+    return step * math.ceil(length * growth / step)
 
 
 def run_chains(
-    sampler: Sampler | None, options: Sampling, folder: RunFolder, ranks: Communicator | Teams
+    sampler: Sampler | Ensemble | None,
+    options: Sampling,
+    folder: RunFolder,
+    ranks: Communicator | Teams,
 ) -> Outcome:
     """Sample, from the folder's checkpoints if it has any. Collective.
 
@@ -91,7 +116,8 @@ def run_chains(
     """
     teams = ranks if isinstance(ranks, Teams) else Teams.of(ranks, 1)
     runner, world = Runner(sampler, options, folder, teams), teams.world
-    length = options.draws or min(FIRST_CHECK, options.max_draws)
+    checks = runner.checks
+    length = options.draws or min(checks.first, options.max_draws)
     with STOP.sampling(), runner.progress:
         while True:
             runner.advance_all(length)
@@ -99,16 +125,20 @@ def run_chains(
             runner.thin_all(length)
             draws = Draws(folder, runner.chains, length)
             maps = diagnostics.map_diagnostics(draws, world)
-            rhat, ess = maps["rhat_p95"], maps["ess_p05"]
+            rhat, ess = maps["rhat_p95"], diagnostics.least_ess(maps, checks.tails)
             log.info("%d draws a chain: R-hat %.3f, effective sample size %.0f", length, rhat, ess)
-            if options.draws or length >= options.max_draws or diagnostics.converged(maps):
+            if (
+                options.draws
+                or length >= options.max_draws
+                or diagnostics.converged(maps, checks.tails)
+            ):
                 break
-            length = min(next_length(length, maps, CHECK_GROWTH), options.max_draws)
+            length = min(next_length(length, maps, CHECK_GROWTH, checks), options.max_draws)
         runner.mend_all(length)
         _meet(runner, world)
     timing = [(at.seconds, at.timed) for at in runner.at.values()]
     seconds, sweeps = np.sum([pair for part in world.allgather(timing) for pair in part], axis=0)
-    return Outcome(draws, maps, runner.warmup, seconds / max(sweeps, 1), teams.size)
+    return Outcome(draws, maps, runner.warmup, seconds / max(sweeps, 1), teams.size, checks)
 
 
 def _meet(runner: Runner, world: Communicator) -> None:

@@ -1,4 +1,4 @@
-"""Convergence by rank-normalised split R-hat and bulk effective sample size."""
+"""Convergence by rank-normalised split R-hat and bulk and tail effective sample size."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -36,28 +36,43 @@ def rhat_and_ess(values: NDArray) -> tuple[NDArray, NDArray]:
     return np.where(constant, np.nan, rhat), np.where(constant, np.nan, ess)
 
 
+def tail_ess(values: NDArray) -> NDArray:
+    """The lesser ESS of the 5% and 95% quantiles, for an array of (chain, draw, ...)."""
+    if values.shape[1] < 8:
+        return np.full(values.shape[2:], np.nan)
+    with np.errstate(all="ignore"):
+        return array_stats.ess(
+            values.astype(np.float64), chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95)
+        )
+
+
 def map_diagnostics(draws: Draws, ranks: Communicator) -> dict[str, float]:
     """Percentiles over the monitored map values, whose columns the ranks share. Collective."""
     width = Draws(draws.folder, draws.chains[:1], 1).trace("monitor").shape[2]
     fits = _VALUES_AT_ONCE // (draws.length * len(draws.chains))
     step = max(1, min(fits, -(-width // ranks.size)))
-    both = np.zeros((2, width))
+    found = np.zeros((3, width))
     for start in range(ranks.rank * step, width, ranks.size * step):
-        columns = slice(start, start + step)
-        both[:, columns] = rhat_and_ess(draws.trace("monitor", columns))
-    both = ranks.total(both)
-    rhat, ess = both[:, np.isfinite(both).all(axis=0)]
+        values = draws.trace("monitor", columns := slice(start, start + step))
+        found[:, columns] = *rhat_and_ess(values), tail_ess(values)
+    found = ranks.total(found)
+    rhat, ess, tail = found[:, np.isfinite(found[:2]).all(axis=0)]
     if not rhat.size:
-        return dict.fromkeys(("rhat_p95", "ess_p05", "ess_median"), np.nan)
+        return dict.fromkeys(("rhat_p95", "ess_p05", "ess_median", "ess_tail_p05"), np.nan)
     return {
         "rhat_p95": float(np.percentile(rhat, 95)),
         "ess_p05": float(np.percentile(ess, 5)),
         "ess_median": float(np.median(ess)),
+        "ess_tail_p05": float(np.percentile(np.nan_to_num(tail), 5)),
     }
 
 
-def converged(maps: Mapping[str, float]) -> bool:
-    return maps["rhat_p95"] < RHAT_TARGET and maps["ess_p05"] >= ESS_TARGET
+def least_ess(maps: Mapping[str, float], tails: bool) -> float:
+    return min(maps["ess_p05"], maps["ess_tail_p05"]) if tails else maps["ess_p05"]
+
+
+def converged(maps: Mapping[str, float], tails: bool = False) -> bool:
+    return maps["rhat_p95"] < RHAT_TARGET and least_ess(maps, tails) >= ESS_TARGET
 
 
 def describe(values: NDArray) -> dict[str, Any]:

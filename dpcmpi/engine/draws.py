@@ -1,9 +1,9 @@
 """Reading the draws of a run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,14 @@ from numpy.typing import NDArray
 from dpcmpi.engine.store import ChainStore
 from dpcmpi.results.arrays import Arrays, load_arrays
 from dpcmpi.results.folder import RunFolder
+
+Item = TypeVar("Item")
+
+
+def evenly(items: Sequence[Item], most: int | None) -> list[Item]:
+    """All of them, or `most` at equal steps."""
+    count = min(most or len(items), len(items))
+    return [items[i * len(items) // count] for i in range(count)]
 
 
 @dataclass(frozen=True)
@@ -51,9 +59,7 @@ class Draws:
     def field_files(self, most: int | None = None) -> list[Path]:
         """The stored field draws, chain after chain; evenly thinned to `most` if given."""
         files = [path for store in self._stores() for path in store.field_files(self.length)]
-        if most is None or most >= len(files):
-            return files
-        return [files[i * len(files) // most] for i in range(most)]
+        return evenly(files, most)
 
     def fields(
         self, names: Iterable[str] | None = None, most: int | None = None

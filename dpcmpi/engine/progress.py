@@ -66,12 +66,12 @@ class Progress:
     def aim(self, done: int, total: int) -> None:
         self._done, self._total = done, total
 
-    def advance(self, label: str) -> None:
+    def advance(self, label: str, sweeps: int = 1) -> None:
         now = time.monotonic()
         if not self._timed:  # the first sweep may have waited for the compiler
             self._began = now
-        self._done += 1
-        self._timed += 1
+        self._done += sweeps
+        self._timed += sweeps
         seconds = (now - self._began) / self._timed * max(self._total - self._done, 0)
         left = datetime.timedelta(seconds=round(seconds))
         if not self._bar.disable:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpcmpi.engine.options import Sampling
 from dpcmpi.engine.progress import Progress
-from dpcmpi.engine.sampler import Step
+from dpcmpi.engine.sampler import Alone, Step
 from dpcmpi.engine.stopping import STOP, StopFile
 from dpcmpi.engine.store import ChainStore, Checkpoint, field_stride
 from dpcmpi.errors import InputError
@@ -27,12 +27,14 @@ class Runner:
     """Every method is collective over the team."""
 
     def __init__(self, sampler: Any, options: Sampling, folder: RunFolder, teams: Teams) -> None:
-        self.sampler, self.options, self.folder, self.team = sampler, options, folder, teams.team
+        self.sampler: Any = sampler if hasattr(sampler, "width") else sampler and Alone(sampler)
+        self.options, self.folder, self.team = options, folder, teams.team
         self.stop_file = StopFile(folder / STOP_FILE, needed=teams.count > 1)
         self.speaks = teams.world.is_root
         if self.speaks:
             self.stop_file.remove()
-        default = teams.world.broadcast(sampler and sampler.default_warmup)
+        facts = sampler and (self.sampler.default_warmup, self.sampler.checks)
+        default, self.checks = teams.world.broadcast(facts)
         self.warmup = default if options.warmup is None else options.warmup
         self.chains = tuple(range(options.first_chain, options.first_chain + options.chains))
         mine = self.chains[teams.index :: teams.count] if teams.working else ()
@@ -47,51 +49,62 @@ class Runner:
 
     def advance_all(self, length: int) -> None:
         """Bring each chain to `length` draws, unless asked to stop."""
-        for chain in self.at:
-            if self.stop_reason is None:
-                self._advance(chain, length, ChainStore(self.folder, chain), length)
+        self._advance_some({ChainStore(self.folder, chain): length for chain in self.at}, length)
 
     def mend_all(self, length: int) -> None:
         """Sample again any chain that has lost the fields of a draw."""
+        damaged = {}
         for chain, at in self.at.items():
             store = ChainStore(self.folder, chain)
             checked = self.team.is_root and at.has_fields
             sound = self.team.broadcast(store.sound_fields(length) if checked else length)
-            if sound < length and self.stop_reason is None:
-                self._advance(chain, length, store, sound)
+            if sound < length:
+                damaged[store] = sound
+        self._advance_some(damaged, length)
 
     def thin_all(self, length: int) -> None:
         for chain in self.at if self.team.is_root else ():
             ChainStore(self.folder, chain).thin_fields(field_stride(length))
 
-    def _advance(self, chain: int, length: int, store: ChainStore, trusted: int) -> None:
-        last = self.warmup + length * self.options.thin
-        self._take_up(chain, store, length, trusted)
+    def _advance_some(self, trusted: dict[ChainStore, int], length: int) -> None:
+        """Chains that the sampler can take together, and that stand at one sweep, go on as one."""
+        waiting = list(trusted)
+        while waiting and self.stop_reason is None:
+            stores, waiting = waiting[: self.sampler.width], waiting[self.sampler.width :]
+            found = {store: self._last_saved(store, length, trusted[store]) for store in stores}
+            for sweep in sorted({saved.sweep for saved in found.values()}):
+                if self.stop_reason is None:
+                    self._advance({s: at for s, at in found.items() if at.sweep == sweep}, length)
+
+    def _last_saved(self, store: ChainStore, length: int, trusted: int) -> Checkpoint:
+        with self.team.together():
+            found = self._usable(store, length, trusted) if self.team.is_root else None
+        return self.team.broadcast(found) or Checkpoint(0, {})
+
+    def _advance(self, saved: dict[ChainStore, Checkpoint], length: int) -> None:
+        stores, last = list(saved), self.warmup + length * self.options.thin
+        self.at |= {store.chain: at._replace(state={}) for store, at in saved.items()}
+        if saved[stores[0]].sweep:
+            self.sampler.restore([at.state for at in saved.values()])
+        else:
+            self.sampler.start(self._steps(stores, 0))
         self.progress.aim(sum(min(at.sweep, last) for at in self.at.values()), last * len(self.at))
         saved_at = time.monotonic()
-        while self.at[chain].sweep < last and self.stop_reason is None:
-            took = self._sweep(chain)
-            self._record(chain, store, length)
-            due = self._should_save(time.monotonic() - saved_at, took)
-            if due or self.at[chain].sweep == last:
-                self._save(chain, store)
+        for sweep in range(saved[stores[0]].sweep + 1, last + 1):
+            took = self._sweep(stores, sweep)
+            self._record(stores, sweep, length)
+            if self._should_save(time.monotonic() - saved_at, took) or sweep == last:
+                self._save(stores)
                 saved_at = time.monotonic()
+            if self.stop_reason:
+                break
         if self.stop_reason and self.team.is_root:
             self.stop_file.write(self.stop_reason)
 
-    def _take_up(self, chain: int, store: ChainStore, length: int, trusted: int) -> None:
-        with self.team.together():
-            found = self._usable(chain, store, length, trusted) if self.team.is_root else None
-        found = self.team.broadcast(found)
-        if found is None:
-            self.sampler.start(Step(self.options.seed, chain, 0, self.warmup))
-        else:
-            self.sampler.restore(found.state)
-        self.at[chain] = found._replace(state={}) if found else Checkpoint(0, {})
+    def _steps(self, stores: list[ChainStore], sweep: int) -> list[Step]:
+        return [Step(self.options.seed, store.chain, sweep, self.warmup) for store in stores]
 
-    def _usable(
-        self, chain: int, store: ChainStore, length: int, trusted: int
-    ) -> Checkpoint | None:
+    def _usable(self, store: ChainStore, length: int, trusted: int) -> Checkpoint | None:
         """The newest checkpoint that is sound, as are the draws before it."""
         thin = self.options.thin
         stored = min(max(store.furthest() - self.warmup, 0) // thin, length)
@@ -99,42 +112,46 @@ class Runner:
         found = store.latest(math.inf if sound == stored else self.warmup + (sound + 1) * thin - 1)
         if store.faults:
             back = f"sweep {found.sweep}" if found else "its start"
-            self.unsaid.append(f"{'; '.join(store.faults)}: chain {chain} goes back to {back}")
+            faults = "; ".join(store.faults)
+            self.unsaid.append(f"{faults}: chain {store.chain} goes back to {back}")
         while self.speaks and self.unsaid:
             log.warning("%s", self.unsaid.pop(0))
         return found
 
-    def _sweep(self, chain: int) -> float:
+    def _sweep(self, stores: list[ChainStore], sweep: int) -> float:
         """Returns the time taken, or 0 for the first sweep, which may wait for the compiler."""
-        at, began = self.at[chain], time.monotonic()
-        step = Step(self.options.seed, chain, at.sweep + 1, self.warmup)
-        self.sampler.sweep(step)
+        steps, began = self._steps(stores, sweep), time.monotonic()
+        self.sampler.sweep(steps)
         took = time.monotonic() - began if self._compiled else 0.0
-        self.at[chain] = at._replace(
-            sweep=step.sweep, seconds=at.seconds + took, timed=at.timed + self._compiled
-        )
+        name = f"chain {steps[0].chain}" if len(steps) == 1 else f"{len(steps)} chains"
+        for step in steps:
+            at = self.at[step.chain]
+            self.at[step.chain] = at._replace(
+                sweep=sweep, seconds=at.seconds + took, timed=at.timed + self._compiled
+            )
+        self.progress.advance(f"{name}, {'warm-up' if step.tuning else 'draws'}", len(steps))
         self._compiled = True
-        self.progress.advance(f"chain {chain}, {'warm-up' if step.tuning else 'draws'}")
         return took
 
-    def _record(self, chain: int, store: ChainStore, length: int) -> None:
-        kept, between = divmod(self.at[chain].sweep - self.warmup, self.options.thin)
+    def _record(self, stores: list[ChainStore], sweep: int, length: int) -> None:
+        kept, between = divmod(sweep - self.warmup, self.options.thin)
         if kept < 1 or between:
             return
-        trace = self.sampler.trace()
-        fields = self.sampler.fields() if (kept - 1) % field_stride(length) == 0 else {}
-        if fields:
-            self.at[chain] = self.at[chain]._replace(has_fields=True)
+        traces, due = self.sampler.trace(), (kept - 1) % field_stride(length) == 0
+        drawn = self.sampler.fields() if due else [{}] * len(stores)
         with self._writing():
-            if self.team.is_root:
-                store.add_trace(kept - 1, trace)
-                store.add_fields(kept - 1, fields)
+            for store, trace, fields in zip(stores, traces, drawn, strict=False):
+                if fields:
+                    self.at[store.chain] = self.at[store.chain]._replace(has_fields=True)
+                if self.team.is_root:
+                    store.add_trace(kept - 1, trace)
+                    store.add_fields(kept - 1, fields)
 
-    def _save(self, chain: int, store: ChainStore) -> None:
-        began, state = time.monotonic(), self.sampler.save()
+    def _save(self, stores: list[ChainStore]) -> None:
+        began, states = time.monotonic(), self.sampler.save()
         with self._writing():
-            if self.team.is_root:
-                store.checkpoint(self.at[chain]._replace(state=state))
+            for store, state in zip(stores, states, strict=False) if self.team.is_root else ():
+                store.checkpoint(self.at[store.chain]._replace(state=state))
         self._saving_seconds = time.monotonic() - began
 
     @contextlib.contextmanager

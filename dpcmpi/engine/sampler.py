@@ -1,5 +1,6 @@
 """What the engine asks of a model's sampler."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -56,3 +57,56 @@ class Sampler(Protocol):
 
     def fields(self) -> Arrays:
         """Large arrays, stored for a bounded number of evenly spaced draws."""
+
+
+class Checks(NamedTuple):
+    """When convergence is first checked, in draws a chain, and whether the tails' ESS must pass."""
+
+    first: int = 200
+    tails: bool = False
+
+
+class Ensemble(Protocol):
+    """A `Sampler` of up to `width` chains at once, all at the same sweep.
+
+    Its methods take and return one item a chain; any further items that they return are ignored.
+    A chain's draws must not depend on which others it is run with.
+    """
+
+    default_warmup: int
+    width: int
+    checks: Checks
+
+    def start(self, steps: Sequence[Step]) -> None: ...
+    def sweep(self, steps: Sequence[Step]) -> None: ...
+    def save(self) -> list[Arrays]: ...
+    def restore(self, states: Sequence[Arrays]) -> None: ...
+    def trace(self) -> list[Arrays]: ...
+    def fields(self) -> list[Arrays]: ...
+
+
+class Alone:
+    """A `Sampler` as an `Ensemble` of one."""
+
+    width, checks = 1, Checks()
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self.default_warmup = sampler, sampler.default_warmup
+
+    def start(self, steps: Sequence[Step]) -> None:
+        self._sampler.start(*steps)
+
+    def sweep(self, steps: Sequence[Step]) -> None:
+        self._sampler.sweep(*steps)
+
+    def save(self) -> list[Arrays]:
+        return [self._sampler.save()]
+
+    def restore(self, states: Sequence[Arrays]) -> None:
+        self._sampler.restore(*states)
+
+    def trace(self) -> list[Arrays]:
+        return [self._sampler.trace()]
+
+    def fields(self) -> list[Arrays]:
+        return [self._sampler.fields()]

@@ -46,7 +46,7 @@ class ChainStore:
     """The files of one chain. Draws count from 0. `faults` names the damage that was found."""
 
     def __init__(self, folder: RunFolder, chain: int) -> None:
-        self.path = chain_folder(folder, chain)
+        self.chain, self.path = chain, chain_folder(folder, chain)
         self.faults: list[str] = []
         self._block: list[Arrays] = []
         self._block_start = 0

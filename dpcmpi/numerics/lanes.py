@@ -172,6 +172,33 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, value), emit) if _common(lanes, value) else None
 
 
+def _row_address(context: Any, builder: Any, signature: Any, values: Any, lanes: Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    rows = builder.bitcast(data, context.get_value_type(lanes).as_pointer())
+    return builder.gep(rows, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+@_intrinsic
+def load_row(_: Any, array: Any, row: Any) -> Any:
+    """`load` from an array whose rows are 64 bytes, with no multiplication in the address."""
+    lanes = _lanes_of(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_address(context, builder, signature, values, lanes), align=4)
+
+    return lanes(array, row), emit
+
+
+@_intrinsic
+def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """The inverse of `load_row`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _row_address(context, builder, signature, values, value), align=4)
+
+    return (types.none(array, row, value), emit) if value == _lanes_of(array) else None
+
+
 @_intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
     """A scalar repeated in lanes of the model's type."""
@@ -222,16 +249,25 @@ def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
     return result(value, dtype), lambda c, b, _, v: b.bitcast(v[0], c.get_value_type(result))
 
 
+def _llvm_call(function: str, lanes: Lanes) -> Callable[..., Any]:
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.{function}.v{lanes.count}f{lanes.dtype.bitwidth}"
+        signature = ir.FunctionType(kind, [kind] * len(values))
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+    return emit
+
+
 @_intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """The lane-by-lane square root."""
+    return value(value), _llvm_call("sqrt", value)
 
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.sqrt.v{value.count}f{value.dtype.bitwidth}"
-        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        return builder.call(root, values)
 
-    return value(value), emit
+@_intrinsic
+def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left * right + addend, rounded once on any CPU."""
+    return left(left, right, addend), _llvm_call("fma", left)
 
 
 @_intrinsic

@@ -70,6 +70,18 @@ class Halo:
         self.incoming = self._by_rank(rows, owners, remote & (readers == team.rank))
         self._messages: dict[tuple[int, np.dtype], list[_Messages]] = {}
 
+    @classmethod
+    def asking(cls, team: Communicator, edges: NDArray, wanted: NDArray) -> Self:
+        """For ranks that own the runs between `edges` and know only their needs. Collective."""
+        halo, nothing = cls(team, *[np.zeros(0, np.intp)] * 3), np.zeros(0, np.intp)
+        if team.size > 1:
+            rows = np.flatnonzero(np.bincount(wanted))
+            asked = np.split(rows, np.searchsorted(rows, edges[1:-1]))
+            asked[team.rank] = nothing
+            halo.incoming = {rank: each for rank, each in enumerate(asked) if each.size}
+            halo.outgoing = {r: each for r, each in enumerate(team.alltoall(asked)) if each.size}
+        return halo
+
     @staticmethod
     def _by_rank(rows: NDArray, ranks: NDArray, chosen: NDArray) -> dict[int, NDArray]:
         rows, ranks = rows[chosen], ranks[chosen]
@@ -86,6 +98,33 @@ class Halo:
         _pack(array, sent.rows, sent.buffer)
         self.team.swap(sent.by_rank, received.by_rank)
         _unpack(array, received.rows, received.buffer)
+
+
+@loop
+def _accumulate(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
+    """array[rows] += buffer"""
+    for index, row in enumerate(rows):
+        for k in range(array.shape[1]):
+            array[row, k] += buffer[index, k]
+
+
+class SharedRows:
+    """The rows of an array that several ranks hold, from a mask of each one's own. Collective."""
+
+    def __init__(self, team: Communicator, held: NDArray[np.bool_]) -> None:
+        masks = enumerate(team.allgather(np.packbits(held)))
+        both = {r: np.flatnonzero(np.unpackbits(mask)[: held.size] & held) for r, mask in masks}
+        self.team, self._messages = team, list[_Messages]()
+        self._rows = {rank: rows for rank, rows in both.items() if rows.size and rank != team.rank}
+
+    def add_up(self, array: NDArray) -> None:
+        """Give a row's holders their total. They add in different orders, so it must be exact."""
+        if self._rows:
+            self._messages = self._messages or [_Messages.of(self._rows, array) for _ in range(2)]
+            sent, received = self._messages
+            _pack(array, sent.rows, sent.buffer)
+            self.team.swap(sent.by_rank, received.by_rank)
+            _accumulate(array, received.rows, received.buffer)
 
 
 class RowProduct:

@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 
 _CRITERIA = ("dic", "effective_parameters", "pplc", "dic_theta", "pplc_theta")
 _OTHERS = ("log_likelihood", "n_parameters", "aic")
-_FAR_KM = 500
 
 
 def _criteria(assessment: dict[str, Any]) -> dict[str, float]:
@@ -81,17 +80,23 @@ def _doubts(runs: list[Run]) -> Iterator[str]:
 
 def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str, Any]]:
     """The time-stationary model on a run's rows: with the paper's sd, then with the best."""
+    from dpcmpi.geo import climatology
     from dpcmpi.models.dpc.study.records import error_variances, is_celsius
     from dpcmpi.models.dpc.validation import baseline
 
     fitted, rows, variable = run.joint_draws().fitted, run.rows, run.options.variable
-    expected, distance = baseline.look_up(baseline.open_climatology(choice, variable), rows)
-    residual = rows["value"].to_numpy(np.float64) - expected
-    if np.median(distance) > _FAR_KM:
+    maps, month = (
+        climatology.open_climatology(choice, variable, "--baseline"),
+        rows["time"].dt.month,
+    )
+    expected, distance = climatology.look_up(maps, rows["lon"], rows["lat"], month.to_numpy() - 1)
+    values = rows["value"].to_numpy(np.float64)
+    residual = values - expected
+    if np.median(distance) > climatology.FAR_KM:
         raise InputError(f"--baseline {choice}: does not cover the region of {run.path}")
-    if abs(bias := np.median(residual)) > 3 * max(residual.std(), rows["value"].std()):
+    if bias := climatology.differs_in_units(values, expected):
         raise InputError(
-            f"--baseline {choice}: differs from the {variable} of {run.path} by {-bias:.4g} "
+            f"--baseline {choice}: differs from the {variable} of {run.path} by {bias:.4g} "
             "throughout; convert it to the same units"
         )
     if filled := np.count_nonzero(distance):

@@ -44,10 +44,11 @@ class FitKeywords(TypedDict, total=False):
     checkpoint_every: float
     max_time: float | None
     resolution: float | None
-    preset: Literal["default", "paper"]
+    preset: Literal["default", "layered", "lattice", "paper"]
+    background: str | None
     spacing: float | None
     kernel: Literal["round", "flexible", "bezier"] | None
-    reach: int
+    reach: int | None
     error: float | None
     mask: str | None
     strips: int | None

@@ -1,16 +1,29 @@
 """Options of the main model."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
 from dpcmpi.engine.options import Sampling
 from dpcmpi.observations.options import Selection
-from dpcmpi.options import option
+from dpcmpi.options import flag, option
 from dpcmpi.results.options import MapOptions
 
 MODEL = "Model"
 TERMS = "Terms (by default, each that the preset has and the data can support)"
+LATTICE_ONLY = ("kernel", "reach", "seasonal_drift", "block_moves")
+LAYERED_CHAINS = 8
+
+
+def lattice_flags(values: Mapping[str, Any]) -> list[str]:
+    """The options given that the layered model cannot honour."""
+    given = (name for name in LATTICE_ONLY if values.get(name) is not None)
+    return [name for name in given if (name, values[name]) != ("seasonal_drift", False)]
+
+
+def _is_layered(values: Mapping[str, Any]) -> bool:
+    return values.get("preset", "default") in ("default", "layered") and not lattice_flags(values)
 
 
 def _term(text: str) -> Any:
@@ -27,25 +40,39 @@ class FitOptions(MapOptions, Sampling, Selection):
     Example: mpiexec -n 8 dpcmpi fit wod/*.gz --depth 100 --period 1961 1990 -o run
     """
 
-    preset: Literal["default", "paper"] = option(
-        "default", "'paper' is the model of Lemos and Sansó (2009) as published.", MODEL, "NAME"
+    preset: Literal["default", "layered", "lattice", "paper"] = option(
+        "default",
+        "'layered' is the default, up to 2 million rows. 'lattice' is a quicker model on one "
+        "lattice, with intervals that are too narrow. 'paper' is Lemos and Sansó's (2009).",
+        MODEL,
+        "NAME",
     )
     spacing: float | None = option(
         None,
-        "Between knots. Default: by cross-validation, or 4 with --preset paper.",
+        "Between the finest layer's knots. Default: from the data, or 4 with --preset paper.",
         MODEL,
         "DEG",
-        ge=0.01,
+        ge=0.001,
         le=60,
+    )
+    background: str | None = option(
+        None, "A gridded climatology for the maps to fall back on: FILE[:VARIABLE].", MODEL, "FILE"
     )
     kernel: Literal["round", "flexible", "bezier"] | None = option(
         None,
-        "Ellipses learned at every knot (flexible, as in --preset paper), or one circle of power "
-        "1.5 (round, the default) or 2 (bezier).",
+        "On a single lattice: ellipses learned at every knot (flexible, as in --preset paper), or "
+        "one circle of power 1.5 (round, as in --preset lattice) or 2 (bezier).",
         MODEL,
         "round|flexible|bezier",
     )
-    reach: int = option(1, "Largest kernel radius, in knot spacings.", MODEL, "1|2", ge=1, le=2)
+    reach: int | None = option(
+        None,
+        "On a single lattice: the largest kernel radius, in spacings. Default: 1.",
+        MODEL,
+        "1|2",
+        ge=1,
+        le=2,
+    )
     error: float | None = option(
         None,
         "Instrument error of rows with no error column or known instrument.",
@@ -58,6 +85,14 @@ class FitOptions(MapOptions, Sampling, Selection):
         "Where the water is: a netCDF mask or bathymetry, 'lakes' to include them, or 'none'.",
         MODEL,
         "FILE",
+    )
+    chains: int = option(
+        4,
+        "Number of chains. The layered model runs 8, which cost no more than one.",
+        "Sampling",
+        "N",
+        ge=1,
+        le=1000,
     )
     strips: int | None = option(
         None, "Ranks that share a chain. Default: from the work.", "Sampling", "N", ge=1
@@ -72,15 +107,28 @@ class FitOptions(MapOptions, Sampling, Selection):
         "Random walks of the harmonics, with discount factors. Only --preset paper has them."
     )
     dates: bool | None = _term("The seasonal cycle at each observation's date, not its month.")
-    anomalies: bool | None = _term("An AR(1) field of monthly anomalies.")
+    anomalies: bool | None = _term("Anomalies and weather: the layers that vary in time.")
     platform_offsets: bool | None = _term("An offset for each platform.")
     daily_offsets: bool | None = _term("An offset for each day of each platform.")
     outliers: bool | None = _term("A small chance that a row has a much larger error.")
     barriers: bool | None = _term("Land separates waters.")
-    block_moves: bool | None = _term("Multigrid moves. They change the mixing, not the model.")
+    block_moves: bool | None = _term("On a single lattice: multigrid moves, for the mixing.")
+
+    @property
+    def layered(self) -> bool:
+        return _is_layered(self.model_dump())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_the_lanes(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return {"chains": LAYERED_CHAINS} | values if _is_layered(values) else values
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:
+        if self.preset == "layered" and (names := lattice_flags(self.model_dump())):
+            raise ValueError(f"{flag(names[0])} needs --preset lattice or paper")
+        if self.background and not self.layered:
+            raise ValueError("--background needs the layered model, not a single lattice")
         if self.daily_offsets and self.platform_offsets is False:
             raise ValueError("--daily-offsets needs the platform offsets too")
         if self.seasons is False and (self.seasonal_drift or self.dates):

@@ -19,9 +19,8 @@ from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import Arrays, load_arrays, save_arrays
 from dpcmpi.results.folder import RunFolder
 
-_LAYOUTS = {"lattice": "LatticeLayout"}
+_LAYOUTS = {"lattice": "LatticeLayout", "layered": "LayeredLayout"}
 """Each sampler's package, and the class in its module `model`."""
-_BY_PRESET = {"default": "lattice", "paper": "lattice"}
 
 
 class Layout(Refittable, Protocol):
@@ -46,18 +45,22 @@ class Layout(Refittable, Protocol):
         """The inverse of `FittedModel.to_arrays`."""
 
 
+def _name(options: FitOptions) -> str:
+    return "layered" if options.layered else "lattice"
+
+
 def _layout_class(name: str) -> Any:
     return getattr(import_module(f"dpcmpi.models.dpc.{name}.model"), _LAYOUTS[name])
 
 
 def lay_out(study: Study, records: Records, options: FitOptions, ranks: Communicator) -> Layout:
     """The preset's model. Collective."""
-    return _layout_class(_BY_PRESET[options.preset])(study, records, options, ranks)
+    return _layout_class(_name(options))(study, records, options, ranks)
 
 
 def save(fitted: FittedModel, options: FitOptions, folder: RunFolder) -> None:
     """Write model.h5, with the name of the sampler that reads it."""
-    name = np.array([_BY_PRESET[options.preset]])
+    name = np.array([_name(options)])
     save_arrays(folder / "model.h5", fitted.to_arrays() | {"sampler": name})
 
 

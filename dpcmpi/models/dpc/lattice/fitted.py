@@ -13,6 +13,7 @@ from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
 from dpcmpi.models.dpc.lattice.geometry.sites import Sites, convolve
 from dpcmpi.models.dpc.lattice.setup.pilot import within_month
 from dpcmpi.models.dpc.study.fitted import (
+    KERNEL_MAPS,
     Extras,
     FieldDraws,
     FittedModel,
@@ -28,16 +29,6 @@ from dpcmpi.results.arrays import Arrays
 
 _NOISE = ("noise_shapes", "knot_variance")
 _OFFSETS = ("platform", "daily")
-_STRUCTURE = {
-    "discount": MapDescription("discount factor of the seasonal cycle", "1"),
-    "kernel_eccentricity": MapDescription("eccentricity of the kernel", "1"),
-    "kernel_angle": MapDescription(
-        "angle of the kernel's long axis, anticlockwise from east", "degree"
-    ),
-    "kernel_power": MapDescription("exponent of the kernel", "1"),
-    "kernel_major": MapDescription("semi-major axis of the kernel", "degree"),
-    "kernel_minor": MapDescription("semi-minor axis of the kernel", "degree"),
-}
 
 
 def _ellipse(xx: NDArray, yy: NDArray, xy: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -137,7 +128,7 @@ class FittedLattice(FittedModel):
 
     def extras(self, quantity: Quantity) -> Extras:
         text = f"standard deviation of {quantity.name} about the smooth field"
-        maps = {"unresolved_sd": MapDescription(text, quantity.units, True)} | _STRUCTURE
+        maps = {"unresolved_sd": MapDescription(text, quantity.units, True)} | KERNEL_MAPS
         return Extras(maps, self._structure, {"knots": self.lattice.knots})
 
     def _structure(self, lon: NDArray, lat: NDArray) -> dict[str, NDArray]:

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.engine.sampler import Step
-from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.lattice.data.strip import Strip, scatter
 from dpcmpi.models.dpc.lattice.definition import COEFFICIENT_NAMES, NEIGHBOURS, TREND, Priors
@@ -17,29 +16,20 @@ from dpcmpi.models.dpc.lattice.mcmc.chain import Chain
 from dpcmpi.models.dpc.lattice.mcmc.state import State
 from dpcmpi.models.dpc.lattice.setup.pilot import standardise
 from dpcmpi.models.dpc.lattice.setup.start import start_chain
-from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.preparation import Study, monitored_places
 from dpcmpi.models.dpc.study.records import Records, Scale
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.arrays import Arrays
-
-MONITORED_POINTS = 300
-"""Convergence is judged at up to this many sea points: the trend and two months at each."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Monitor:
     """Climatology and trend at sea points spread evenly over the region."""
 
     def __init__(self, fitted: FittedLattice, region: Region) -> None:
-        lon, lat = Grid.over(region).points()
-        wet = fitted.sea.at(lon, lat)
-        candidates = np.flatnonzero(wet if wet.any() else ~wet)
-        chosen = np.unique(
-            (np.arange(MONITORED_POINTS) * _GOLDEN % 1 * candidates.size).astype(int)
-        )
-        self.sites = Sites(fitted.lattice, *(each.flat[candidates[chosen]] for each in (lon, lat)))
-        months, turn = np.flatnonzero(fitted.mapped_months), np.arange(chosen.size)
+        lon, lat = monitored_places(region, fitted.sea)
+        self.sites = Sites(fitted.lattice, lon, lat)
+        months, turn = np.flatnonzero(fitted.mapped_months), np.arange(lon.size)
         columns = [months[(5 * turn + shift) % months.size] for shift in (0, months.size // 2 + 1)]
         self.columns = np.array(columns + [np.full(turn.size, 12)] * fitted.terms.trend)
 

@@ -47,7 +47,7 @@ def build_lattice(study: Study, options: FitOptions, spacing: float) -> Lattice:
             f"--spacing {spacing:g} makes about {size:,} knot-months, over the limit of "
             f"{MAX_KNOT_MONTHS:,}; use a wider spacing, or a smaller region or period"
         )
-    return Lattice.build(squares, study.sea, options.reach, bool(options.barriers))
+    return Lattice.build(squares, study.sea, options.reach or 1, bool(options.barriers))
 
 
 def first_rung(study: Study) -> int:

@@ -17,7 +17,7 @@ from dpcmpi.results.atlas import field, new_atlas
 from dpcmpi.results.intervals import summarise
 
 MAX_ANOMALY_VALUES = 500_000_000
-BLOCK_BYTES = 100_000_000
+BLOCK_BYTES = 250_000_000
 
 
 def check_size(grid: Grid, months: int) -> None:
@@ -129,7 +129,7 @@ def make_atlas(
         name: np.full((*(axes[axis].size for axis in about.dims), lon.size), np.nan, np.float32)
         for name, about in (described.items() if ranks.is_root else ())
     }
-    each = 4 * 13 * fitted.draw_count + 8 * fitted.months * (1 + 2 * fitted.batch)
+    each = 4 * 13 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
     for block in blocks(wet.size, each, ranks.size)[ranks.rank :: ranks.size]:
         places = lon[wet[block]], lat[wet[block]]
         found = _summarise(fitted, *places, base) | extras.at(*places) if block.size else {}

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import round_step
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.options import LATTICE_ONLY, FitOptions, lattice_flags
 from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.options import flag
 from dpcmpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 
 WIDEST_CLOSED_GAP = 20.0
 """Data that leave no wider gap in longitude are taken to go round the globe."""
+MOST_LAYERED_ROWS = 2_000_000
 TREND_MONTHS = 48
 DRIFT_MONTHS = 24
 SEASON_MONTHS = 6
@@ -41,10 +43,24 @@ class Choice(NamedTuple):
         value = self.value
         if isinstance(value, bool):
             text = "on" if value else "off"
+        elif isinstance(value, str):
+            text = value
         else:
             text = " ".join(f"{each:g}" for each in np.atleast_1d(value))
         log.info("%s %s: %s", self.option.replace("_", " ").capitalize(), text, self.reason)
         return value
+
+
+def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
+    """The default gives way to the single lattice for its own options, and for very many rows."""
+    if options.preset != "default":
+        return []
+    if names := lattice_flags(options.model_dump()):
+        return [Choice("preset", "lattice", f"only it has {' and '.join(map(flag, names))}")]
+    if rows > MOST_LAYERED_ROWS and not options.background:
+        reason = f"the layered model would take about {rows * 3e-6:.0f} GB for {rows:,} rows"
+        return [Choice("preset", "lattice", f"{reason}; --preset layered asks for it all the same")]
+    return []
 
 
 def choose_region(frame: pd.DataFrame, ranks: Communicator) -> Choice:
@@ -94,6 +110,7 @@ def choose_terms(options: FitOptions, months: NDArray[np.int64], platforms: int)
     needs = {"seasonal_drift": "seasons", "dates": "seasons", "daily_offsets": "platform_offsets"}
     settled, paper = options.model_dump(), options.preset == "paper"
     choices = [Choice("kernel", options.kernel or ("flexible" if paper else "round"), "")]
+    choices.append(Choice("reach", options.reach or 1, ""))
     for name in ("trend", "seasons", "seasonal_drift", *_PAPER_LACKS, "block_moves"):
         if settled[name] is None:
             wanted = name not in (_PAPER_LACKS if paper else ("seasonal_drift",))
@@ -102,7 +119,7 @@ def choose_terms(options: FitOptions, months: NDArray[np.int64], platforms: int)
             reason = (wanted and unsupported.get(name)) or ""
             settled[name] = wanted and not reason
             choices.append(Choice(name, settled[name], str(reason)))
-    return choices
+    return [each for each in choices if not (options.layered and each.option in LATTICE_ONLY)]
 
 
 def terms_of(options: FitOptions) -> Terms:

@@ -76,6 +76,18 @@ class MapDescription(NamedTuple):
     """Before latitude and longitude: none, "month" or "time"."""
 
 
+KERNEL_MAPS = {
+    "discount": MapDescription("discount factor of the seasonal cycle", "1"),
+    "kernel_eccentricity": MapDescription("eccentricity of the kernel", "1"),
+    "kernel_angle": MapDescription(
+        "angle of the kernel's long axis, anticlockwise from east", "degree"
+    ),
+    "kernel_power": MapDescription("exponent of the kernel", "1"),
+    "kernel_major": MapDescription("semi-major axis of the kernel", "degree"),
+    "kernel_minor": MapDescription("semi-minor axis of the kernel", "degree"),
+}
+
+
 class Extras(NamedTuple):
     """What a model adds to atlas.nc and summary.json."""
 
@@ -159,6 +171,10 @@ class FittedModel(ABC):
     @abstractmethod
     def extras(self, quantity: Quantity) -> Extras:
         """The model's own maps and summary keys."""
+
+    def supported(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_] | None:
+        """(calendar month, place): where data carry the climatology, if the model can tell."""
+        return None
 
     def to_arrays(self) -> Arrays:
         """The facts, for model.h5. A model adds its own."""

@@ -1,6 +1,7 @@
 """From observations and options to a `Study`: every open choice made, bar the knot spacing."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.land import SeaMask
 from dpcmpi.geo.masks import water_mask
 from dpcmpi.geo.region import Region
@@ -31,6 +33,9 @@ log = logging.getLogger(__name__)
 
 MAX_YEARS = 400
 OFF_THE_MASK = "in unmapped water"
+MONITORED_POINTS = 300
+"""Convergence is judged at up to this many sea points: the trend and two months at each."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,15 @@ class Study:
     platforms: NDArray[np.str_]
     terms: Terms
     paper_priors: bool
+
+
+def monitored_places(region: Region, sea: SeaMask) -> tuple[NDArray, NDArray]:
+    """Longitudes and latitudes, spread evenly over the region's sea."""
+    lon, lat = Grid.over(region).points()
+    wet = sea.at(lon, lat)
+    candidates = np.flatnonzero(wet if wet.any() else ~wet)
+    chosen = np.unique((np.arange(MONITORED_POINTS) * _GOLDEN % 1 * candidates.size).astype(int))
+    return lon.flat[candidates[chosen]], lat.flat[candidates[chosen]]
 
 
 def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
@@ -92,7 +106,9 @@ def prepare(
     """The study, this rank's records, the options as settled, and what was chosen. Collective."""
     frame, variable = observations.frame, options.variable
     months, platforms = choices.months_with_data(frame, ranks), platform_names(frame, ranks)
-    made = [] if options.region else [choices.choose_region(frame, ranks)]
+    made = choices.choose_preset(options, sum(ranks.allgather(len(frame))))
+    options = options.replace(**{choice.option: choice.value for choice in made})
+    made += [] if options.region else [choices.choose_region(frame, ranks)]
     made += [] if options.period else [choices.choose_period(months)]
     made += choices.choose_terms(options, months, platforms.size)
     options = options.replace(**{choice.option: choice.value for choice in made})

@@ -1,6 +1,7 @@
 """The squares of a lattice, and the cells of connected sea within them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -37,6 +38,11 @@ class Squares(NamedTuple):
         south = 90 - rows * height if region.south + rows * height > 90 else region.south
         return cls(region.west, south, width, height, columns, rows)
 
+    @classmethod
+    def from_array(cls, stored: NDArray) -> Self:
+        west, south, width, height, columns, rows = stored.tolist()
+        return cls(west, south, width, height, int(columns), int(rows))
+
     @property
     def periodic(self) -> bool:
         return self.columns * self.width >= 360 - 1e-9
@@ -63,6 +69,10 @@ class CellRaster(NamedTuple):
     run_cell: NDArray[np.int32]
     shore: NDArray[np.int64]
     """The wet pixels that touch a dry one."""
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray]) -> Self:
+        return cls(int(arrays["fineness"]), *(arrays[name] for name in cls._fields[1:]))
 
     def _cell_of(self, pixel: NDArray) -> NDArray[np.int32]:
         return self.run_cell[np.searchsorted(self.run_start, pixel, "right") - 1]
@@ -138,3 +148,14 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, C
         *(each.astype(np.int32) for each in (column // fineness, row // fineness, touching - 1))
     )
     return cells, CellRaster(fineness, run_start, run_cell, shore)
+
+
+def knot_copies(site: NDArray, touching: NDArray) -> NDArray:
+    """Label the corners alike where touching cells have them at the same site."""
+    corners = site.shape[1]
+    one, other = touching.T
+    pair, slot, other_slot = np.nonzero(site[one][:, :, None] == site[other][:, None, :])
+    links = np.stack([one[pair] * corners + slot, other[pair] * corners + other_slot], axis=1)
+    cell, slot, other_slot = np.nonzero(site[:, :, None] == site[:, None, :])
+    at_poles = np.stack([cell * corners + slot, cell * corners + other_slot], axis=1)
+    return components(np.concatenate([links, at_poles]), site.size).reshape(site.shape)

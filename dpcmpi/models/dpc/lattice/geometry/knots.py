@@ -14,7 +14,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.geo.land import SeaMask
 from dpcmpi.models.dpc.lattice.geometry.kernels import CORNER_OFFSETS, INNER, CellPoints
-from dpcmpi.models.dpc.study.squares import CellRaster, Cells, Squares, components, find_cells
+from dpcmpi.models.dpc.study.squares import CellRaster, Cells, Squares, find_cells, knot_copies
 from dpcmpi.numerics.lanes import SINGLES
 from dpcmpi.parallel.halo import lazy_zeros
 from dpcmpi.results.arrays import Arrays
@@ -47,7 +47,7 @@ class Lattice:
             )
         column, row = _corner_positions(squares, cells, reach)
         site = column.astype(np.int64) * (squares.rows + 4) + row
-        copy = _copies(site, cells.touching) if barriers else np.zeros_like(site)
+        copy = knot_copies(site, cells.touching) if barriers else np.zeros_like(site)
         first, corners = np.unique(site * site.size + copy, return_index=True, return_inverse=True)[
             1:
         ]
@@ -60,11 +60,7 @@ class Lattice:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        west, south, width, height, columns, rows = arrays["squares"].tolist()
-        squares = Squares(west, south, width, height, int(columns), int(rows))
-        raster = CellRaster(
-            int(arrays["fineness"]), *(arrays[name] for name in CellRaster._fields[1:])
-        )
+        squares, raster = Squares.from_array(arrays["squares"]), CellRaster.from_arrays(arrays)
         return cls(squares, raster, *(arrays[name] for name in _TABLES))
 
     @property
@@ -150,17 +146,6 @@ def _corner_positions(squares: Squares, cells: Cells, reach: int) -> tuple[NDArr
     at_pole = np.abs(squares.degrees(column, row)[1]) >= 90 - 1e-9
     column[at_pole], row[at_pole] = 0, row[at_pole].clip(0, squares.rows)
     return column, row
-
-
-def _copies(site: NDArray, touching: NDArray) -> NDArray:
-    """Label the corners alike where touching cells have them at the same site."""
-    corners = site.shape[1]
-    one, other = touching.T
-    pair, slot, other_slot = np.nonzero(site[one][:, :, None] == site[other][:, None, :])
-    links = np.stack([one[pair] * corners + slot, other[pair] * corners + other_slot], axis=1)
-    cell, slot, other_slot = np.nonzero(site[:, :, None] == site[:, None, :])
-    at_poles = np.stack([cell * corners + slot, cell * corners + other_slot], axis=1)
-    return components(np.concatenate([links, at_poles]), site.size).reshape(site.shape)
 
 
 def arrange(

@@ -1,0 +1,1 @@
+"""The layered model: process convolutions at doubling spacings, with learned variances."""

@@ -1,0 +1,109 @@
+"""The layered model: its layers, its parameters and their priors.
+
+    y_i = sum over layers l of  a_l(s_i) sum_j B_lj(s_i, t_i) c_lj  +  noise_i  +  outlier_i
+
+    c_lj      ~ N(0, sd_l^2), independently
+    noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
+    outlier_i = 0, or with a small probability N(0, outlier variance)
+    log a(s)  = sum_k B_k(s) gamma_k
+
+B are products of quadratic B-splines and of a factor in time. The amplitude a_l is a(s) for the
+local layers and 1 for the rest. Values are on the study's scale, whose unit is the data's mean
+distance from their mean.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+DAY = 12 / 365.25
+"""In months, the model's unit of time."""
+
+SEASONAL = ("annual", "semiannual", "cycle")
+TRANSIENT = ("anomaly", "weather")
+OFFSETS = ("platform", "daily")
+
+
+class Layer(NamedTuple):
+    """Coefficients that share one variance.
+
+    | term               | factor in time                          |
+    |--------------------|-----------------------------------------|
+    | mean               | 1                                       |
+    | annual, semiannual | the harmonic's cosine and sine          |
+    | cycle              | splines on a ring of 12 calendar months |
+    | trend              | -1 to 1 over the period                 |
+    | anomaly, weather   | splines, `months` apart                 |
+    | platform, daily    | none: one coefficient an offset         |
+    """
+
+    term: str
+    level: int = 0
+    """Its knots are 2^level times as far apart as the finest."""
+    months: float = 0.0
+    local: bool = False
+    """Whether its size varies from place to place, as the noise's does."""
+
+
+class Priors(NamedTuple):
+    """Log sds are jointly normal, with a soft ceiling. The rest are conjugate."""
+
+    log_sd: tuple[float, float] = (-2.5, 1.5)
+    """Mean and sd."""
+    coarsest: float = -0.5
+    slope: float = 0.5
+    """For the mean and the annual cycle, which carry most of the variance, the mean log sd is
+    `coarsest` at the top level and falls by `slope` a level."""
+    smoothness: float = 0.8
+    """The correlation of the log sds of two layers of a term that are a doubling apart."""
+    ceiling: float = 1.0
+    """Each sd's density is multiplied by exp(-(sd / ceiling)^2). The layers share the data's
+    variance between them, so none should claim many times all of it where no data object."""
+    log_amplitude: float = 0.4
+    """The sd of each gamma."""
+    outlier_probability: tuple[float, float] = (1.0, 99.0)
+    """Beta."""
+    outlier_variance: tuple[float, float] = (2.0, 20.0)
+    """Inverse gamma: shape and rate, the latter as a multiple of the square of the misfit."""
+
+
+class VariancePrior:
+    """Of theta = (each layer's log sd, the noise's log sd, the gammas), on the first axis."""
+
+    def __init__(self, layers: list[Layer], gammas: int, priors: Priors) -> None:
+        self.sds, self.ceiling = len(layers) + 1, priors.ceiling
+        correlation = np.eye(self.sds + gammas)
+        for (i, one), (k, other) in itertools.combinations(enumerate(layers), 2):
+            if one.term == other.term and one.term not in TRANSIENT:
+                correlation[i, k] = correlation[k, i] = priors.smoothness ** abs(
+                    one.level - other.level
+                )
+        is_sd = np.arange(len(correlation)) < self.sds
+        spread = np.where(is_sd, priors.log_sd[1], priors.log_amplitude)
+        self.mean = np.where(is_sd, priors.log_sd[0], 0.0)
+        top = max(layer.level for layer in layers)
+        for k, layer in enumerate(layers):
+            if layer.term in ("mean", "annual"):
+                self.mean[k] = max(
+                    priors.coarsest - priors.slope * (top - layer.level), self.mean[k] - 1
+                )
+        self.covariance = correlation * np.outer(spread, spread)
+        self.precision = np.linalg.inv(self.covariance)
+
+    def excess(self, theta: NDArray) -> NDArray:
+        """(sd / ceiling)^2, and zero for the gammas."""
+        excess = np.zeros_like(theta)
+        excess[: self.sds] = np.exp(2 * (theta[: self.sds] - math.log(self.ceiling)))
+        return excess
+
+    def energy(self, theta: NDArray) -> tuple[float, NDArray]:
+        """Minus the log density of one theta, less a constant, and its gradient."""
+        slope, excess = (self.precision * (theta - self.mean)).sum(axis=1), self.excess(theta)
+        return float((slope * (theta - self.mean)).sum() / 2 + excess.sum()), slope + 2 * excess
+
+    def curvature(self, theta: NDArray) -> NDArray:
+        """The Hessian of the energy."""
+        return self.precision + np.diag(4 * self.excess(theta))

@@ -1,0 +1,97 @@
+"""Draws of the field at any places and times, eight at once.
+
+A stored draw holds B'w for the resident coefficients that the data reach, and the rows' weights w,
+from which the streamed ones are made again. Every coefficient's prior part comes from its key.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.layered import passes
+from dpcmpi.models.dpc.layered.covariance import NOTHING, Variances, convolve, variances_at
+from dpcmpi.models.dpc.layered.design import OFFSET, Design, Training, knots_of, locate, rows_of
+from dpcmpi.models.dpc.layered.passes import Source, Target
+from dpcmpi.models.dpc.layered.strips import new_vectors
+from dpcmpi.models.dpc.study.records import Coordinates
+
+
+class Batch(NamedTuple):
+    """Eight draws, on the last axis."""
+
+    theta: NDArray[np.float64]
+    mixture: NDArray[np.float64]
+    streams: NDArray[np.uint64]
+    resident: NDArray[np.floating]
+    weights: NDArray[np.float64]
+    """With no rows, if no sheet is streamed."""
+
+
+def offsets_of(training: Training, term: str, batch: Batch) -> tuple[NDArray, NDArray]:
+    """The platforms or platform-days that have an offset, and those offsets, as (offset, lane)."""
+    for sheet, row in zip(training.basis.sheets, training.design.sheets, strict=True):
+        if sheet.kind == term:
+            keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["layer"]])
+            noise = new_vectors(keys.size)
+            passes.fill_normals(batch.streams, keys + (row["number"] << passes.SHEET_SHIFT), noise)
+            return keys, sd * noise + sd**2 * batch.resident[row["start"] :][: keys.size]
+    return np.zeros(0, np.int64), new_vectors(0)
+
+
+class Field:
+    """The coefficients that reach some rows, which must be in order of time."""
+
+    def __init__(self, training: Training, where: Coordinates, streamed: bool = True) -> None:
+        """Without `streamed`, only resident sheets can be evaluated."""
+        self.training, self.basis = training, training.basis
+        stencils = locate(self.basis, where)
+        knots = [np.append(each, np.iinfo(np.int64).max) for each in knots_of(stencils)]
+        whole = Design.over(
+            self.basis, knots
+        )  # each level's last knot takes all that is not needed
+        wanted = (whole.sheets["kind"] != OFFSET) & (streamed | (whole.sheets["streamed"] == 0))
+        self.design = whole._replace(sheets=whole.sheets[wanted])
+        self.rows = self._source_rows = rows_of(self.basis, stencils, where.time, knots)
+        self._streamed = bool(self.design.sheets["streamed"].any())
+        if self._streamed:
+            self._source_rows = rows_of(self.basis, training.stencils, training.where.time, knots)
+        self._gammas, self.sums = (
+            self.basis.gammas_at(where.lon, where.lat),
+            new_vectors(whole.size),
+        )
+        self._stored, self._needed = self._common(wanted)
+
+    def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+        """The resident coefficients that the data reach too: their numbers there, and here."""
+        theirs, mine, pairs = self.training.design, self.design, []
+        for stored, needed in zip(theirs.sheets[wanted], mine.sheets, strict=True):
+            if not needed["streamed"]:
+                there, here = np.intersect1d(
+                    theirs.knots_of(stored), mine.knots_of(needed), True, True
+                )[1:]
+                pairs.append([theirs.numbers(stored, there), mine.numbers(needed, here)])
+        there, here = np.hstack(pairs)
+        return there, here
+
+    def take_up(self, batch: Batch) -> tuple[Source, Variances]:
+        """Make the resident coefficients, over their variances, and say how to make the rest."""
+        layers = len(self.basis.layers)
+        at, values, amplitude = variances_at(batch.theta, layers, self._gammas), NOTHING, NOTHING
+        if self._streamed:
+            values, amplitude = (
+                batch.weights,
+                variances_at(batch.theta, layers, self.training.gammas).amplitude,
+            )
+        spread = np.divide(1, at.sd, out=np.zeros_like(at.sd), where=at.sd > 0)
+        source = Source(self._source_rows, values, amplitude, batch.streams, spread)
+        self.sums[: self.design.resident] = 0
+        self.sums[self._needed] = batch.resident[self._stored]
+        passes.add_prior(self.design, source, self.sums)
+        return source, at
+
+    def evaluate(self, source: Source, at: Variances, layers: NDArray | float = 1.0) -> NDArray:
+        """(row, lane), after `take_up`. `layers`, (layer + 1, 1), says which to count."""
+        out = new_vectors(self.rows.time.size)
+        target = Target(self.rows, at.amplitude, at.sd**2 * layers, out, NOTHING, NOTHING[None])
+        return convolve(self.design, source, target, self.sums)

@@ -1,0 +1,153 @@
+"""The layered model as the entry points see it: a `samplers.Layout`."""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dpcmpi.engine.chains import Outcome, run_chains
+from dpcmpi.engine.sampler import Step
+from dpcmpi.models.dpc.layered.background import Background
+from dpcmpi.models.dpc.layered.definition import Priors
+from dpcmpi.models.dpc.layered.field import Training
+from dpcmpi.models.dpc.layered.fitted import FittedLayers
+from dpcmpi.models.dpc.layered.plan import choose_teams, plan
+from dpcmpi.models.dpc.layered.posterior import SMALLEST_ERROR
+from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.models.dpc.layered.scales import build_basis, choose_spacing
+from dpcmpi.models.dpc.layered.strips import LANES, in_strip_order
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.products.predictions import Forecast
+from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.records import Records, Scale, scale_of
+from dpcmpi.models.dpc.validation.holdout import Length
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.teams import Teams
+from dpcmpi.results.folder import RunFolder
+from dpcmpi.results.scores import Prediction
+
+log = logging.getLogger(__name__)
+
+
+def _everyone(records: Records, ranks: Communicator) -> Records:
+    """All the ranks' records, in an order that does not depend on who read them."""
+    every = Records._make(np.concatenate(ranks.allgather(column)) for column in records)
+    return every.subset(np.argsort(every.key))
+
+
+class LayeredLayout:
+    """Layers for a study, down to the spacing asked for or to one that suits its rows."""
+
+    default_warmup = LayeredSampler.default_warmup
+    load = FittedLayers.from_arrays
+
+    def __init__(
+        self, study: Study, records: Records, options: FitOptions, ranks: Communicator
+    ) -> None:
+        self.study, self.options, self.ranks = study, options, ranks
+        records, self.background = _everyone(records, ranks), None
+        where = records.coordinates
+        if options.background:
+            self.background = Background.read(options.background, options.variable, study.region)
+            self.background.check(options.background, where, self._values(records))
+        self.choices = [] if options.spacing else [choose_spacing(study, where)]
+        self.spacing: float = options.spacing or self.choices[0].announce()
+        self.basis = build_basis(study, where, self.spacing, bool(options.barriers))
+
+    def _values(self, records: Records) -> np.ndarray:
+        return self.study.scale.centre + self.study.scale.unit * records.value.astype(np.float64)
+
+    def _prepared(self, records: Records) -> tuple[Study, Training, Records]:
+        """Every rank's records in strip order, less the background, on their own scale."""
+        records, study = (
+            in_strip_order(_everyone(records, self.ranks), self.basis.tiles),
+            self.study,
+        )
+        if self.background:
+            values = self._values(records) - self.background.at(records.coordinates)
+            study = dataclasses.replace(study, scale=scale_of(values, Communicator()))
+            errors = records.error_variance * (self.study.scale.unit / study.scale.unit) ** 2
+            records = records._replace(
+                value=(values - study.scale.centre) / study.scale.unit, error_variance=errors
+            )
+        return study, Training(self.basis, records.coordinates), records
+
+    def _fitted(
+        self, study: Study, training: Training, records: Records, misfit: float
+    ) -> FittedLayers:
+        errors = np.fmax(records.error_variance, SMALLEST_ERROR**2)
+        days = np.unique(records.platform_day)
+        fitted = FittedLayers(
+            terms=study.terms,
+            sea=study.sea,
+            first_year=study.first_year,
+            months=study.months,
+            scale=Scale(self.study.scale.centre, study.scale.unit * misfit),
+            error_variance=float(errors.mean(dtype=np.float64)) / misfit**2,
+            platforms=study.platforms,
+            platform_days=days if study.terms.platform_offsets else days[:0],
+            month_counts=np.bincount(records.time.astype(int), minlength=study.months),
+            region=study.region,
+            own=study.scale,
+            background=self.background,
+            basis=self.basis,
+            where=records.coordinates,
+        )
+        fitted.training = training
+        return fitted
+
+    def _sampler(self, teams: Teams, study: Study, training: Training, records: Records) -> Any:
+        return (
+            LayeredSampler(study, training, records, teams.team, Priors())
+            if teams.working
+            else None
+        )
+
+    def scatter(
+        self, records: Records
+    ) -> Callable[[FitOptions, RunFolder], tuple[FittedLayers, Outcome]]:
+        prepared, chains, ranks = self._prepared(records), self.options.chains, self.ranks
+        rows = prepared[2].key.size
+        teams = Teams.of(ranks, *choose_teams(rows, chains, ranks.size, self.options.strips))
+        log.info(
+            "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
+            *(len(self.basis.layers), self.study.months, chains),
+            *(min(teams.count * LANES, chains), teams.size),
+        )
+
+        def sample(options: FitOptions, folder: RunFolder) -> tuple[FittedLayers, Outcome]:
+            sampler = self._sampler(teams, *prepared)
+            outcome = run_chains(sampler, options, folder, teams)
+            fitted = self._fitted(*prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
+            fitted.stored = outcome.draws.field_files()
+            return fitted, outcome
+
+        return sample
+
+    def predict_held_out(self, training: Records, held: Records, length: Length) -> Prediction:
+        """Eight chains share the warm-up's sweeps and the draws between them."""
+        prepared, ranks, stored = self._prepared(training), self.ranks, []
+        teams = Teams.of(ranks, *choose_teams(prepared[2].key.size, 1, ranks.size, None))
+        warmup, draws = (
+            min(length.warmup // LANES, self.default_warmup),
+            math.ceil(length.draws / LANES),
+        )
+        sampler = self._sampler(teams, *prepared)
+        for sweep in range(warmup + draws * length.thin + 1 if sampler else 0):
+            steps = [Step(self.options.seed, chain, sweep, warmup) for chain in range(LANES)]
+            (sampler.sweep if sweep else sampler.start)(steps)
+            if sweep > warmup and (sweep - warmup) % length.thin == 0:
+                stored += sampler.fields()
+        fitted = self._fitted(*prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
+        fitted.stored, forecast = ranks.broadcast(stored), Forecast(fitted, held.key.size)
+        if not held.key.size:
+            return Prediction(*np.zeros((4, 0)))
+        for batch in fitted.row_draws(held.coordinates):
+            forecast.add(batch)
+        return forecast.result(held.error_variance * self.study.scale.unit**2)
+
+    def plan(self, records: Records, ranks: int) -> dict[str, Any]:
+        return plan(*self._prepared(records), self.options, ranks)

@@ -1,0 +1,130 @@
+"""A search for the mode of the variances, which tunes the sampler and says where chains start.
+
+It is Fisher scoring on the marginal posterior, with the traces estimated from simulated data, and
+depends on the data alone: not on the seed, the chains or the ranks.
+"""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.layered.moves import State, update_outliers
+from dpcmpi.models.dpc.layered.posterior import Posterior
+from dpcmpi.models.dpc.layered.strips import LANES, in_every_lane, new_vectors
+
+log = logging.getLogger(__name__)
+
+MAX_ROUNDS = 30
+CLOSING_ROUNDS = 3
+"""Once it is near, its steps shrink so as to average out the noise of the traces."""
+LONGEST_STEP = 0.8
+_TOLERANCE = 1e-2
+_NUDGE = 1e-3
+
+
+class Pilot(NamedTuple):
+    """What the search found."""
+
+    theta: NDArray[np.float64]
+    information: NDArray[np.float64]
+    """Fisher's, of the data about theta."""
+    mixture: NDArray[np.float64]
+    misfit: float
+    """The typical size of a row's noise and local layers: the standard unit."""
+    outlier: NDArray[np.float64]
+    """Of the strip's rows."""
+
+
+def information_at(posterior: Posterior, theta: NDArray, weights: NDArray) -> NDArray[np.float64]:
+    """The average information w'K_a K^-1 K_b w / 2 (Gilmour, Thompson and Cullis, 1995), where K_a
+    is the derivative in parameter a: by finite differences, and the preconditioner for K^-1."""
+    covariance, inverse = posterior.covariance, posterior.solver.preconditioner
+    here, weights = covariance.variances(in_every_lane(theta)), in_every_lane(weights)
+    image, change, solved = (new_vectors(len(weights)) for _ in range(3))
+    covariance.times(here, weights, image)
+    slope, columns = covariance.energy(here, weights)[1], []
+    for first in range(0, theta.size, LANES):
+        there = covariance.variances(theta[:, None] + _NUDGE * np.eye(theta.size, LANES, -first))
+        covariance.times(there, weights, change)
+        change -= image
+        inverse.times(change, solved)
+        solved += weights
+        columns.append((covariance.energy(here, solved)[1] - slope) / (2 * _NUDGE))
+    matrix = np.hstack(columns)[:, : theta.size]
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * values.clip(0)) @ vectors.T
+
+
+def _bounded_step(curvature: NDArray, gradient: NDArray, bounds: NDArray) -> NDArray:
+    """Newton's step, damped in the parameters that would otherwise move too far."""
+    damping = np.zeros(gradient.size)
+    for _ in range(60):
+        step = -np.linalg.solve(curvature + np.diag(damping), gradient)
+        if not (far := np.abs(step) > bounds).any():
+            break
+        damping[far] = 1.5 * damping[far] + 0.5
+    return step.clip(-bounds, bounds)
+
+
+def _score(expected: NDArray, observed: NDArray) -> NDArray:
+    """expected - observed, for quadratic forms. Where both are large, observed * log(their ratio)
+    agrees with that at the mode, and does not overshoot from afar."""
+    large = np.minimum(expected, observed) > 5
+    ratio = np.divide(expected, observed, out=np.ones(expected.size), where=large)
+    return np.where(large, observed * np.log(ratio), expected - observed)
+
+
+def _misfit(posterior: Posterior, theta: NDArray) -> float:
+    """The geometric mean, over the rows, of the sd of the noise and the local layers."""
+    covariance, strip = posterior.covariance, posterior.strip
+    at, basis = covariance.variances(in_every_lane(theta)), covariance.basis
+    local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
+    variance = at.unresolved + covariance.error[:, None] + local * covariance.own_amplitude(at) ** 2
+    return math.exp(strip.dot(np.log(variance), np.ones_like(variance))[0] / (2 * strip.total_rows))
+
+
+def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
+    """From the priors, or from a search on fewer rows. Collective.
+
+    Lane 0 solves for the data, and the other seven for simulated data.
+    """
+    covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
+    theta, mixture = (start.theta, start.mixture) if start else (prior.mean, np.array([0.01, 1.0]))
+    outlier, weights = (new_vectors(posterior.value.size) for _ in range(2))
+    state = State(theta, outlier, in_every_lane(mixture), weights, np.zeros(LANES))
+    bounds, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
+    travelled, closing = np.full(theta.size, np.inf), 0
+    for turn in range(MAX_ROUNDS):
+        rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
+        if stale := np.sqrt(np.mean(travelled**2)) > 0.25:
+            posterior.precondition(theta)
+        right, noise = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))
+        right[:, 0] = posterior.value - outlier[:, 0]
+        solved = posterior.solver.solve(at, right, _TOLERANCE * strip.total_rows, weights)
+        weights[:, 0] = solved[:, 0]
+        if stale:
+            information, travelled = information_at(posterior, theta, solved[:, 0]), 0 * step
+        slopes = covariance.energy(at, solved)[1]
+        gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
+        before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
+        bounds = (bounds * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
+        if posterior.outliers:
+            variance = at.unresolved[:, 0] + covariance.error
+            residual = outlier[:, 0] + noise[:, 1] + variance * (solved[:, 0] - solved[:, 1])
+            misfit, generators = _misfit(posterior, theta), [rng] * LANES
+            update_outliers(posterior, state, at, in_every_lane(residual), misfit, generators)
+        log.debug(
+            "Pilot round %d: %d iterations, squared distance from the mode %.0f",
+            *(turn, posterior.solver.iterations.max(), -step @ gradient),
+        )
+        closing += bool(closing or -step @ gradient < theta.size)
+        theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)
+        if closing == CLOSING_ROUNDS:
+            break
+    posterior.precondition(theta)
+    information = information_at(posterior, theta, solved[:, 0])
+    mixture = state.mixture[:, 0].copy()
+    return Pilot(theta, information, mixture, _misfit(posterior, theta), outlier[:, 0].copy())

@@ -1,0 +1,93 @@
+"""How the layered model uses some ranks, and what a fit would cost."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from dpcmpi.models.dpc.layered.definition import Priors
+from dpcmpi.models.dpc.layered.field import Training
+from dpcmpi.models.dpc.layered.posterior import Posterior
+from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.models.dpc.layered.strips import BLOCK, LANES, in_every_lane
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study.choices import choose_strips
+from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.parallel.communicator import Communicator
+
+ROW_WORK = 8
+"""A row's cost between two messages, in the unit of `choose_strips`."""
+TIMED_ROWS = 50_000
+TYPICAL_DRAWS = 100
+ITERATIONS_PER_SWEEP = 30
+PILOT_SWEEPS = 20
+
+# Peak resident bytes, from the sizes of the arrays.
+PROCESS_BYTES = 800e6
+ROW_BYTES = 600
+STRIP_ROW_BYTES = 2400
+COEFFICIENT_BYTES = 200
+
+
+def choose_teams(rows: int, chains: int, ranks: int, asked: int | None) -> tuple[int, int]:
+    """The ranks in a team, and the most teams. A team sweeps eight chains for the price of one."""
+    groups = math.ceil(chains / LANES)
+    return choose_strips(ROW_WORK * rows, groups, ranks, asked), groups
+
+
+def _seconds_per_row(study: Study, training: Training, records: Records) -> float:
+    """Of an iteration of the solver: timed here, on a sample of the rows if they are many."""
+    few = records.subset(np.arange(0, records.key.size, math.ceil(records.key.size / TIMED_ROWS)))
+    sample = Training(training.basis, few.coordinates)
+    posterior = Posterior.of(sample, few, Communicator(), study.terms.outliers, Priors())
+    posterior.precondition(theta := posterior.prior.mean)
+    at, right = posterior.covariance.variances(in_every_lane(theta)), in_every_lane(posterior.value)
+    for _ in range(2):  # the first compiles
+        began = time.perf_counter()
+        posterior.solver.solve(at, right, 1e-3 * len(right))
+    return (time.perf_counter() - began) / (posterior.solver.iterations[0] + 1) / len(right)
+
+
+def plan(
+    study: Study, training: Training, records: Records, options: FitOptions, ranks: int
+) -> dict[str, Any]:
+    """The partition, its balance, and estimates of memory and sampling time."""
+    rows = records.key.size
+    strips, groups = choose_teams(rows, options.chains, ranks, options.strips)
+    teams, partition = min(ranks // strips, groups), list[dict[str, Any]]()
+    edges = np.minimum(-(-rows // BLOCK) * np.arange(strips + 1) // strips * BLOCK, rows)
+    shared = PROCESS_BYTES + ROW_BYTES * rows + COEFFICIENT_BYTES * training.design.size
+    for strip, own in enumerate(map(slice, edges[:-1], edges[1:])):
+        lon, lat, finest = records.lon[own], records.lat[own], training.stencils[0]
+        partition.append(
+            {
+                "strip": strip,
+                "from": [float(lon.min()), float(lat.min())] if lon.size else None,
+                "to": [float(lon.max()), float(lat.max())] if lon.size else None,
+                "rows": lon.size,
+                "knots": np.unique(finest.knots[np.unique(finest.cell[own])]).size,
+                "work_share": lon.size / rows,
+                "megabytes": round((shared + STRIP_ROW_BYTES * lon.size) / 1e6),
+            }
+        )
+    busiest = max(strip["rows"] for strip in partition)
+    seconds = ITERATIONS_PER_SWEEP * busiest * _seconds_per_row(study, training, records)
+    warmup = LayeredSampler.default_warmup if options.warmup is None else options.warmup
+    draws = options.draws or TYPICAL_DRAWS
+    sweeps = PILOT_SWEEPS + math.ceil(groups / teams) * (warmup + draws * options.thin)
+    return {
+        "knots": sum(map(len, training.knots[: len(training.basis.lattices)])),
+        "months": study.months,
+        "ranks": ranks,
+        "strips": strips,
+        "chains_at_once": min(teams * LANES, options.chains),
+        "idle_ranks": ranks - strips * teams,
+        "balance": rows / (strips * busiest),
+        "megabytes_per_rank": max(strip["megabytes"] for strip in partition),
+        "seconds_per_sweep": seconds,
+        "draws_assumed": draws,
+        "sampling_seconds": sweeps * seconds,
+        "partition": partition,
+    }

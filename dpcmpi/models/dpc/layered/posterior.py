@@ -1,0 +1,56 @@
+"""The posterior of the layered model, as the moves and the pilot see it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.layered.covariance import Covariance
+from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
+from dpcmpi.models.dpc.layered.design import Training
+from dpcmpi.models.dpc.layered.solver import Solver
+from dpcmpi.models.dpc.layered.strips import Strip, in_every_lane
+from dpcmpi.models.dpc.layered.vecchia import Vecchia
+from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.parallel.communicator import Communicator
+
+SMALLEST_ERROR = 0.003
+"""Of any row, on the study's scale, lest repeated values seem exact."""
+
+
+@dataclass
+class Posterior:
+    """One rank's data, and the means to solve with their covariance."""
+
+    strip: Strip
+    value: NDArray[np.float64]
+    covariance: Covariance
+    solver: Solver
+    priors: Priors
+    prior: VariancePrior
+    outliers: bool
+
+    @classmethod
+    def of(
+        cls,
+        training: Training,
+        records: Records,
+        team: Communicator,
+        outliers: bool,
+        priors: Priors,
+    ) -> Self:
+        """From all the records, in strip order. Collective."""
+        basis, strip = training.basis, Strip(team, records.key.size)
+        own = records.subset(strip.numbers)
+        error = np.fmax(own.error_variance.astype(np.float64), SMALLEST_ERROR**2)
+        covariance = Covariance(training, strip, error)
+        solver = Solver(covariance, Vecchia(basis, strip, records.coordinates))
+        prior = VariancePrior(basis.layers, basis.amplitude_knots.size, priors)
+        return cls(strip, own.value.astype(np.float64), covariance, solver, priors, prior, outliers)
+
+    def precondition(self, theta: NDArray) -> None:
+        """Make the solver quick near one theta. Collective."""
+        at = self.covariance.variances(in_every_lane(theta))
+        noise = at.unresolved[:, 0] + self.covariance.error
+        self.solver.preconditioner.fit(theta, self.covariance.own_amplitude(at)[:, 0], noise)

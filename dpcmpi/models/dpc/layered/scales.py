@@ -1,0 +1,83 @@
+"""Which layers a data set gets. The choice depends on where and when its rows lie, and no more."""
+
+import math
+
+import numpy as np
+
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.basis import Basis
+from dpcmpi.models.dpc.layered.definition import DAY, Layer
+from dpcmpi.models.dpc.layered.splines import SplineLattice
+from dpcmpi.models.dpc.study.choices import Choice
+from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.records import Coordinates
+
+LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
+CELLS_PER_ROOT_ROW = 12
+SEPARATED = 0.8
+AMPLITUDE_CELLS = 30
+TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
+"""The level, and the days between knots, of each layer that varies in time."""
+
+
+def _occupied(region: Region, rows: Coordinates, spacing: float) -> int:
+    return len(SplineLattice.over(region, spacing, 0).locate(rows.lon, rows.lat).knots)
+
+
+def extent(region: Region) -> float:
+    """The longer side, in degrees of latitude."""
+    cosine = math.cos(math.radians((region.south + region.north) / 2))
+    return min(max((region.east - region.west) * cosine, region.north - region.south), 120)
+
+
+def choose_spacing(study: Study, rows: Coordinates) -> Choice:
+    """Go down the ladder until the sites are told apart, or the cells with data are too many."""
+    sites = np.unique(rows.lon + 1j * rows.lat)
+    places = rows._replace(lon=sites.real, lat=sites.imag)
+    budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if study.terms.anomalies else math.inf
+    rungs = [each for each in LADDER if each <= extent(study.region) / 8] or LADDER[-1:]
+    for coarser, spacing in zip([rungs[0], *rungs], rungs, strict=False):
+        cells = _occupied(study.region, places, spacing)
+        if cells > budget:
+            return Choice("spacing", coarser, f"{rows.lon.size:,} rows cannot fill finer cells")
+        if cells >= SEPARATED * sites.size:
+            return Choice("spacing", spacing, f"it tells the {sites.size:,} sites apart")
+    return Choice("spacing", rungs[-1], "the finest that is chosen unasked")
+
+
+def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
+    terms, top = study.terms, levels - 1
+    layers = [
+        Layer("mean", k, local=k < 3 and not terms.anomalies and not terms.seasons)
+        for k in range(levels)
+    ]
+    alternate = sorted({min(k, top) for k in range(2, levels + 1, 2)})
+    if terms.seasons:
+        layers += [Layer("annual", k) for k in range(1, levels)]
+        layers += [Layer("semiannual", k) for k in alternate]
+        layers += [Layer("cycle", k) for k in alternate]
+    if terms.trend:
+        layers += [Layer("trend", k) for k in alternate]
+    if terms.anomalies:
+        scales = dict.fromkeys((min(level, top), days) for level, days in TRANSIENTS)
+        layers += [
+            Layer("anomaly" if days > 24 else "weather", level, days * DAY, level < 4)
+            for level, days in scales
+        ]
+    return (
+        layers
+        + [Layer("platform")] * terms.platform_offsets
+        + [Layer("daily")] * terms.daily_offsets
+    )
+
+
+def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool) -> Basis:
+    region, sea = study.region, study.sea if barriers else None
+    levels = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1) + 1
+    lattices = [SplineLattice.over(region, spacing * 2**k, k, sea) for k in range(levels)]
+    wide = [each for each in [64, 45, 32, 23, *LADDER] if each > 2 * spacing]
+    fitting = (each for each in reversed(wide) if _occupied(region, rows, each) <= AMPLITUDE_CELLS)
+    amplitude = SplineLattice.over(region, next(fitting, 90), levels)
+    knots = np.unique(amplitude.locate(rows.lon, rows.lat).knots)
+    layers = choose_layers(study, rows, levels)
+    return Basis(layers, lattices, amplitude, knots, study.months, study.terms.dates)

@@ -1,0 +1,125 @@
+"""Lattices of quadratic B-splines on the sphere, split by land."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.study.squares import CellRaster, Squares, find_cells, knot_copies
+from dpcmpi.results.arrays import Arrays
+
+COPIES = 8
+"""The most separate waters that a knot tells apart. Smaller ones share the last copy."""
+FINEST_BARRIER = 1 / PIXELS_PER_DEGREE
+"""The shoreline cannot say what lies between knots that are closer than its pixels."""
+GOLDEN = (math.sqrt(5) - 1) / 2
+_ACROSS, _UP = np.arange(9) % 3, np.arange(9) // 3
+
+
+def quadratic(u: NDArray) -> NDArray:
+    """The three splines that reach a position from 0 to 1 within a cell, on a last axis."""
+    return np.stack([(1 - u) ** 2 / 2, 0.5 + u * (1 - u), u**2 / 2], -1)
+
+
+class Stencils(NamedTuple):
+    """The nine knots that reach each of some places. Places in one cell share their knots."""
+
+    cell: NDArray[np.intp]
+    knots: NDArray[np.int64]
+    """(cell, 9): numbers that depend on the lattice alone."""
+    within: NDArray[np.float32]
+    """(place, 2): how far across and up its cell."""
+
+    @property
+    def weights(self) -> NDArray[np.float32]:
+        """(place, 9), which sum to one."""
+        across, up = (quadratic(each) for each in self.within.T)
+        return (up[:, :, None] * across[:, None, :]).reshape(-1, 9)
+
+
+@dataclass(frozen=True)
+class SplineLattice:
+    """A knot at the centre of each square and of a border of squares round them.
+
+    Towards the poles, neighbouring knots of a row merge, so that they stay about as far apart as
+    the rows are. With barriers, a knot has a copy for each separate water within its reach.
+    """
+
+    squares: Squares
+    raster: CellRaster | None = None
+    copies: NDArray[np.int64] | None = None
+    """(water cell, 9): the knots of each of the raster's cells."""
+
+    @classmethod
+    def over(cls, region: Region, spacing: float, shift: int, sea: SeaMask | None = None) -> Self:
+        """`shift` numbers the lattice's offset, so that the knots of no two levels line up."""
+        width = spacing / max(math.cos(math.radians((region.south + region.north) / 2)), 0.2)
+        west = region.west - width * ((shift + 1) * GOLDEN % 1)
+        south = region.south - spacing * ((shift + 1) * math.sqrt(2) % 1)
+        columns = math.floor((region.east - west) / width) + 1
+        if region.periodic or columns * width >= 360:
+            columns = max(3, round(360 / width))
+            width = 360 / columns
+        rows = math.floor((region.north - south) / spacing) + 1
+        lattice = cls(Squares(west, south, width, spacing, columns, rows))
+        return lattice if sea is None or spacing < FINEST_BARRIER else lattice._split_by(sea)
+
+    def _split_by(self, sea: SeaMask) -> Self:
+        cells, raster = find_cells(self.squares, sea, barriers=True)
+        if not cells.row.size or not raster.shore.size:
+            return self
+        site = self._sites(cells.column, cells.row)
+        label = knot_copies(site, cells.touching)
+        size, site_of = np.bincount(label.ravel()), np.empty(label.max() + 1, np.int64)
+        site_of[label] = site
+        order, copy = np.lexsort((-size, site_of)), np.empty_like(site_of)
+        copy[order] = np.arange(order.size) - np.searchsorted(site_of[order], site_of[order])
+        if not copy.any():
+            return self
+        return type(self)(self.squares, raster, site * COPIES + copy[label].clip(max=COPIES - 1))
+
+    def _sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
+        squares = self.squares
+        column, row = column[:, None] + _ACROSS, row[:, None].astype(np.int64) + _UP
+        lat = np.abs(squares.south + (np.arange(squares.rows + 2) - 0.5) * squares.height)
+        aspect = squares.height / squares.width / np.cos(np.radians(np.minimum(lat, 89.99)))
+        merged = np.floor(np.log2(aspect) + 0.3).clip(0, 30).astype(np.int64)
+        if squares.periodic:
+            column %= squares.columns
+            merged[lat + squares.height / 2 > 90] = 30
+        return row * (squares.columns + 2) + (column >> merged[row])
+
+    def locate(self, lon: NDArray, lat: NDArray) -> Stencils:
+        """A place outside takes the values at the edge; one ashore, those of its nearest sea."""
+        squares = self.squares
+        x, y = squares.position(lon, lat)
+        x, y = x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
+        column, row = x.astype(np.int64), y.astype(np.int64)
+        water = np.zeros_like(row)
+        if self.raster is not None:
+            water += self.raster.nearest_cell(squares, x, y)
+        cells = (water * squares.rows + row) * squares.columns + column
+        first, cell = np.unique(cells, return_index=True, return_inverse=True)[1:]
+        knots = self._sites(column[first], row[first]) * COPIES
+        if self.copies is not None:
+            theirs = self.copies[water[first], None, :]
+            same_site = theirs - theirs % COPIES == knots[:, :, None]
+            knots += (same_site * (theirs % COPIES)).max(axis=2)
+        return Stencils(cell, knots, np.column_stack([x - column, y - row]).astype(np.float32))
+
+    def to_arrays(self) -> Arrays:
+        arrays = {"squares": np.array(self.squares)}
+        if self.raster is not None and self.copies is not None:
+            arrays |= self.raster._asdict() | {"copies": self.copies}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        squares = Squares.from_array(arrays["squares"])
+        if "copies" not in arrays:
+            return cls(squares)
+        return cls(squares, CellRaster.from_arrays(arrays), arrays["copies"])
