@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # An array with one chain to a task, written to RUN.tasks/chain-N. `slurm/submit` adds the merge.
 #   sbatch --array=0-3 slurm/chains.sbatch RUN FILE... [options of dpcmpi fit]
+# It helps --preset lattice and paper only. The layered default runs 8 chains for the cost of one,
+# so give that model its ranks in one job, with fit.sbatch.
 # Give --draws: one chain alone takes much longer to show that it has converged.
 #SBATCH --job-name=dpcmpi-chains
 #SBATCH --ntasks=4

@@ -1,11 +1,11 @@
-"""One small fit of the main model, which the tests of questions, comparison and reports share."""
+"""One small fit of the single lattice, for the tests of questions, comparison and reports."""
 
 import numpy as np
 
 import dpcmpi
 
 OCEAN = {"region": (-74, -54, 32, 44), "period": (1981, 1985), "resolution": 1}
-FIT = OCEAN | {"spacing": 4, "chains": 2, "warmup": 40, "draws": 24}
+FIT = OCEAN | {"preset": "lattice", "spacing": 4, "chains": 2, "warmup": 40, "draws": 24}
 MARKUP = "</script><img src=x onerror=alert(1)>$\\frac{$"
 PLATFORMS = [MARKUP, "=1+1", "NA", "007", "Discovery"]
 BLUNDERS = [10, 500, 1500]

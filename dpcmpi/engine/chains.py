@@ -145,7 +145,7 @@ def _meet(runner: Runner, world: Communicator) -> None:
     """Wait for every team. One team's stop then becomes everyone's."""
     reasons, warnings = zip(*world.allgather((runner.stop_reason, runner.unsaid)), strict=True)
     runner.unsaid = []
-    for warning in itertools.chain(*warnings):
+    for warning in dict.fromkeys(itertools.chain(*warnings)):
         log.warning("%s", warning)
     if reason := next(filter(None, reasons), None):
         if world.is_root:

@@ -14,13 +14,17 @@ from dpcmpi.engine.progress import Progress
 from dpcmpi.engine.sampler import Alone, Step
 from dpcmpi.engine.stopping import STOP, StopFile
 from dpcmpi.engine.store import ChainStore, Checkpoint, field_stride
-from dpcmpi.errors import InputError
+from dpcmpi.errors import InputError, StoppedEarly
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.folder import STOP_FILE, RunFolder
 
 log = logging.getLogger(__name__)
 
 _LEAVING_SECONDS = 2.0
+_UNSAVED_START = (
+    "The search before the first sweep was cut short, and is not saved: the next job begins it "
+    "again, so give that one time enough to finish it"
+)
 
 
 class Runner:
@@ -86,8 +90,8 @@ class Runner:
         self.at |= {store.chain: at._replace(state={}) for store, at in saved.items()}
         if saved[stores[0]].sweep:
             self.sampler.restore([at.state for at in saved.values()])
-        else:
-            self.sampler.start(self._steps(stores, 0))
+        elif not self._start(stores):
+            return
         self.progress.aim(sum(min(at.sweep, last) for at in self.at.values()), last * len(self.at))
         saved_at = time.monotonic()
         for sweep in range(saved[stores[0]].sweep + 1, last + 1):
@@ -98,6 +102,28 @@ class Runner:
                 saved_at = time.monotonic()
             if self.stop_reason:
                 break
+        self._pass_on_stop()
+
+    def _start(self, stores: list[ChainStore]) -> bool:
+        """False if a stop was asked for meanwhile, and the sampler polled for it."""
+        polled: list[float] = []
+
+        def poll() -> None:
+            polled.append(time.monotonic())
+            self._should_save(0.0, polled[-1] - polled[-2:][0])
+            if self.stop_reason:
+                raise StoppedEarly
+
+        try:
+            with STOP.polled_by(poll):
+                self.sampler.start(self._steps(stores, 0))
+        except StoppedEarly:
+            self.unsaid.append(_UNSAVED_START)
+            self._pass_on_stop()
+            return False
+        return True
+
+    def _pass_on_stop(self) -> None:
         if self.stop_reason and self.team.is_root:
             self.stop_file.write(self.stop_reason)
 

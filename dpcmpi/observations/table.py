@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dpcmpi.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METADATA = b"dpcmpi"
 
 
@@ -108,7 +108,7 @@ class Observations:
             raise InputError(f"{path}: not saved observations; use dpcmpi.read") from None
         except (OSError, ValueError, pa.ArrowException) as error:
             raise InputError(f"{path}: cannot be read: {error}") from None
-        if (version := about.pop("format_version", None)) != FORMAT_VERSION:
+        if (version := about.pop("format_version", None)) not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path}: has format version {version}; upgrade dpcmpi to read it")
         frame = table.to_pandas()
         if "time" in frame:

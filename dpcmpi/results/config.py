@@ -14,6 +14,7 @@ from dpcmpi.observations.formats.streams import marked_encoding
 from dpcmpi.options import Options
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.files import write_bytes
+from dpcmpi.results.migrations import migrate
 
 PROVENANCE = "provenance"
 _LIBRARIES = ("dpcmpi", "numba", "numpy", "scipy")
@@ -22,7 +23,10 @@ _STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|#.*"""
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The keys of a TOML file, however an editor saved it, with underscores for their dashes."""
+    """The keys of a TOML file, however an editor saved it, with underscores for their dashes.
+
+    One that an earlier release wrote is given in today's terms.
+    """
     try:
         with path.open("rb") as stream:
             content = stream.read(_MAX_BYTES + 1)
@@ -35,6 +39,7 @@ def read_config(path: Path) -> dict[str, Any]:
         if (name := key.replace("-", "_")) in values:
             raise InputError(f"{path}: '{name}' is given twice, with dashes and with underscores")
         values[name] = value
+    migrate(values, values.get(PROVENANCE))
     return values
 
 

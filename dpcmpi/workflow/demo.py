@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1961, 1990), "resolution": 0.5}
 OBSERVATIONS = 20_000
-FIT: dict[str, Any] = {"spacing": 4, "warmup": 150, "max_draws": 600}
+FIT: dict[str, Any] = {"spacing": 4, "max_draws": 200}
 
 
 def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:

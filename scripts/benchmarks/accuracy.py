@@ -16,7 +16,7 @@ TERM_SETTINGS = {
     "navy": {"spacing": 4, "blocks": "platform-months"},
 }
 VARIANTS = {
-    "default": {},
+    "lattice": {},
     "no dates": {"dates": False},
     "no anomalies": {"anomalies": False},
     "no daily offsets": {"daily_offsets": False},
@@ -40,7 +40,7 @@ def distance_from_woa(bench: Bench, atlas: xr.Dataset) -> float:
 
 def atlases(bench: Bench) -> dict[str, Any]:
     """The default model on two ranks, from start to report; and objmap's default."""
-    found, brief = {}, {"warmup": 10, "draws": 10}
+    found, brief = {}, {"period": (2017, 2021), "warmup": 2, "draws": 4}
     bench.fit(bench.data / "ecomon_train.csv.gz", "compile", 2, brief)  # fills numba's cache
     for name in BUMP_SPACING:
         train, test = (bench.data / f"{name}_{part}.csv.gz" for part in ("train", "test"))
@@ -70,12 +70,12 @@ def gpboost(bench: Bench) -> dict[str, Any]:
 
 
 def terms(bench: Bench) -> dict[str, Any]:
-    """What each term buys, by cross-validation inside the training files."""
-    found, length = {}, {"folds": 3, "warmup": 80, "draws": 80}
+    """What each term buys the single lattice, by cross-validation inside the training files."""
+    found, length = {}, {"preset": "lattice", "folds": 3, "warmup": 80, "draws": 80}
     for name, settings in TERM_SETTINGS.items():
         observations = dpcmpi.read(bench.data / f"{name}_train.csv.gz")
         for label, change in VARIANTS.items():
-            scores = dpcmpi.cross_validate(observations, **settings, **length, **change)
+            scores = dpcmpi.cross_validate(observations, **settings, **length | change)
             found[f"{name}, {label}"] = "{rmse:.3f} {crps:.3f} {coverage95:.3f}".format(**scores)
     return found
 
@@ -113,6 +113,9 @@ def paper_run(bench: Bench) -> dict[str, Any]:
 
 
 def recovery(bench: Bench) -> dict[str, Any]:
-    """The default model on the same rows, with the paper's knots and with its own choice."""
-    cases = {"default-4": {"spacing": 4}, "default": {}}
-    return {name: _recovery(bench, name, options) for name, options in cases.items()}
+    """The single lattice on the same rows, with the paper's knots and with its own choice."""
+    cases = {"lattice-4": {"spacing": 4}, "lattice": {}}
+    return {
+        name: _recovery(bench, name, options | {"preset": "lattice"})
+        for name, options in cases.items()
+    }

@@ -20,4 +20,4 @@ def sweep_and_leave(chain: Chain, step: Step) -> None:
 
 
 Chain.sweep = sweep_and_leave
-dpcmpi.fit(**job, force=True, spacing=4, warmup=0)
+dpcmpi.fit(**job, force=True, preset="lattice", spacing=4, warmup=0)

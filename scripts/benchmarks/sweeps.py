@@ -19,7 +19,7 @@ BYTES_PER_ROW = 4 * (10 + 8 + 10 + 30 + 6 + 7 + 2 + 64 + 12 + 7)
 
 def _timed(bench: Bench, ranks: int, rounds: int, larger: bool = False, **environment: str) -> dict:
     """Seconds in each round, by case."""
-    cases = {preset: (str(bench.simulated()), preset) for preset in ("paper", "default")}
+    cases = {preset: (str(bench.simulated()), preset) for preset in ("paper", "lattice")}
     if larger:
         cases = {
             "paper": cases["paper"],
@@ -34,7 +34,7 @@ def _quartiles(values: np.ndarray) -> str:
 
 
 def _in_plain_passes(seconds: dict) -> dict[str, Any]:
-    ratios = {name: seconds[name] / seconds["plain_pass"] for name in ("paper", "default")}
+    ratios = {name: seconds[name] / seconds["plain_pass"] for name in ("paper", "lattice")}
     return {
         "seconds": {name: _quartiles(values) for name, values in seconds.items()},
         "plain_passes": {name: _quartiles(values) for name, values in ratios.items()},
@@ -81,7 +81,7 @@ def memory(bench: Bench) -> dict[str, Any]:
 
 
 def startup(bench: Bench) -> dict[str, Any]:
-    """Seconds from starting Python to the end of the first sweep of the default model, on navy."""
+    """Seconds from starting Python to the end of the first sweep of the single lattice, on navy."""
     job = {"source": str(bench.data / "navy_train.csv.gz"), "out": str(bench.work / "startup")}
     with tempfile.TemporaryDirectory() as cache:
         return {

@@ -9,7 +9,7 @@ from tests.engine import toy
 
 
 class Reference(NamedTuple):
-    """A plain fit of the main model in one process."""
+    """A plain fit of the single lattice in one process."""
 
     data: Path
     options: list[str]
@@ -26,7 +26,8 @@ def reference(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reference")
     setting = "--n 3000 --region -75 -10 25 45 --period 1981 1984"
     run(*DPCMPI, "simulate", *setting.split(), "-o", folder / "casts.csv")
-    options = ["--spacing=4", "--resolution=4", "--chains=2", "--warmup=40", "--draws=60"]
+    options = ["--preset=lattice", "--spacing=4", "--resolution=4"]
+    options += ["--chains=2", "--warmup=40", "--draws=60"]
     run(*DPCMPI, "fit", folder / "casts.csv", *options, "-o", folder / "run")
     return Reference(folder / "casts.csv", options, folder / "run")
 

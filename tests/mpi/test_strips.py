@@ -1,8 +1,5 @@
 """The draws and maps must not depend on the number of ranks, to the last bit."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,13 +31,6 @@ def voyages(region):
     return pd.concat([table.assign(lon=table.lon + 0.4 * leg) for leg in range(3)])
 
 
-@pytest.fixture
-def folder():
-    with tempfile.TemporaryDirectory() as mine:
-        yield Path(world().broadcast(mine))
-        world().any(False)
-
-
 @pytest.mark.parametrize(
     "case",
     [
@@ -49,7 +39,10 @@ def folder():
     ],
 )
 def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
-    ranks, options = world(), CASES[case] | {"chains": 2, "warmup": 8, "draws": 8}
+    ranks, options = (
+        world(),
+        {"preset": "lattice", "chains": 2, "warmup": 8, "draws": 8} | CASES[case],
+    )
     table = voyages(options["region"])
     if ranks.is_root:
         with alone():

@@ -104,7 +104,14 @@ def test_maps_that_will_not_compress_are_thinned_to_the_budget():
 def test_thirty_years_of_a_basin_stay_under_15_megabytes(tmp_path, command):
     table = dpcmpi.simulate(n=30_000, truth=tmp_path / "truth.nc", resolution=2)
     run = dpcmpi.fit(
-        table, tmp_path / "run", spacing=4, resolution=1, chains=1, warmup=10, draws=10
+        table,
+        tmp_path / "run",
+        preset="lattice",
+        spacing=4,
+        resolution=1,
+        chains=1,
+        warmup=10,
+        draws=10,
     )
     assert run.atlas["anomaly"].shape == (360, 52, 100)
     command("report", run.path, "--truth", tmp_path / "truth.nc")

@@ -20,14 +20,16 @@ from tests.models.objmap.fields import scatter
 from tests.stored import interface
 
 SHORT = {"chains": 1, "warmup": 8, "draws": 4}
+MODEL_OF = {"layered": "dpc"}
 
 
 def cases():
     ships = dpcmpi.simulate(n=200, region=(-44, -36, 30, 38), period=(1961, 1962))
     ships["platform"] = ["Ada", "Bea"] * 100
-    every_term = {"kernel": "flexible", "seasonal_drift": True, "trend": True}
+    coarse = SHORT | {"trend": True, "spacing": 4, "resolution": 4, "mask": "none"}
     return {
-        "dpc": (ships, SHORT | every_term | {"spacing": 4, "resolution": 4, "mask": "none"}),
+        "dpc": (ships, coarse | {"kernel": "flexible", "seasonal_drift": True}),
+        "layered": (ships, coarse),
         "joint-ts": (floats(60), FIXED | SHORT | {"resolution": 5}),
         "mrf": (stations(100), SHORT | {"bins": (3, 3, 3)}),
         "objmap": (scatter(60), {"resolution": 5}),
@@ -47,10 +49,10 @@ def main():
         raise SystemExit(f"{archive} exists")
     held = {"commands": interface.commands(), "names": interface.names()}
     with tempfile.TemporaryDirectory() as folder:
-        for model, (table, options) in cases().items():
-            run = fit_model(model, table, Path(folder, model), **options)
-            run.predict(new_places(table)).to_parquet(Path(folder, f"{model}.parquet"))
-            held[model] = interface.outputs(run)
+        for name, (table, options) in cases().items():
+            run = fit_model(MODEL_OF.get(name, name), table, Path(folder, name), **options)
+            run.predict(new_places(table)).to_parquet(Path(folder, f"{name}.parquet"))
+            held[name] = interface.outputs(run)
         shutil.make_archive(archive.with_suffix(""), "zip", folder)
     archive.with_suffix(".json").write_text(json.dumps(held, indent=1) + "\n")
 

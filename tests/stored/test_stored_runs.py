@@ -13,12 +13,15 @@ import dpcmpi
 from dpcmpi.results.arrays import FORMAT_VERSION
 from tests.stored import interface
 
-SAMPLED = ["dpc", "joint-ts", "mrf"]
+SAMPLED = ["dpc", "layered", "joint-ts", "mrf"]
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format-{}".format)
 def archive(request):
-    return Path(__file__).with_name(f"format-{request.param}.zip")
+    path = Path(__file__).with_name(f"format-{request.param}.zip")
+    if request.param == FORMAT_VERSION and not path.exists():
+        pytest.skip("this format is not released yet; see make_archive")
+    return path
 
 
 @pytest.fixture
@@ -43,7 +46,14 @@ def test_a_lost_keyword_is_noticed(released, monkeypatch):
     assert gone == {"Run.predict": ["latent", "latent = False"]}
 
 
-@pytest.mark.parametrize("model", [*SAMPLED, "objmap", "cov3d"])
+@pytest.fixture
+def model(request, archive):
+    if request.param == "layered" and archive.stem == "format-1":
+        pytest.skip("format 1 has no layered model")
+    return request.param
+
+
+@pytest.mark.parametrize("model", [*SAMPLED, "objmap", "cov3d"], indirect=True)
 def test_a_stored_run_predicts_what_it_did(stored, model):
     run, then = dpcmpi.open_run(stored / model), pd.read_parquet(stored / f"{model}.parquet")
     answers = ["mean", "sd", "lower", "upper"]
@@ -54,7 +64,7 @@ def test_a_stored_run_predicts_what_it_did(stored, model):
     assert run.options.variable == "temperature"
 
 
-@pytest.mark.parametrize("model", SAMPLED)
+@pytest.mark.parametrize("model", SAMPLED, indirect=True)
 def test_a_stored_checkpoint_carries_on(stored, released, model):
     before = dpcmpi.open_run(stored / model).posterior["posterior"].to_dataset()
     after = dpcmpi.resume(stored / model, draws=8)
@@ -63,7 +73,7 @@ def test_a_stored_checkpoint_carries_on(stored, released, model):
     assert interface.missing(released[model], interface.outputs(after)) == {}
 
 
-@pytest.mark.parametrize("model", ["objmap", "cov3d"])
+@pytest.mark.parametrize("model", ["objmap", "cov3d"], indirect=True)
 def test_a_stored_run_without_chains_makes_its_maps_again(stored, released, model):
     (stored / model / "atlas.nc").unlink()
     assert (
@@ -71,8 +81,9 @@ def test_a_stored_run_without_chains_makes_its_maps_again(stored, released, mode
     )
 
 
-def test_a_stored_run_of_the_main_model_is_reported(stored):
-    page = dpcmpi.open_run(stored / "dpc").report().read_text()
+@pytest.mark.parametrize("model", ["dpc", "layered"], indirect=True)
+def test_a_stored_run_of_the_main_model_is_reported(stored, model):
+    page = dpcmpi.open_run(stored / model).report().read_text()
     assert "run.plot.area_mean(" in page
     assert 'class="failure"' not in page
 

@@ -90,7 +90,7 @@ def test_finer_structure_gets_closer_knots(tmp_path):
     def ripples(lon, lat, year):
         return ocean(lon, lat, year) + 2 * np.sin(lon * 1.5) * np.sin(lat * 1.5)
 
-    short = {"chains": 1, "warmup": 2, "draws": 2}
+    short = {"preset": "lattice", "chains": 1, "warmup": 2, "draws": 2}
     smooth, rough = (
         dpcmpi.fit(casts(field, BOX, 3000, years=1), tmp_path / field.__name__, **short)
         for field in (ocean, ripples)
@@ -101,6 +101,7 @@ def test_finer_structure_gets_closer_knots(tmp_path):
 def test_fahrenheit_gives_the_same_maps(tmp_path):
     table = casts(ocean, BOX, 1500, years=5).rename(columns={"temperature": "value"})
     options = {"variable": "value", "spacing": 4, "chains": 2, "warmup": 60, "draws": 128}
+    options["preset"] = "lattice"
     celsius = dpcmpi.fit(table, tmp_path / "c", **options).atlas
     fahrenheit = dpcmpi.fit(
         table.assign(value=32 + 1.8 * table.value), tmp_path / "f", **options
@@ -144,14 +145,15 @@ def test_early_sampling_does_not_bias_a_warming_climatology(tmp_path):
         ({"spacng": 2}, "the nearest is 'spacing'"),
     ],
 )
-def test_impossible_options_are_explained(tmp_path, options, message):
+@pytest.mark.parametrize("preset", ["lattice", "default"])
+def test_impossible_options_are_explained(tmp_path, preset, options, message):
     with pytest.raises(dpcmpi.InputError, match=message):
-        dpcmpi.fit(casts(ocean, BOX, 200), tmp_path, **{"spacing": 4} | options)
+        dpcmpi.fit(casts(ocean, BOX, 200), tmp_path, preset=preset, **{"spacing": 4} | options)
 
 
 def test_a_plan_accounts_for_every_row_and_rank(tmp_path, command):
     dpcmpi.simulate(path := tmp_path / "casts.csv", n=20_000, period=(1961, 1962))
-    words = "plan", path, "--spacing", 4, "--ranks", 27, "--strips", 13
+    words = "plan", path, "--preset", "lattice", "--spacing", 4, "--ranks", 27, "--strips", 13
     plan = json.loads(command(*words, "--json"))
     assert (plan["chains_at_once"], plan["idle_ranks"]) == (2, 1)
     assert sum(strip["rows"] for strip in plan["partition"]) == plan["rows"] == 20_000

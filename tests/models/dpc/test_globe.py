@@ -14,7 +14,7 @@ from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
 from dpcmpi.models.dpc.study.squares import Squares, components
 from tests.models.dpc.lattice.plain import ALL_SEA
 
-QUICK = {"chains": 1, "warmup": 60, "draws": 60}
+QUICK = {"preset": "lattice", "chains": 1, "warmup": 60, "draws": 60}
 
 
 def casts(field, region, count=4000, noise=0.2, years=2, seed=0):
@@ -98,7 +98,7 @@ def test_any_spelling_of_longitude_gives_the_same_map(tmp_path):
     table = casts(lambda lon, *_: lon / 10, (170, 190, -10, 0), 500)
     table["lon"] = (table.lon * 64).round() / 64
     signed = table.assign(lon=(table.lon + 180) % 360 - 180)
-    options = {"spacing": 5, "chains": 1, "warmup": 8, "draws": 8}
+    options = {"preset": "lattice", "spacing": 5, "chains": 1, "warmup": 8, "draws": 8}
     first = dpcmpi.fit(table, tmp_path / "a", region=(170, 190, -10, 0), **options)
     second = dpcmpi.fit(signed, tmp_path / "b", region=(170, -170, -10, 0), **options)
     xr.testing.assert_equal(first.atlas, second.atlas)

@@ -31,16 +31,16 @@ def test_the_papers_model(shared, tmp_path, name, spacing, rmse):
         assert distance_from_woa(shared, run.atlas) <= 0.65
 
 
-def test_the_default_model_on_ships_logs(shared, tmp_path):
-    run, scores = fitted(shared, tmp_path, "navy")
+def test_the_lattice_on_ships_logs(shared, tmp_path):
+    run, scores = fitted(shared, tmp_path, "navy", preset="lattice")
     assert scores["rmse"] <= 1.87
     assert scores["crps"] <= 0.95
     assert 0.93 <= scores["coverage95"] <= 0.97
     assert distance_from_woa(shared, run.atlas) <= 0.52
 
 
-def test_the_default_model_on_a_warming_shelf(shared, tmp_path):
-    run, scores = fitted(shared, tmp_path, "ecomon")
+def test_the_lattice_on_a_warming_shelf(shared, tmp_path):
+    run, scores = fitted(shared, tmp_path, "ecomon", preset="lattice")
     assert scores["rmse"] <= 1.09
     assert scores["crps"] <= 0.54
     assert 0.93 <= scores["coverage95"] <= 0.97

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.moves import State, update_outliers
 from dpcmpi.models.dpc.layered.posterior import Posterior
 from dpcmpi.models.dpc.layered.strips import LANES, in_every_lane, new_vectors
@@ -98,6 +99,7 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
     bounds, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
     travelled, closing = np.full(theta.size, np.inf), 0
     for turn in range(MAX_ROUNDS):
+        STOP.poll()
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
         if stale := np.sqrt(np.mean(travelled**2)) > 0.25:
             posterior.precondition(theta)

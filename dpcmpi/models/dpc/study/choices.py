@@ -52,7 +52,10 @@ class Choice(NamedTuple):
 
 
 def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
-    """The default gives way to the single lattice for its own options, and for very many rows."""
+    """The default gives way to the single lattice for its own options, and for very many rows.
+
+    A run records the model by name, so its config.toml does not depend on what the default is.
+    """
     if options.preset != "default":
         return []
     if names := lattice_flags(options.model_dump()):
@@ -60,7 +63,7 @@ def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
     if rows > MOST_LAYERED_ROWS and not options.background:
         reason = f"the layered model would take about {rows * 3e-6:.0f} GB for {rows:,} rows"
         return [Choice("preset", "lattice", f"{reason}; --preset layered asks for it all the same")]
-    return []
+    return [Choice("preset", "layered", "")]
 
 
 def choose_region(frame: pd.DataFrame, ranks: Communicator) -> Choice:

@@ -8,11 +8,12 @@ import xarray as xr
 from scipy.stats import norm
 
 import dpcmpi
+from dpcmpi.geo import climatology
 from dpcmpi.models.dpc.validation import baseline
 from dpcmpi.results.scores import Prediction, score
 from tests.tiny import OCEAN, observations
 
-QUICK = OCEAN | {"spacing": 4, "folds": 3, "warmup": 15, "draws": 10}
+QUICK = OCEAN | {"preset": "lattice", "spacing": 4, "folds": 3, "warmup": 15, "draws": 10}
 
 
 def copy_of(run, path):
@@ -70,8 +71,10 @@ def test_look_up_whatever_the_layout(tmp_path):
     xr.DataArray(values, coords, name="t_an").to_netcdf(tmp_path / "atlas.nc")
     times = pd.to_datetime(["1990-01-31", "1990-08-01", "1990-03-01"])
     rows = pd.DataFrame({"lon": [-179, 0.5, -171], "lat": [43, -7, 19], "time": times})
-    maps = baseline.open_climatology(str(tmp_path / "atlas.nc"), "temperature")
-    found, distance = baseline.look_up(maps, rows)
+    maps = climatology.open_climatology(str(tmp_path / "atlas.nc"), "temperature", "--baseline")
+    found, distance = climatology.look_up(
+        maps, rows.lon.to_numpy(), rows.lat.to_numpy(), times.month.to_numpy() - 1
+    )
     np.testing.assert_allclose(found, [1 + 4.3, 8 - 0.7, 3 + 3])
     assert distance[:2].tolist() == [0, 0]
     assert 1200 < distance[2] < 1400
@@ -96,7 +99,9 @@ def test_an_unfit_baseline_is_refused(tiny, tmp_path, spoil, message):
 @pytest.mark.long
 def test_the_model_beats_the_world_ocean_atlas_on_the_shelf(shared, tmp_path):
     options = {"period": (2010, 2015), "spacing": 1, "chains": 1, "warmup": 50, "draws": 30}
-    run = dpcmpi.fit(shared / "data/ecomon_train.csv.gz", tmp_path / "run", **options)
+    run = dpcmpi.fit(
+        shared / "data/ecomon_train.csv.gz", tmp_path / "run", preset="lattice", **options
+    )
     table = dpcmpi.compare(run, baseline=shared / "data/woa_surface_2deg.nc")
     assert table["dic"].iloc[0] < table.loc["baseline, best sd", "dic"]
     assert table["pplc"].iloc[0] < table.loc["baseline, sd 1", "pplc"] / 2
@@ -142,8 +147,8 @@ def test_folds_split_the_rows_and_no_block(held_out, blocks, keys):
 
 
 def test_folds_do_not_depend_on_the_terms(held_out):
-    for preset in ("default", "paper"):
-        dpcmpi.cross_validate(observations(600), preset=preset, **QUICK)
+    for preset in ("lattice", "paper"):
+        dpcmpi.cross_validate(observations(600), **QUICK | {"preset": preset})
     np.testing.assert_array_equal(np.concatenate(held_out[:3]), np.concatenate(held_out[3:]))
 
 
