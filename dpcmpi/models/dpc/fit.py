@@ -12,6 +12,7 @@ from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
 from dpcmpi.models.dpc.study.preparation import on_water, prepare
+from dpcmpi.models.dpc.study.strays import without_strays
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.tables import write_table
 
@@ -27,7 +28,9 @@ def fit(job: Job[FitOptions]) -> Result | None:
     """See `models.contract`."""
     ranks = job.ranks
     job.observations, options = on_water(job.observations, job.options, ranks)
+    job.observations, options, extent, warnings = without_strays(job.observations, options, ranks)
     study, records, options, made = prepare(job.observations, options, ranks)
+    made = extent + made
     check_size(Grid.over(study.region, options.resolution), study.months)
     for choice in made:
         choice.announce()
@@ -64,6 +67,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
         write_table(job.folder / "offsets.csv", tables.offset_table(fitted))
     summary, posterior = outcome.results()
     summary |= {"n_used": int(fitted.month_counts.sum()), "dropped": job.observations.dropped}
+    summary["warnings"] += warnings
     summary |= fitted.extras(quantity).summary
     summary |= {"spacing": layout.spacing, "assessment": assessment}
     return Result(with_counts(atlas, counts), summary, posterior)

@@ -86,6 +86,12 @@ class FitOptions(MapOptions, Sampling, Selection):
         MODEL,
         "FILE",
     )
+    keep_strays: bool = option(
+        False,
+        "Keep the few rows whose date, position or value is far from all the rest, which the "
+        "layered model drops.",
+        MODEL,
+    )
     chains: int = option(
         4,
         "Number of chains. The layered model runs 8, which cost no more than one.",

@@ -5,6 +5,7 @@ from typing import Any
 from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.preparation import on_water, prepare
+from dpcmpi.models.dpc.study.strays import without_strays
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
@@ -13,8 +14,9 @@ def plan(observations: Observations, options: FitOptions, ranks: int) -> dict[st
     """The partition, its balance, and estimates of memory and sampling time."""
     alone = Communicator()
     observations, options = on_water(observations, options, alone)
+    observations, options, extent, _ = without_strays(observations, options, alone)
     study, records, options, made = prepare(observations, options, alone)
-    for choice in made:
+    for choice in extent + made:
         choice.announce()
     layout = samplers.lay_out(study, records, options, alone)
     return {"rows": records.key.size, "spacing": layout.spacing} | layout.plan(records, ranks)

@@ -14,6 +14,7 @@ from dpcmpi.models.dpc.products.options import CrossValidateOptions
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.preparation import Study, on_water, platform_names, prepare
 from dpcmpi.models.dpc.study.records import Records, platform_days_of
+from dpcmpi.models.dpc.study.strays import without_strays
 from dpcmpi.models.dpc.validation.holdout import Length, Refittable, block_numbers
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
@@ -81,8 +82,9 @@ def cross_validate(
 ) -> dict[str, Any]:
     """Scores over all rows and by fold. An open spacing is chosen once, on all rows. Collective."""
     observations, settled = on_water(observations, options, ranks)
+    observations, settled, extent, _ = without_strays(observations, settled, ranks)
     study, records, settled, made = prepare(observations, settled, ranks)
-    for choice in made:
+    for choice in extent + made:
         choice.announce()
     frame = observations.frame
     blocks = _blocks(study, records, frame, options.blocks, options.seed, ranks)

@@ -1,0 +1,138 @@
+"""The two tests of a stray row: cut off from the bulk, or unlike its whole neighbourhood.
+
+Neither depends on the order of the rows. docs/diagnostics.md states both in words.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from dpcmpi.geo.distance import EARTH_RADIUS_KM, unit_vectors
+from dpcmpi.geo.land import SeaMask, surface_mask
+from dpcmpi.observations.inland import near_water
+
+FEW = 0.02
+"""A greater share of the rows is never stray."""
+LONGEST_REACH = 8.0
+"""In gaps: how far off the largest group may lie."""
+CELL_KM = 80.0
+NEAR_KM = 250.0
+THIN_ROWS = 100
+WITNESSES = (100, 1000)
+"""A neighbourhood is a twentieth of the rows, within these limits."""
+WITNESSES_PER_CELL = 10
+"""Lest one harbour or mooring be the whole neighbourhood."""
+QUARTILE_RANGES = 4.0
+COMMON = 0.05
+_BLOCK = 1000
+
+
+def to_cells(lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray[np.intp]]:
+    """The centres, in km from the Earth's, of the cubes that hold rows; and each row's cube."""
+    half = int(EARTH_RADIUS_KM / CELL_KM) + 1
+    steps = np.rint(unit_vectors(lon, lat) * (EARTH_RADIUS_KM / CELL_KM)).astype(np.int32) + half
+    shape = (2 * half + 1,) * 3
+    keys, cell = np.unique(np.ravel_multi_index(tuple(steps.T), shape), return_inverse=True)
+    return CELL_KM * (np.column_stack(np.unravel_index(keys, shape)) - half), cell
+
+
+def _quantile(values: NDArray, share: float, counts: NDArray) -> float:
+    return float(np.quantile(values, share, weights=counts, method="inverted_cdf"))
+
+
+def _rows_within(points: NDArray, counts: NDArray, at: NDArray, radius: float) -> NDArray:
+    return KDTree(np.repeat(points, counts, axis=0)).query_ball_point(
+        at, radius, return_length=True
+    )
+
+
+def cut_off(points: NDArray, counts: NDArray, least_gap: float) -> NDArray[np.bool_]:
+    """Which points, (point, axis), with `counts` rows each, no chain of steps joins to the bulk.
+
+    The gap is the radius that holds all but a few rows. A step to a group of n rows may be
+    sqrt(n) gaps long, since rows that agree are less likely to be slips.
+    """
+    centre = [_quantile(axis, 0.5, counts) for axis in points.T]
+    radius = np.linalg.norm(points - centre, axis=1)
+    core = _quantile(radius, 1 - FEW, counts)
+    apart, gap = radius > core, max(core, least_gap)
+    joined, reach = ~apart, np.zeros(len(points))
+    group = _rows_within(points[apart], counts[apart], points[apart], gap)
+    reach[apart] = gap * np.minimum(np.sqrt(group), LONGEST_REACH)
+    while joined.any() and apart.any():
+        distance = KDTree(points[joined]).query(points[apart])[0]
+        joined = np.zeros_like(apart)
+        joined[apart] = distance <= reach[apart]
+        apart &= ~joined
+    return apart
+
+
+class _Witnesses:
+    """A few values of each cell, spread evenly over its distribution."""
+
+    def __init__(self, places: NDArray, cell: NDArray, value: NDArray, wanted: int) -> None:
+        counts = np.bincount(cell, minlength=len(places))
+        taken = np.minimum(counts, WITNESSES_PER_CELL)
+        owner = np.repeat(np.arange(counts.size), taken)
+        turn = np.arange(owner.size) - (taken.cumsum() - taken)[owner]
+        place = (counts.cumsum() - counts)[owner] + (turn + 0.5) * counts[owner] // taken[owner]
+        self.values = value[np.lexsort((value, cell))[place.astype(np.intp)]]
+        self.tree, self.wanted = KDTree(places[owner]), min(wanted, owner.size)
+
+    def _nearest(self, at: NDArray) -> NDArray[np.intp]:
+        return self.tree.query(at, self.wanted)[1].reshape(len(at), -1)
+
+    def quantiles(self, at: NDArray, shares: list[float]) -> NDArray:
+        """(share, place), of the neighbourhood's values."""
+        blocks = np.array_split(at, len(at) // _BLOCK + 1)
+        return np.hstack([np.quantile(self.values[self._nearest(b)], shares, 1) for b in blocks])
+
+    def surround(self, at: NDArray) -> NDArray[np.bool_]:
+        """Whether the neighbourhood lies on all sides: its mean direction is a short vector."""
+        steps = self.tree.data[self._nearest(at)] - at[:, None]
+        steps /= np.maximum(np.linalg.norm(steps, axis=2, keepdims=True), CELL_KM)
+        return np.linalg.norm(steps.mean(axis=1), axis=1) < 0.5
+
+
+def _in_open_sea(at: NDArray) -> NDArray[np.bool_]:
+    x, y, z = at.T
+    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return ~near_water(SeaMask(~surface_mask().wet), lon, lat, NEAR_KM)
+
+
+def out_of_place(places: NDArray, cell: NDArray, value: NDArray) -> NDArray[np.bool_]:
+    """Which rows form thin groups, with values far outside those of a wide neighbourhood.
+
+    That alone describes an estuary too. So the value must also be a common one elsewhere, as that
+    of a mislocated row is, or else the group must lie in the open sea with neighbours all round.
+    """
+    odd, most = np.zeros(value.size, bool), FEW * value.size
+    counts = np.bincount(cell, minlength=len(places))
+    capped = np.minimum(counts, THIN_ROWS + 1)
+    thin = (counts > 0) & (counts <= THIN_ROWS)
+    thin[thin] = _rows_within(places, capped, places[thin], NEAR_KM) <= min(THIN_ROWS, most)
+    if value.size < 2 * WITNESSES[0] or not thin.any():
+        return odd
+    wanted, quartiles = int(np.clip(value.size // 20, *WITNESSES)), [0.25, 0.5, 0.75]
+    around = np.full((3, len(places)), np.nan)
+    around[:, thin] = _Witnesses(places, cell, value, wanted).quantiles(places[thin], quartiles)
+    limit = np.maximum(
+        QUARTILE_RANGES * (around[2] - around[0]), np.ptp(np.quantile(value, quartiles))
+    )
+    departure = np.abs(value - around[1, cell])
+    suspect = departure > limit[cell]
+    if not 0 < suspect.sum() <= most:
+        return odd
+
+    # Where sound rows are the majority, the outlier term can tell which to believe.
+    at, own, departure = places[cell[suspect]], value[suspect], departure[suspect]
+    fellows = KDTree(at).query_ball_point(at, NEAR_KM, return_length=True)
+    unlike = 2 * fellows >= _rows_within(places, capped, at, NEAR_KM)
+    sound = _Witnesses(places, cell[~suspect], value[~suspect], wanted)
+    low, high = sound.quantiles(at, [0.01, 0.99])
+    unlike &= np.maximum(low - own, own - high) > departure / 3
+    ends = np.searchsorted(np.sort(value[~suspect]), own + np.outer([-0.25, 0.25], departure))
+    if (rare := unlike & (ends[1] - ends[0] < COMMON * value.size)).any():
+        unlike[rare] = sound.surround(at[rare]) & _in_open_sea(at[rare])
+    odd[suspect] = unlike
+    return odd
