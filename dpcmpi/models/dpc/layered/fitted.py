@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.background import Background
-from dpcmpi.models.dpc.layered.basis import Basis
-from dpcmpi.models.dpc.layered.covariance import variances_at
+from dpcmpi.models.dpc.layered.algebra.covariance import variances_at
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.definition import OFFSETS
-from dpcmpi.models.dpc.layered.field import Batch, Field, Training, offsets_of
-from dpcmpi.models.dpc.layered.monthly import MonthlyMeans
-from dpcmpi.models.dpc.layered.parameters import MONTHS_PER_DECADE
-from dpcmpi.models.dpc.layered.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.support import supported
+from dpcmpi.models.dpc.layered.draws.background import Background
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training, offsets_of
+from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
+from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE
+from dpcmpi.models.dpc.layered.draws.support import supported
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.study.fitted import (
     KERNEL_MAPS,
     Extras,

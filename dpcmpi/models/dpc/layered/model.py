@@ -10,15 +10,15 @@ import numpy as np
 
 from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc.layered.background import Background
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.field import Training
+from dpcmpi.models.dpc.layered.draws.background import Background
+from dpcmpi.models.dpc.layered.draws.field import Training
 from dpcmpi.models.dpc.layered.fitted import FittedLayers
+from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
+from dpcmpi.models.dpc.layered.mcmc.posterior import SMALLEST_ERROR
 from dpcmpi.models.dpc.layered.plan import choose_teams, plan
-from dpcmpi.models.dpc.layered.posterior import SMALLEST_ERROR
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
-from dpcmpi.models.dpc.layered.scales import build_basis, choose_spacing
-from dpcmpi.models.dpc.layered.strips import LANES, in_strip_order
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import Forecast
 from dpcmpi.models.dpc.study.preparation import Study

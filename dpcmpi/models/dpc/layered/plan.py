@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, in_every_lane
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.field import Training
-from dpcmpi.models.dpc.layered.posterior import Posterior
+from dpcmpi.models.dpc.layered.draws.field import Training
+from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
-from dpcmpi.models.dpc.layered.strips import BLOCK, LANES, in_every_lane
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.choices import choose_strips
 from dpcmpi.models.dpc.study.preparation import Study

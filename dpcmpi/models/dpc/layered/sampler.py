@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dpcmpi.engine.sampler import Checks, Step
-from dpcmpi.models.dpc.layered import moves
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.field import Batch, Training
-from dpcmpi.models.dpc.layered.monitor import Monitor
-from dpcmpi.models.dpc.layered.moves import State
-from dpcmpi.models.dpc.layered.parameters import reported
-from dpcmpi.models.dpc.layered.pilot import Pilot, run_pilot
-from dpcmpi.models.dpc.layered.posterior import Posterior
-from dpcmpi.models.dpc.layered.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.draws.field import Batch, Training
+from dpcmpi.models.dpc.layered.draws.monitor import Monitor
+from dpcmpi.models.dpc.layered.draws.parameters import reported
+from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.layered.mcmc.moves import State
+from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
+from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.numerics.random import subkey

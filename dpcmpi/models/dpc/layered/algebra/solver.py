@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.covariance import Covariance, Variances
-from dpcmpi.models.dpc.layered.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.vecchia import Vecchia
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance, Variances
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import load, store
 

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dpcmpi.geo.distance import unit_vectors
-from dpcmpi.models.dpc.layered.basis import Basis
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, new_vectors
 from dpcmpi.models.dpc.layered.definition import OFFSETS
-from dpcmpi.models.dpc.layered.strips import LANES, Strip, new_vectors
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.numerics.jit import jit, lanewise, loop

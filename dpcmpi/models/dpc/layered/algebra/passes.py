@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.design import (
+from dpcmpi.models.dpc.layered.algebra.strips import BLOCK
+from dpcmpi.models.dpc.layered.geometry.design import (
     ANNUAL,
     CYCLE,
     MEAN,
@@ -18,7 +19,6 @@ from dpcmpi.models.dpc.layered.design import (
     Design,
     Rows,
 )
-from dpcmpi.models.dpc.layered.strips import BLOCK
 from dpcmpi.numerics.jit import inline, lanewise, loop
 from dpcmpi.numerics.lanes import (
     convert,

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.covariance import Variances
-from dpcmpi.models.dpc.layered.posterior import Posterior
-from dpcmpi.models.dpc.layered.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.random import branch, normal, uniform
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
-from dpcmpi.models.dpc.layered.field import Batch, Field, Training
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training
 from dpcmpi.models.dpc.study.preparation import Study, monitored_places
 from dpcmpi.models.dpc.study.records import Coordinates
 

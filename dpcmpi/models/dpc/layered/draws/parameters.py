@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.basis import Basis
 from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
 
 MONTHS_PER_DECADE = 120
 _LATTICE_NAMES = {

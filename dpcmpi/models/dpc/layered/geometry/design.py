@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.basis import Basis, Sheet
 from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
-from dpcmpi.models.dpc.layered.splines import GOLDEN, Stencils
+from dpcmpi.models.dpc.layered.geometry.basis import Basis, Sheet
+from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN, Stencils
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.splines import SplineLattice
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import DOUBLES, larger, like, load, store

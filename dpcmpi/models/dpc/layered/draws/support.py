@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dpcmpi.models.dpc.layered.field import Training
-from dpcmpi.models.dpc.layered.splines import Stencils
+from dpcmpi.models.dpc.layered.draws.field import Training
+from dpcmpi.models.dpc.layered.geometry.splines import Stencils
 
 LEVEL = 2
 """Rows count for as far as they share knots of this level, which land keeps apart."""

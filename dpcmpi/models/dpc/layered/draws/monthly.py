@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.design import ANNUAL, CYCLE, MEAN, SPLINES, Design, Rows
-from dpcmpi.models.dpc.layered.field import Batch, Field
-from dpcmpi.models.dpc.layered.passes import Source, in_space, interpolate, stream_to
-from dpcmpi.models.dpc.layered.splines import quadratic
-from dpcmpi.models.dpc.layered.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.passes import Source, in_space, interpolate, stream_to
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field
+from dpcmpi.models.dpc.layered.geometry.design import ANNUAL, CYCLE, MEAN, SPLINES, Design, Rows
+from dpcmpi.models.dpc.layered.geometry.splines import quadratic
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import like, load, load_row, store_row
 

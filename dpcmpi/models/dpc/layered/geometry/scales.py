@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.basis import Basis
 from dpcmpi.models.dpc.layered.definition import DAY, Layer
-from dpcmpi.models.dpc.layered.splines import SplineLattice
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Coordinates

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT, Layer
-from dpcmpi.models.dpc.layered.splines import SplineLattice
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.results.arrays import Arrays
 
 OVERLAP = 0.55

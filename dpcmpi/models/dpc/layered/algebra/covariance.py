@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered import passes
-from dpcmpi.models.dpc.layered.design import Design, Training, rows_of
-from dpcmpi.models.dpc.layered.passes import Source, Target
-from dpcmpi.models.dpc.layered.strips import BLOCK, LANES, Strip, new_vectors
+from dpcmpi.models.dpc.layered.algebra import passes
+from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, Strip, new_vectors
+from dpcmpi.models.dpc.layered.geometry.design import Design, Training, rows_of
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import like, load, store
 from dpcmpi.parallel.halo import Halo, SharedRows, lazy_zeros

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.covariance import Covariance
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
+from dpcmpi.models.dpc.layered.algebra.solver import Solver
+from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
-from dpcmpi.models.dpc.layered.design import Training
-from dpcmpi.models.dpc.layered.solver import Solver
-from dpcmpi.models.dpc.layered.strips import Strip, in_every_lane
-from dpcmpi.models.dpc.layered.vecchia import Vecchia
+from dpcmpi.models.dpc.layered.geometry.design import Training
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.parallel.communicator import Communicator
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.engine.stopping import STOP
-from dpcmpi.models.dpc.layered.moves import State, update_outliers
-from dpcmpi.models.dpc.layered.posterior import Posterior
-from dpcmpi.models.dpc.layered.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.mcmc.moves import State, update_outliers
+from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered import passes
-from dpcmpi.models.dpc.layered.covariance import NOTHING, Variances, convolve, variances_at
-from dpcmpi.models.dpc.layered.design import OFFSET, Design, Training, knots_of, locate, rows_of
-from dpcmpi.models.dpc.layered.passes import Source, Target
-from dpcmpi.models.dpc.layered.strips import new_vectors
+from dpcmpi.models.dpc.layered.algebra import passes
+from dpcmpi.models.dpc.layered.algebra.covariance import NOTHING, Variances, convolve, variances_at
+from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
+from dpcmpi.models.dpc.layered.geometry.design import (
+    OFFSET,
+    Design,
+    Training,
+    knots_of,
+    locate,
+    rows_of,
+)
 from dpcmpi.models.dpc.study.records import Coordinates
 
 

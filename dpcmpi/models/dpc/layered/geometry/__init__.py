@@ -1,0 +1,1 @@
+"""Where the layers' knots lie, and which of them each row reaches."""

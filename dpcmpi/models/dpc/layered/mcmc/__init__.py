@@ -1,0 +1,1 @@
+"""The posterior, its moves, and the search that tunes them."""
