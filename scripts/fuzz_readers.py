@@ -1,13 +1,15 @@
 """Feed damaged files to the readers. Each must give a result or an InputError, which is status 2.
 
     python scripts/fuzz_readers.py --minutes 10            every parser in turn
+    python scripts/fuzz_readers.py --minutes 10 --jobs 4   four at a time
     python scripts/fuzz_readers.py odv whp --inputs 500 --seed 3
 
 The files are those that the tests write, with bytes, words and lines changed. One input for each
-distinct failure is kept in --keep, where `current` is the input that a crash would leave.
+distinct failure is kept in --keep, where PARSER-current is the input that a crash would leave.
 """
 
 import argparse
+import functools
 import io
 import itertools
 import logging
@@ -19,6 +21,7 @@ import time
 import traceback
 import zipfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +51,7 @@ WORDS = [b"", b"0", b"-1", b"-999", b"1e308", b"-1e308", b"9" * 25, b"nan", b"in
 WORDS += [b"\xff", "²".encode(), b"1,234", b"12:61", b"31/02/2001", b"depth", b"time", b"lat"]
 WORDS += [b"flag", b"pressure", b"year", b"hour", b"time_zone", b"(UTC+99)", b"#", b"//", b"*END*"]
 PATIENCE_SECONDS = 60
+"""Of CPU time, so that a busy machine is not taken for a stuck reader."""
 
 
 class Stuck(BaseException):
@@ -89,7 +93,7 @@ def mutant(data: bytes, rng: np.random.Generator) -> bytes:
 def outcome(path: Path, rng: np.random.Generator) -> str:
     """Whether an input is read or refused, or else the kind and the place of the failure."""
     selection = Selection(**SELECTIONS[rng.integers(len(SELECTIONS)) * rng.integers(2)])
-    signal.alarm(PATIENCE_SECONDS)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE_SECONDS)
     try:
         if rng.random() < 0.1:
             read_points(path, selection)
@@ -102,22 +106,28 @@ def outcome(path: Path, rng: np.random.Generator) -> str:
         last = [frame for frame in frames if "dpcmpi" in frame.filename][-1]
         return f"{type(error).__name__}-{Path(last.filename).stem}-{last.lineno}"
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def fuzz(parser: str, seed: int, seconds: float, inputs: int | None, keep: Path) -> Counter[str]:
-    """The outcomes of one parser's inputs."""
-    rng, path, originals = np.random.default_rng(seed), keep / "current", []
+def fuzz(parser: str, seed: int, seconds: float, inputs: int | None, keep: Path) -> bool:
+    """Print the outcomes of one parser's inputs, and say whether any was a failure."""
+    logging.disable(logging.WARNING)
+    signal.signal(signal.SIGPROF, _give_up)
+    rng, path, originals = np.random.default_rng(seed), keep / f"{parser}-current", []
     for write, count in itertools.product(PARSERS[parser], (1, 2, 4)):
         write(path, writers.random_casts(seed + count, count))
         originals.append(path.read_bytes())
-    outcomes, end = Counter[str](), time.monotonic() + seconds
+    outcomes, end, began = Counter[str](), time.monotonic() + seconds, time.process_time()
     while outcomes.total() < inputs if inputs else time.monotonic() < end:
         path.write_bytes(data := mutant(originals[rng.integers(len(originals))], rng))
         outcomes[found := outcome(path, rng)] += 1
         if found not in ("read", "refused"):
             (keep / f"{parser}-{found}").write_bytes(data)
-    return outcomes
+    spent = time.process_time() - began
+    print(
+        f"{parser}: {outcomes.total():,} inputs in {spent:.0f} CPU s: {dict(outcomes)}", flush=True
+    )
+    return bool(outcomes.keys() - {"read", "refused"})
 
 
 def main() -> int:
@@ -125,6 +135,7 @@ def main() -> int:
     arguments.add_argument("parsers", nargs="*", metavar="PARSER", help=", ".join(PARSERS))
     arguments.add_argument("--minutes", type=float, default=10, help="for each parser")
     arguments.add_argument("--inputs", type=int, help="for each parser, in place of --minutes")
+    arguments.add_argument("--jobs", type=int, default=1, help="parsers at a time")
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("--keep", type=Path, help="default: a new temporary folder")
     given = arguments.parse_args()
@@ -132,13 +143,11 @@ def main() -> int:
         arguments.error(f"no parser {', '.join(unknown)}")
     keep = given.keep or Path(tempfile.mkdtemp(prefix="dpcmpi-fuzz-"))
     keep.mkdir(parents=True, exist_ok=True)
-    logging.disable(logging.WARNING)
-    signal.signal(signal.SIGALRM, _give_up)
-    failed = False
-    for parser in given.parsers or PARSERS:
-        outcomes = fuzz(parser, given.seed, 60 * given.minutes, given.inputs, keep)
-        print(f"{parser}: {outcomes.total():,} inputs: {dict(outcomes)}", flush=True)
-        failed |= bool(outcomes.keys() - {"read", "refused"})
+    run = functools.partial(
+        fuzz, seed=given.seed, seconds=60 * given.minutes, inputs=given.inputs, keep=keep
+    )
+    with ProcessPoolExecutor(given.jobs) as pool:
+        failed = any(list(pool.map(run, given.parsers or PARSERS)))
     if failed:
         print(f"The inputs that failed are in {keep}")
     return int(failed)

@@ -6,6 +6,8 @@ import os
 import resource
 from pathlib import Path
 
+from dpcmpi.errors import InputError
+
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -35,6 +37,12 @@ def allowance() -> tuple[float, float]:
     limits = [(min(os.sysconf("SC_PHYS_PAGES") * page, _group_limit()), resident)]
     limits += [(address_space, mapped)] * (address_space != resource.RLIM_INFINITY)
     return min((limit - used * page, limit) for limit, used in limits)
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than are left, before the system would kill it."""
+    if size > allowance()[0]:
+        raise InputError(f"{shortage()}: {what} need about {size / 1e9:.1f} GB more; {remedy}")
 
 
 def shortage() -> str:

@@ -7,6 +7,8 @@ import pytest
 
 from dpcmpi import InputError, read
 from dpcmpi.cli import main
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.study.squares import is_too_fine
 from dpcmpi.observations import gathering
 from dpcmpi.parallel import memory
 
@@ -60,14 +62,40 @@ def test_a_lack_of_memory_anywhere_is_one_message(monkeypatch):
     assert message.startswith("error: out of memory")
 
 
+@pytest.mark.parametrize("preset", ["layered", "lattice"])
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
+        (["--region", -60, -30, 25, 40, "--spacing", 0.01], "3,000 by 1,500 squares, over the"),
+        (["--region", -48, -38, 28, 38, "--spacing", 0.01, "--period", 1970, 2019], "follows --sp"),
         (["--period", 1600, 2100], "longer than 400 years"),
         (["--region", -100, 0, 0, 60, "--resolution", 0.001], "limit of 30,000,000"),
         (["--region", -100, 0, 0, 60, "--resolution", 0.02], "limit of 500,000,000"),
     ],
 )
-def test_months_and_grids_beyond_their_limits(words, complaint, casts, tmp_path, command):
+def test_sizes_beyond_their_limits(words, complaint, preset, casts, tmp_path, command):
     with pytest.raises(InputError, match=complaint):
-        command("fit", casts, "-o", tmp_path / "run", *words)
+        command("fit", casts, "-o", tmp_path / "run", "--preset", preset, *words)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_single_lattice_has_a_limit_of_knot_months(casts, tmp_path, command):
+    words = ["--region", -48, -38, 28, 38, "--spacing", 0.01, "--resolution", 1]
+    with pytest.raises(InputError, match="knot-months, over the limit of 200,000,000"):
+        command("fit", casts, "-o", tmp_path / "run", "--preset", "lattice", *words)
+
+
+def test_fine_spacings_are_allowed_in_small_regions_and_for_many_rows():
+    assert not is_too_fine(Region(-96, -91, 34, 37), 0.01, rows=100)
+    assert not is_too_fine(globe := Region(-180, 180, -90, 90), 0.25, rows=100)
+    assert is_too_fine(globe, 0.1, rows=6_000_000)
+    assert not is_too_fine(globe, 0.1, rows=7_000_000)
+
+
+@pytest.mark.parametrize(("preset", "cause"), [("layered", "20 rows"), ("lattice", "240 months")])
+def test_a_fit_that_cannot_fit_in_memory_does_not_start(
+    preset, cause, casts, tmp_path, command, monkeypatch
+):
+    monkeypatch.setattr(memory, "allowance", lambda: (1e3, 2e9))
+    with pytest.raises(InputError, match=rf"out of memory.* 2\.0 GB: .*{cause} need about"):
+        command("fit", casts, "-o", tmp_path / "run", "--preset", preset, "--spacing", 1)

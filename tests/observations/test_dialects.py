@@ -104,6 +104,10 @@ def test_what_a_seabird_file_may_lack(text_file, caplog):
     frame = read(seabird(text_file, names, ["1 9"], without="NMEA L", more=typed)).frame
     assert (frame.lon[0], frame.lat[0]) == (-40.25, 30.5)
     assert "counts 2 scans but 1 follow" in caplog.text
+    assert "hemisphere" not in caplog.text
+    typed = ["** Latitude: 30 30.0 N", "** Longitude: 150 15.0"]
+    assert read(seabird(text_file, names, ["1 9"], without="NMEA L", more=typed)).frame.lon[0] > 0
+    assert "the longitude has no hemisphere; E is taken" in caplog.text
     with pytest.raises(InputError, match="line 11 does not hold the 2 values"):
         read(seabird(text_file, names, ["1 9", "2"]))
 

@@ -77,6 +77,10 @@ def test_nines_far_from_an_unknown_quantity_are_warned_of(caplog):
             "ug-at/l",
         ),
         ("umol kg-1", "UMOL/KG", "µmol kg-1", "micromole/kg", "umol.kg^-1", "μmol/Kg"),
+        ("umol kg-1", "1e-6 mol kg-1", "µmol/kg-SW", "umol kg^{-1}", "DOXMZZXX) [umol/kg"),
+        ("m s-1", "m/s", "meters per second", "meter second-1", "m.s^-1"),
+        ("S m-1", "S/m", "mhos/m", "Siemens/metre"),
+        ("uatm", "µatm", "microatmosphere", "micro-atm"),
         ("mg m-3", "mg/m3", "ug/l", "milligram m-3", "µg L**-1"),
         ("mL L-1", "ML/L", "ml l-1", "milliliters per liter"),
     ],
@@ -102,6 +106,7 @@ def test_units_are_compared_wherever_they_are_declared(tmp_path, caplog):
 
 def test_a_scale_beside_a_unit_does_not_hide_it():
     assert values(column("Temperature [IPTS-68, deg F]", [50])) == [10]
+    assert values(column("Temp, °F (LGR S/N: 123)", [41])) == [5]
 
 
 @pytest.mark.parametrize("calendar", ["utc", "julian", "Gregorian"])
@@ -182,6 +187,8 @@ def timed(text_file, header, cells):
         ("Date_Time_PDT", "2001-07-03 19:22:17"),
         ('"Date Time, GMT-07:00"', "2001-07-03 19:22:17"),
         ("time [UTC+5:30]", "2001-07-04 07:52:17"),
+        ("Date,Time (+02:00)", "2001-07-04,04:22:17"),
+        ("time (WEST)", "2001-07-04 03:22:17"),
         ("time (Europe/Oslo)", "2001-07-04 04:22:17"),
         ("time (PST)", "2001-07-04T02:22:17Z"),
         ("time", "2001-07-03 22:22:17 EDT"),
@@ -210,6 +217,14 @@ def test_a_zone_that_is_not_known(text_file, caplog):
     assert read(path, time_zone="America/Halifax").frame.time[0] == WHEN
     path = timed(text_file, "date", "2001-07-01")
     assert read(path, time_zone="+09:00").frame.time[0] == pd.Timestamp("2001-07-01")
+
+
+@pytest.mark.parametrize("name", ["Time (PT)", "Time [ChST]", "time_pacific", "Ship time"])
+def test_a_zone_without_a_known_offset_is_warned_of(name, text_file, caplog):
+    path = timed(text_file, f"date,{name}", "2001-07-03,19:22:17")
+    read(path)
+    assert f"'{name}' gives no known zone" in caplog.text
+    assert read(path, time_zone="America/Los_Angeles").frame.time[0] == WHEN
 
 
 def test_manganese_and_suspended_solids_are_no_times(text_file):

@@ -37,6 +37,10 @@ def flags(values, meanings, numbers=None, **attrs):
         ({"CTDSAL [PSS-78]": VALUES, "CTDSAL [PSS-78]_FLAG_W": [2, 3, 6, 2]}, "salinity", [0, 3]),
         ({"NITRAT": VALUES, "NITRIT": 0, "NITRAT_FLAG_W": [2, 3, 6, 9]}, "nitrate", [0, 2]),
         ({"Depthm": 0, "T_degC": VALUES, "T_qual": [None, 8, 6, 9]}, "temperature", [0, 2]),
+        ({"Depthm": 0, "O2ml_L": VALUES, "O_qual": [None, 8, 6, 9]}, "oxygen", [0, 2]),
+        ({"Depthm": 0, "ChlorA": VALUES, "Chlqua": [None, 8, 4, 9]}, "chlorophyll", [0, 2]),
+        ({"Depthm": 0, "SiO3uM": VALUES, "SiO3qu": [None, 8, 4, 9]}, "silicate", [0, 2]),
+        ({"Depthm": 0, "NH3uM": VALUES, "NH3q": [None, 8, 4, 9]}, "ammonium", [0, 2]),
         ({"fCO2rec [uatm]": VALUES, "fCO2rec_flag": [2, 3, 4, 2]}, "fco2", [0, 3]),
         ({"temp": VALUES, "temp_qartod_results": [1, 2, 3, 4]}, "temperature", [0, 1]),
         ({"temp": VALUES, "qartod_temp_primary_flag": [1, 2, 3, 4]}, "temperature", [0, 1]),
@@ -52,6 +56,24 @@ def test_glodap_has_its_flags_in_f_and_not_in_qc():
     columns = table(oxygen=VALUES, oxygenf=[2, 0, 9, 2], oxygenqc=[0, 1, 1, 1], bottomdepth=4000)
     columns = columns.rename(columns={"lon": "longitude", "lat": "latitude"}).add_prefix("G2")
     assert kept(columns, "oxygen") == kept(columns, "G2oxygen") == [0, 3]
+    assert kept(columns.rename(columns=lambda n: n.replace("oxygen", "sf6")), "sf6") == [0, 3]
+
+
+def test_cchdo_netcdf_keeps_replicates_and_is_not_argo(tmp_path):
+    words = "acceptable_measurement questionable_measurement mean_of_replicate_measurements"
+    both, flag = "N_PROF N_LEVELS", flags([[2, 3, 6, 2]], words, [2, 3, 6])
+    variables = {
+        "expocode": ("N_PROF string4", writers.letters(["33XX"]), {}),
+        "longitude": ("N_PROF", [-40.0], {}),
+        "latitude": ("N_PROF", [30.0], {}),
+        "time": ("N_PROF", [0.0], {"units": "days since 2001-02-03"}),
+        "pressure": (both, [[1.0, 2, 3, 4]], {}),
+        "oxygen": (both, [VALUES], {"ancillary_variables": "oxygen_qc"}),
+        "oxygen_qc": (both, *flag[1:]),
+    }
+    writers.netcdf(path := tmp_path / "bottle.nc", variables)
+    assert kept(path, "oxygen", all_levels=True) == [0, 2, 3]
+    assert list(read(path, variable="oxygen").flag_rules) == ["CF netCDF"]
 
 
 @pytest.mark.parametrize(

@@ -158,6 +158,22 @@ def test_ships_files_survive_a_round_trip(write, level, count, tick, tmp_path, s
 
 
 @SEEDED
+@given(seed=st.integers(0, 2**32))
+def test_argo_profiles_survive_a_round_trip(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    modes, (raw, adjusted) = rng.choice(list("RAD"), 6), rng.uniform(0, 30, (2, 6, 2))
+    flags = rng.choice(list("1234"), (2, 6, 2))
+    flags[:, 0, 0] = "1"
+    texts = ([*map("".join, each)] for each in flags)
+    writers.argo(tmp_path / "float.nc", "".join(modes), raw, adjusted, *texts)
+    is_raw = (modes == "R")[:, None]
+    good = np.isin(np.where(is_raw, *flags), ["1", "2"])
+    frame = read(tmp_path / "float.nc", all_levels=True).frame
+    assert frame.temperature.tolist() == np.where(is_raw, raw, adjusted)[good].tolist()
+    assert frame.pressure.tolist() == np.where(is_raw, [4, 20], [5, 21])[good].tolist()
+
+
+@SEEDED
 @given(seed=st.integers(0, 2**32), attached=st.booleans())
 def test_marine_reports_survive_a_round_trip(tmp_path, seed, attached):
     expected = levels_of(random_casts(seed)).groupby("profile").first().reset_index()
@@ -177,6 +193,12 @@ def test_the_trimming_limit_can_be_moved(text_file):
     path = text_file("".join(writers.imma_report(time, -40, 30, int(f), f) for f in "1357"))
     assert read(path).frame.temperature.tolist() == [1, 3]
     assert read(path, good_flags=[1, 2, 3, 4, 5]).frame.temperature.tolist() == [1, 3, 5]
+
+
+def test_marine_reports_copied_from_a_web_page(text_file):
+    report = writers.imma_report(pd.Timestamp("1950-06-01"), -40, 30, 12, "1")
+    path = text_file(report + report.replace(" 120", " 130").replace(" ", "\xa0"))
+    assert read(path).frame.temperature.tolist() == [12, 13]
 
 
 def test_a_missing_day_goes_mid_month_and_is_counted(text_file, caplog):

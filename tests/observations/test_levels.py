@@ -26,7 +26,11 @@ def series(depth, minutes=10, **columns):
 
 
 @pytest.mark.parametrize(
-    "name", ["DepSM", "Depthm", "G2depth", "Depth water [m]", "water_depth", "GLIDER_DEPTH"]
+    "name",
+    [
+        *("DepSM", "Depthm", "G2depth", "Depth water [m]", "water_depth", "GLIDER_DEPTH"),
+        *("CTDDEPTH", "Niskin depth (m)"),
+    ],
 )
 def test_the_archives_names_for_depth(name):
     assert read(casts(**{name: LEVELS}), depth=100).frame.temperature.tolist() == [10] * 3
@@ -88,8 +92,9 @@ def test_lesser_doubts_are_warnings(caplog):
     caplog.clear()
     assert len(read(casts(time="2001-02", Niveau=LEVELS))) == 9
     assert "--column depth=NAME" in caplog.text
-    assert len(read(casts(depth_bsl=LEVELS)[::3])) == 3
-    assert "if 'depth_bsl' is one" in caplog.text
+    for name in ("depth_bsl", "Dpt", "P (dbar)"):
+        assert len(read(casts(**{name: LEVELS})[::3])) == 3
+        assert f"if '{name}' is one" in caplog.text
 
 
 def test_an_unknown_dimension_is_asked_about(tmp_path):

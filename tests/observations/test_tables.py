@@ -227,6 +227,11 @@ def test_a_quoted_line_break_may_fall_between_pieces(text_file, small_pieces):
     assert (len(observations), observations.dropped) == (50, {})
 
 
+def test_a_line_break_in_the_first_row_does_not_make_it_units(text_file):
+    path = text_file('ship,lon,lat,time,sst\n"Marion\nDufresne",-40,30,2001-02-03,9\n')
+    assert read(path).frame.platform.tolist() == ["Marion\nDufresne"]
+
+
 def test_a_workbook_with_notes_titles_and_typed_cells(tmp_path, text_file):
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])

@@ -2,6 +2,7 @@
 
 import logging
 
+from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid, round_step
 from dpcmpi.geo.region import Region
 from dpcmpi.models.contract import Job, Result
@@ -19,8 +20,12 @@ from dpcmpi.results.tables import write_table
 log = logging.getLogger(__name__)
 
 
-def _choose_resolution(region: Region, spacing: float) -> Choice:
+def _choose_resolution(region: Region, months: int, spacing: float) -> Choice:
     resolution = min(Grid.over(region).resolution, round_step(spacing / 2))
+    try:
+        check_size(Grid.over(region, resolution), months)
+    except InputError as error:
+        raise InputError(f"the maps' grid follows --spacing {spacing:g}, and {error}") from None
     return Choice("resolution", resolution, "from the region's size and the knot spacing")
 
 
@@ -34,10 +39,12 @@ def fit(job: Job[FitOptions]) -> Result | None:
     check_size(Grid.over(study.region, options.resolution), study.months)
     for choice in made:
         choice.announce()
+    if options.spacing and options.resolution is None:  # refuse before the lattices are built
+        _choose_resolution(study.region, study.months, options.spacing)
     layout = samplers.lay_out(study, records, options, ranks)
     made += layout.choices
     if options.resolution is None:
-        made.append(_choose_resolution(study.region, layout.spacing))
+        made.append(_choose_resolution(study.region, study.months, layout.spacing))
         made[-1].announce()
     options = options.replace(**{choice.option: choice.value for choice in made})
     grid = Grid.over(study.region, options.resolution)

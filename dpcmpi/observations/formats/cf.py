@@ -40,7 +40,7 @@ def _dialect(dataset: Dataset) -> str:
     }
     if "POTM_CORRECTED" in names:
         return "EN4"
-    if {"N_PROF", "N_LEVELS"} <= dims:
+    if {"N_PROF", "N_LEVELS"} <= dims and "expocode" not in names:  # CCHDO has these too
         return "Argo"
     if "obslon" in names:
         return DIVAND

@@ -129,6 +129,8 @@ def _take_units(fields: list[Field], lines: Iterator[str], separator: str, reque
         is_comment = line.lstrip('"').startswith(("//", "# "))
         if is_blank_data or (is_comment and (separator == SPACES or len(cells) != len(fields))):
             return 0
+        if _is_wrapped(line):  # a row whose numbers may all be on its next line
+            return 0
         cells[0] = cells[0].lstrip("#/ ")
         place = [cells[roles[role]] for role in ("lon", "lat") if roles.get(role, 1e9) < len(cells)]
         numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]

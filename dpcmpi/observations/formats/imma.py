@@ -60,7 +60,7 @@ def _texts(table: NDArray[np.uint8], first: int, last: int) -> Labels:
 
 def _reports(block: Block, name: str) -> NDArray[np.uint8]:
     """The columns that matter, as bytes. Editors may have trimmed the blanks at a line's end."""
-    lines = block.data.split(b"\n")
+    lines = block.data.replace("\xa0".encode(), b" ").split(b"\n")
     if len(lines[-1].strip()) > 0 and len(lines[-1]) < _FIELDS["sst"][1]:
         raise InputError(f"{name}: line {block.line + len(lines) - 1} is cut short")
     padded = b"".join([line[:_WIDTH].ljust(_WIDTH) for line in lines if line.strip()])

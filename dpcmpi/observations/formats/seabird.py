@@ -86,6 +86,7 @@ class _SeaBird(Delimited):
         self.constants = {
             role: text for role in ("platform", "cruise") for text in self._said(role)[:1]
         }
+        self.doubts: list[str] = []
         self._keep_primary_sensors()
         self._locate()
 
@@ -109,9 +110,14 @@ class _SeaBird(Delimited):
     def _locate(self) -> None:
         roles = names.find_roles(self.header.fields, self.request, strict=False)
         for role, word, sides in (("lat", "Latitude", "NS"), ("lon", "Longitude", "EW")):
-            for text in () if role in roles else reversed(self._said(role)):
+            for text in () if role in roles else self._said(role):
                 with contextlib.suppress(ValueError):
                     self.constants[role] = repr(cell.parse_angle(text, sides))
+                    if not re.search(r"[-+NSEW]|^[\d.,]+$", text.upper()):
+                        self.doubts.append(
+                            f"the {word.lower()} has no hemisphere; {sides[0]} is taken"
+                        )
+                    break
             if role not in roles and role not in self.constants:
                 raise InputError(
                     f"{self.request.name}: the header gives no longitude and latitude that can be "
@@ -123,7 +129,9 @@ class _SeaBird(Delimited):
         with contextlib.suppress(KeyError, ValueError):
             fills.append(float(self.settings["bad_flag"]))
         fields = [*self.header.fields, *map(Field, self.constants)]
-        return Table("Sea-Bird", fields, self.samples, tuple(fills), instrument=self.INSTRUMENT)
+        table = Table("Sea-Bird", fields, self.samples, tuple(fills), instrument=self.INSTRUMENT)
+        table.notes = self.doubts
+        return table
 
     def _columns(self, rows: list[list[str]], columns: Collection[int]) -> dict[int, pa.Array]:
         own = [at for at in columns if at < self.splitter.width]

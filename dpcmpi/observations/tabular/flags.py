@@ -13,7 +13,7 @@ from dpcmpi.observations.tabular.fields import Cells, Field
 from dpcmpi.observations.tabular.names import FLAG_WORDS, split_header
 
 _PLACE_KEYS = ("position_qc", "time_qc", "juld_qc")
-_AFTER = re.compile(rf"(.+?)(?:_(?:{FLAG_WORDS})|qc|flag|(?<=\d)q)")
+_AFTER = re.compile(rf"(.+?)(?:_(?:{FLAG_WORDS})|qc|flag|qua|(?<=\d)qu?)")
 _BEFORE = re.compile(r"(?:qc|qf|q|f|flag|quality|qual)_(?:flag_)?(.+)|qartod_(.+)_primary_flag")
 _BARE = re.compile(rf"(?:{FLAG_WORDS})(?:_\d+)?")
 _FLAG_LIKE = re.compile(r"(^|_)(flags?|qc|qf|qual|quality|qartod)(_|\d|$)")

@@ -98,12 +98,14 @@ def unit_of(field: Field, role: str) -> str:
     """The unit that a column declares, in any of the usual places."""
     key, bracketed = split_header(field.name)
     match = match_role(role, key) if role in TERMS else None
-    return field.unit or bracketed or (match[1] if match else "")
+    declared = [unit for unit in (field.unit, bracketed, match and match[1]) if unit]
+    known = (unit for unit in declared if units.is_unit(role, unit))  # brackets may hold a remark
+    return next(known, declared[0] if declared else "")
 
 
 def zone_of(field: Field) -> str:
     """The time zone that a column declares."""
-    return zones.named_in(f"{field.name} {field.unit}")
+    return zones.named_in(f"{field.name} ({field.unit})")
 
 
 def names_position(headers: Sequence[str], request: Request) -> bool:
@@ -121,6 +123,7 @@ def _named(fields: Sequence[Field], name: str) -> list[int]:
         lambda field: field.name.strip() == name.strip(),
         lambda field: key_of(field.name) == key_of(name),
         lambda field: split_header(field.name)[0] == key_of(name),
+        lambda field: key_of(field.name) == f"g2{key_of(name)}",  # GLODAP's prefix
         lambda field: _NUMBERED.fullmatch(field.name) and key_of(field.title) == key_of(name),
     )
     for test in tests if name else ():

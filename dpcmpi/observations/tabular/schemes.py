@@ -31,6 +31,7 @@ _NUMBERED_ALIKE = ("argo", "seadatanet", "oceansites", "gtspp", "igoss")
 _GOOD = re.compile(
     r"(probably_|appears_)?(good|correct(?!able)|accept|pass|valid|ok(ay)?(_|$)|best|excellent)"
     r"|(value|data|quality)_(is_)?(good|ok)|high_quality|no_(known_)?(problem|error)"
+    r"|(mean|median)_of_replicate"
 )
 _UNTESTED = re.compile(
     r"nominal|unknown|no_?qc|no_quality_control|un(checked|tested|evaluated)"
@@ -83,6 +84,6 @@ def implied(key: str, keys: Collection[str]) -> str | None:
         return "GHRSST"
     if key == "fco2rec_flag" or (is_glodap(keys) and key.endswith("f") and key[:-1] in keys):
         return "WOCE"
-    if "depthm" in keys and key.endswith(("_qual", "q")):
+    if "depthm" in keys and key.endswith(("_qual", "qua", "qu", "q")):
         return "CalCOFI"
     return None

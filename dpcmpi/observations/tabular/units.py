@@ -60,14 +60,16 @@ _STANDARD = {"temperature": "degree_Celsius", "salinity": "1", "depth": "m", "pr
 _SPELLINGS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("dbar", "dbars", "decibar", "decibars"), "dbar"),
-    **dict.fromkeys(("m/s", "m s-1", "m.s-1"), "m s-1"),
-    **dict.fromkeys(("uatm", "microatm", "microatmospheres"), "uatm"),
+    **{"m/s": "m s-1", "cm/s": "cm s-1", "s/m": "S m-1", "ms/cm": "mS cm-1", "uatm": "uatm"},
     **dict.fromkeys(("%", "percent", "percnt"), "percent"),
 }
 _PREFIXES = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3}
 _WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "grams?": "g"}
 _WORDS |= {"lit(er|re)s?|dm-?3": "l", "molar": "mol/l", "moles?|g.?at(oms?)?": "mol"}
-_WORDS |= {"cubic.met(er|re)": "m3", "[ _]per[ _]": "/", r"\^|\*\*": ""}
+_WORDS |= {"cubic.met(er|re)": "m3", "[ _]per[ _]": "/", r"[\^{}]|\*\*": "", "cm3": "ml"}
+_WORDS |= {"centi": "c", "met(er|re)s?": "m", "sec(ond)?s?|siemens|mhos?": "s"}
+_WORDS |= {"-?atmospheres?|-atm": "atm", "[-_ ]?(sw|sea.?water)$": ""}
+_WORDS |= {"^(1e|10)-0?6[ .*]*(?=mol)": "u", "^(1e|10)-0?3[ .*]*(?=mol)": "m"}
 _CONCENTRATION = re.compile(
     r"([pnumk]?)[ _]?(mol|g|l|m(?=/kg|_kg))(?:[ _]*/[ _]*|[ ._*·]+)(kg|l|m(?=[-_]?3))(?:[-_]?[13])?"
 )
@@ -105,6 +107,7 @@ def is_air_pressure(unit: str) -> bool:
 
 def tidy(unit: str, quantity: str = "") -> str:
     """One spelling for the usual ways of writing a unit: that of UDUNITS, if the unit is known."""
+    unit = re.sub(r".*\)\s*\[", "", unit)  # of "Oxygen (a code) [ml/l]"
     cased = unicodedata.normalize("NFKC", unit).strip().replace("μ", "u").replace("−", "-")
     text = cased.casefold().replace("μ", "u")
     if re.fullmatch("[pnum]m", text) and (quantity or re.fullmatch("[pnum]M|UM", cased)):
@@ -118,7 +121,12 @@ def tidy(unit: str, quantity: str = "") -> str:
         amount = {"l": "L", "m": "mol"}.get(match[2], match[2])
         prefix = "u" if match[0].startswith("mm_") else match[1]  # Sea-Bird's Mm/Kg
         return f"{prefix}{amount} {_PER[match[3]]}"
-    return re.sub(r"[ .]([a-z]+)-(\d)", r"/\1\2", text.replace("^", "")).removesuffix("1") or text
+    return _SPELLINGS.get(_slashed(short)) or _slashed(text) or text
+
+
+def _slashed(unit: str) -> str:
+    """With m s-1 as m/s."""
+    return re.sub(r"[ .]([a-z]+)-(?:1|(\d))", r"/\1\2", unit.replace("^", ""))
 
 
 def _size(unit: str) -> tuple[str, bool, int] | None:

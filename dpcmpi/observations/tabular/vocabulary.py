@@ -49,7 +49,7 @@ QUANTITIES = {
     ),
     "oxygen": Term(
         "oxygen | dissolved_oxygen oxygen_concentration o2 oxy doxy dox[12] ctdoxy ctdoxygen"
-        " sbeox0 | do doxy_adjusted",
+        " sbeox0 | do doxy_adjusted | o",
         _solute("(dissolved_molecular_)?oxygen")
         + " (mass_concentration|volume_fraction)_of_oxygen_in_sea_water",
         r"DOXY\w{4} DOXM\w{4} DOKG\w{4}",
@@ -61,7 +61,9 @@ QUANTITIES = {
     "nitrite": Term(
         "nitrite | nitrit no2 ntri ntiw", _solute("nitrite"), r"NTRI\w{4}", span=(-5, 900)
     ),
-    "ammonium": Term("ammonium | nh4 amon", _solute("ammonium"), r"AMON\w{4}", span=(-5, 9000)),
+    "ammonium": Term(
+        "ammonium | nh4 amon | nh3", _solute("ammonium"), r"AMON\w{4}", span=(-5, 9000)
+    ),
     "phosphate": Term(
         "phosphate | phspht po4 phos phow", _solute("phosphate"), r"PHOS\w{4}", span=(-5, 900)
     ),
@@ -141,7 +143,7 @@ ROLES = {
     "depth": Term(
         "depth | deph dep obsdepth deph_corrected adepzz01 tiefe profondeur profundidad"
         " profundidade profondità diepte djup dybde depth_below_surface depthm dep_sm"
-        " (glider|bottle|btl|measurement|instrument|actual)_depth"
+        " (glider|bottle|btl|niskin|ctd|measurement|instrument|actual|collection)_depth"
         " | z altitude dep_fm dep_s r_depth"
         " | (nominal|target|planned|standard)_depth depth_(nominal|nom|target)",
         "depth altitude",

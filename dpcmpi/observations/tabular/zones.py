@@ -10,19 +10,21 @@ from numpy.typing import NDArray
 
 UTC, LOCAL = "utc", "local"
 
-_HOURS = dict.fromkeys(("utc", "gmt", "ut", "z", "zulu"), 0.0)
+_HOURS = dict.fromkeys(("utc", "gmt", "ut", "z", "zulu", "wet"), 0.0)
 _HOURS |= {"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "cdt": -5, "est": -5, "edt": -4, "adt": -3}
 _HOURS |= {"akst": -9, "akdt": -8, "hst": -10, "nst": -3.5, "ndt": -2.5, "brt": -3}
 _HOURS |= {"cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "sast": 2}
 _HOURS |= {"sgt": 8, "hkt": 8, "awst": 8, "jst": 9, "kst": 9, "acst": 9.5, "acdt": 10.5}
-_HOURS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_HOURS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "west": 1, "wib": 7, "wita": 8}
 AMBIGUOUS = {
     "cst": "Central North America's or China's",
     "ast": "Atlantic Canada's or Arabia's",
     "bst": "Britain's or Bangladesh's",
     "ist": "India's, Ireland's or Israel's",
 }
-_LOCAL_WORDS = (LOCAL, "loc", "lt", "lst", "ldt")
+_REGIONS = ("pacific", "mountain", "central", "eastern", "western", "atlantic", "alaska")
+_LOCAL_WORDS = (LOCAL, "loc", "lt", "lst", "ldt", "ship", "solar", *_REGIONS)
+_UNLISTED = re.compile(r"[(\[]\s*[A-Z][A-Za-z]{0,2}T\s*[)\]]")  # as in (PT) or (ChST)
 _WORDS = "|".join([*_HOURS, *AMBIGUOUS, *_LOCAL_WORDS])
 _OFFSET = r"([+-])\s*(\d\d?)(?::?(\d\d))?"
 
@@ -36,7 +38,8 @@ def named_in(header: str) -> str:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower().replace("−", "-")
     if "since" in text:
         return ""
-    if offset := re.search(rf"(?<![a-z])(?:utc|gmt)\s*{_OFFSET}", text):
+    bracketed = r"(?<=[(\[])[+-]\d\d:?\d\d(?=[)\]])"
+    if offset := re.search(rf"(?<![a-z])(?:utc|gmt)\s*{_OFFSET}|{bracketed}", text):
         return offset[0] if offset_of(offset[0]) else UTC
     words = [word for word in re.findall("[a-z]+", text) if re.fullmatch(_WORDS, word)]
     zones = [word for word in words if word not in _LOCAL_WORDS]
@@ -44,7 +47,7 @@ def named_in(header: str) -> str:
         return UTC if _HOURS.get(zones[0]) == 0 else zones[0]
     if place := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", header):
         return place[0] if is_zone(place[0]) else LOCAL * bool(words)
-    return LOCAL * bool(words)
+    return LOCAL * bool(words or _UNLISTED.search(header))
 
 
 def offset_of(zone: str) -> float | None:

@@ -10,7 +10,7 @@ from dpcmpi.models.dpc.lattice.data.partition import sweep_work
 from dpcmpi.models.dpc.lattice.data.strip import scatter
 from dpcmpi.models.dpc.lattice.fitted import FittedLattice
 from dpcmpi.models.dpc.lattice.holdout import predict_held_out
-from dpcmpi.models.dpc.lattice.plan import plan
+from dpcmpi.models.dpc.lattice.plan import KNOT_MONTH_BYTES, plan
 from dpcmpi.models.dpc.lattice.sampler import LatticeSampler
 from dpcmpi.models.dpc.lattice.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.options import FitOptions
@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.study.choices import choose_strips
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.models.dpc.validation.holdout import Length
+from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.folder import RunFolder
@@ -48,6 +49,12 @@ class LatticeLayout:
         teams = Teams.of(
             ranks, choose_strips(work, chains, ranks.size, self.options.strips), chains
         )
+        with ranks.together():
+            memory.require(
+                KNOT_MONTH_BYTES[lattice.reach] * lattice.knots * study.months / teams.size,
+                f"{lattice.knots:,} knots in {study.months:,} months",
+                "use a wider --spacing, a shorter --period, or more ranks and --strips",
+            )
         log.info(
             "%d knots, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(lattice.knots, study.months, chains, teams.count, teams.size),

@@ -17,13 +17,14 @@ from dpcmpi.models.dpc.layered.draws.field import Training
 from dpcmpi.models.dpc.layered.fitted import FittedLayers
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
 from dpcmpi.models.dpc.layered.mcmc.posterior import SMALLEST_ERROR
-from dpcmpi.models.dpc.layered.plan import choose_teams, plan
+from dpcmpi.models.dpc.layered.plan import ROW_BYTES, STRIP_ROW_BYTES, choose_teams, plan
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import Forecast
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, Scale, scale_of
 from dpcmpi.models.dpc.validation.holdout import Length
+from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.folder import RunFolder
@@ -109,9 +110,13 @@ class LayeredLayout:
     def scatter(
         self, records: Records
     ) -> Callable[[FitOptions, RunFolder], tuple[FittedLayers, Outcome]]:
-        prepared, chains, ranks = self._prepared(records), self.options.chains, self.ranks
-        rows = prepared[2].key.size
+        chains, ranks = self.options.chains, self.ranks
+        rows = sum(ranks.allgather(records.key.size))
         teams = Teams.of(ranks, *choose_teams(rows, chains, ranks.size, self.options.strips))
+        with ranks.together():
+            size = rows * (ROW_BYTES + STRIP_ROW_BYTES / teams.size)
+            memory.require(size, f"{rows:,} rows", "--preset lattice needs far less")
+        prepared = self._prepared(records)
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(len(self.basis.layers), self.study.months, chains),

@@ -24,6 +24,7 @@ from dpcmpi.models.dpc.study.records import (
     scale_of,
     to_records,
 )
+from dpcmpi.models.dpc.study.squares import check_spacing
 from dpcmpi.models.dpc.study.terms import Terms
 from dpcmpi.observations.inland import FARTHEST_INLAND_KM, near_water
 from dpcmpi.observations.table import Observations
@@ -120,6 +121,8 @@ def prepare(
             f"the period {first}-{last} is longer than {MAX_YEARS} years; check the dates with "
             "`dpcmpi inspect`, or narrow it with --period"
         )
+    if options.spacing:
+        check_spacing(region, options.spacing, sum(ranks.allgather(len(frame))))
     check_base_period(options.base_period, first, last)
     sea = _water(options, ranks)
     scale = scale_of(frame[variable].to_numpy(np.float64), ranks)

@@ -10,10 +10,13 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from dpcmpi.errors import InputError
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask
 from dpcmpi.geo.region import Region
 
+MAX_SQUARES = 1_500_000
+"""Or one a row, if that is more. The globe at 0.25 degrees has a million."""
 POND_PIXELS = 30
 """An enclosed water smaller than this, and than a twentieth of a square, counts as land."""
 
@@ -59,6 +62,22 @@ class Squares(NamedTuple):
     def degrees(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
         """The inverse of `position`."""
         return self.west + x * self.width, self.south + y * self.height
+
+
+def is_too_fine(region: Region, spacing: float, rows: int) -> bool:
+    """Whether a spacing makes more squares than any lattice may have."""
+    squares = Squares.over(region, spacing)
+    return squares.columns * squares.rows > max(MAX_SQUARES, rows)
+
+
+def check_spacing(region: Region, spacing: float, rows: int) -> None:
+    if is_too_fine(region, spacing, rows):
+        squares = Squares.over(region, spacing)
+        raise InputError(
+            f"--spacing {spacing:g} parts the region into {squares.columns:,} by {squares.rows:,} "
+            f"squares, over the limit of {max(MAX_SQUARES, rows):,} for {rows:,} rows; "
+            "use a wider spacing (it is in degrees), or a smaller --region"
+        )
 
 
 class CellRaster(NamedTuple):

@@ -11,6 +11,7 @@ from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.models.dpc.study.squares import is_too_fine
 
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
 CELLS_PER_ROOT_ROW = 12
@@ -36,6 +37,7 @@ def choose_spacing(study: Study, rows: Coordinates) -> Choice:
     places = rows._replace(lon=sites.real, lat=sites.imag)
     budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if study.terms.anomalies else math.inf
     rungs = [each for each in LADDER if each <= extent(study.region) / 8] or LADDER[-1:]
+    rungs = [each for each in rungs if not is_too_fine(study.region, each, rows.lon.size)]
     for coarser, spacing in zip([rungs[0], *rungs], rungs, strict=False):
         cells = _occupied(study.region, places, spacing)
         if cells > budget:
