@@ -131,6 +131,23 @@ def test_an_ancillary_flag_without_a_meaning_neither_drops_nor_passes_unseen(poi
     assert "not applied: 'b'" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("ancillary", "attrs"),
+    [
+        ("", {"long_name": "Quality flag for temperature"}),
+        ("", {"long_name": "TEMPERATURE QUALITY"}),
+        ("x", {"flag_values": np.int8([0, 1]), "flag_meanings": "unflagged bad"}),
+        ("x", {"flag_masks": np.int8([1, 2]), "flag_meanings": "spike stuck"}),
+    ],
+)
+def test_flags_known_only_by_their_description(ancillary, attrs, points_file, caplog):
+    value = ("obs", VALUES, {"ancillary_variables": ancillary})
+    path = points_file(temp=value, x=("obs", np.int8([0, 1, 0, 1]), attrs))
+    assert kept(path) == [0, 1, 2, 3]
+    assert "the flags in 'x' are not applied" in caplog.text
+    assert kept(path, good_flags=0) == [0, 2]
+
+
 def test_the_conventions_give_the_scheme(points_file):
     path = points_file(TEMP=("obs", VALUES, {}), TEMP_QC=("obs", np.int8([0, 1, 3, 4]), {}))
     with netCDF4.Dataset(path, "a") as file:

@@ -139,6 +139,17 @@ def test_a_height_above_the_bed_and_an_empty_depth_are_no_axis(tmp_path):
     assert len(read(path)) == 6
 
 
+def test_a_depth_that_only_attributes_tell_of_is_warned_of(points_file, caplog):
+    values = [9.0, 8, 7, 6]
+    read(points_file(temp=("obs", values, {"sensor_depth": 2.0, "water_depth": 900.0})))
+    assert "its attribute" not in caplog.text
+    read(points_file(temp=("obs", values, {"sensor_depth": 500.0})))
+    assert "sensor_depth is 500.0, but no variable gives a depth" in caplog.text
+    height = ("", -50.0, {"standard_name": "height", "positive": "up"})
+    read(points_file(temp=("obs", values, {}), alt=height))
+    assert "if 'alt' is one" in caplog.text
+
+
 def test_a_moored_sensor_gives_every_sample_near_its_level():
     table = series([0, 0, 95.2, 96.6, 95.9, 96.3, 95.5, 96.8, 101.5], minutes=60)
     observations = read(table, depth=96)

@@ -13,6 +13,9 @@ from dpcmpi.observations.tabular.units import conversion
 from dpcmpi.observations.tabular.vocabulary import meaning_of_code
 
 _CF_ROLES = {"profile_id": "profile", "trajectory_id": "cruise", "timeseries_id": "station"}
+_SENSOR_DEPTH = re.compile(
+    r"(?i)((sensor|inst|instrument)_)?(nominal_)?(?<=_)depth|geospatial_vertical_min"
+)
 
 
 def describe(name: str, attrs: Mapping[str, Any]) -> Field:
@@ -21,6 +24,7 @@ def describe(name: str, attrs: Mapping[str, Any]) -> Field:
     field = Field(name, str(attrs.get("units", "")).strip(), _meaning(text))
     field.title, field.positive = text.get("long_name", ""), text.get("positive", "").lower()
     field.meanings = _flag_meanings(attrs)
+    field.tells_faults = schemes.tells_faults(str(attrs.get("flag_meanings", "")))
     as_letters = field.meanings.get("49", "").startswith("good")
     if name.endswith("SEADATANET_QC") or as_letters:
         return schemes.with_scheme(field, "SeaDataNet")
@@ -29,6 +33,18 @@ def describe(name: str, attrs: Mapping[str, Any]) -> Field:
     elif text.get("standard_name") == "aggregate_quality_flag":
         return schemes.with_scheme(field, "QARTOD")
     return field
+
+
+def stated_depth(attrs: Mapping[str, Any]) -> list[str]:
+    """A warning, if attributes put values that have no vertical coordinate well under water."""
+    for name, value in attrs.items():
+        number = re.match(r"-?\d+\.?\d*", str(value))
+        if _SENSOR_DEPTH.fullmatch(name) and number and 10 < abs(float(number[0])) < 9999:
+            return [
+                f"its attribute {name} is {number[0]}, but no variable gives a depth, so the rows "
+                "are taken to be at the chosen level; leave the file out if they are not"
+            ]
+    return []
 
 
 def _meaning(text: Mapping[str, str]) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.batch import VERTICAL, Batch, Pieces, Request
-from dpcmpi.observations.formats.attributes import describe
+from dpcmpi.observations.formats.attributes import describe, stated_depth
 from dpcmpi.observations.formats.flatten import ALIGNED, Geometry, Indices
 from dpcmpi.observations.formats.netcdf import Dataset, Variable
 from dpcmpi.observations.tabular import dates, schemes
@@ -109,6 +109,8 @@ class Flattened:
         table.usual_fills = self.dialect not in ("Argo", "SeaDataNet netCDF")
         self.layout = Layout(table, request)
         self._check_dimensions()
+        if values and not {*self.layout.roles, *request.selection.column} & set(VERTICAL):
+            self.layout.notes += stated_depth({**dataset.attrs, **values[0].attrs})
 
     def _settle_calendar(self, column: int) -> list[str]:
         time = self.variables[column]

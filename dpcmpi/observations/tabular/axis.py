@@ -27,7 +27,7 @@ _MOST_COLUMNS = 100
 _DEPTH_LIKE = re.compile(
     r"dep(th|h)|tiefe|profond|profund|(^|_)(press?|pressure|prs|dpt|dpth|prof|level|z)(_|$)"
 )
-_NOT_DEPTH = re.compile("bottom|air|atm|baro|(sea|water|quality)_level|topo|floor|max|mld")
+_NOT_DEPTH = re.compile("bottom|air|atm|baro|(sea|water|quality)_level|topo|floor|max|mld|wind")
 
 
 class Axis:
@@ -159,7 +159,7 @@ class Axis:
             known = any(names.match_role(role, key) for role in VERTICAL)
             other = names.NOT_THE_SAMPLE.search(f"{key} {field.title}".replace("_", " "))
             other = other or _NOT_DEPTH.search(f"{key} {field.meaning}")
-            alike = _DEPTH_LIKE.search(key) or units.tidy(unit) == "dbar"
+            alike = _DEPTH_LIKE.search(key) or units.tidy(unit) == "dbar" or field.positive
             if alike and not (known or other or units.is_air_pressure(unit)):
                 found.append(at)
         return found

@@ -37,6 +37,8 @@ class Field:
     """Of a flag column: the flags that its scheme accepts, if known."""
     meanings: dict[str, str] = field(default_factory=dict)
     """Of a flag column: what the file says each flag means."""
+    tells_faults: bool = False
+    """Whether some of its flags or bits are described as marking faulty values."""
 
 
 @dataclass

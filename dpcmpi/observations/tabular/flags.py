@@ -14,15 +14,20 @@ from dpcmpi.observations.tabular.names import FLAG_WORDS, split_header
 
 _PLACE_KEYS = ("position_qc", "time_qc", "juld_qc")
 _AFTER = re.compile(rf"(.+?)(?:_(?:{FLAG_WORDS})|qc|flag|qua|(?<=\d)qu?)")
-_BEFORE = re.compile(r"(?:qc|qf|q|f|flag|quality|qual)_(?:flag_)?(.+)|qartod_(.+)_primary_flag")
+_BEFORE = re.compile(
+    r"(?:qc|qf|q|f|flag|quality|qual)_(?:flags?_)?(?:for_|of_)?(.+)|qartod_(.+)_primary_flag"
+)
 _BARE = re.compile(rf"(?:{FLAG_WORDS})(?:_\d+)?")
 _FLAG_LIKE = re.compile(r"(^|_)(flags?|qc|qf|qual|quality|qartod)(_|\d|$)")
+_FLAG_TITLE = re.compile(r"\bflags?\b|\b(quality|qc)$", re.IGNORECASE)
 
 
 def is_flag_like(field: Field) -> bool:
     """Whether a column's name or description suggests quality flags."""
     return bool(
         field.good
+        or field.tells_faults
+        or _FLAG_TITLE.search(field.title)
         or re.search("(status|quality)_flag", field.meaning)
         or _FLAG_LIKE.search(split_header(field.name)[0])
     )
@@ -100,6 +105,8 @@ class Flags:
         if schemes.is_glodap(self.keys):  # whose qc columns tell of adjustments, not of quality
             return self.keys.get(key[:-1]) if key.endswith("f") else None
         match = _BEFORE.fullmatch(key) or _AFTER.fullmatch(key)
+        if not match and _FLAG_TITLE.search(title := self.fields[flag].title):
+            match = _BEFORE.fullmatch(names.key_of(title)) or _AFTER.fullmatch(names.key_of(title))
         stem = match[match.lastindex or 0] if match else ""
         if stem and (named := self._with_stem(stem)) is not None:
             return named

@@ -37,6 +37,9 @@ _UNTESTED = re.compile(
     r"nominal|unknown|no_?qc|no_quality_control|un(checked|tested|evaluated)"
     r"|(quality_|qc_)?not_(evaluated|checked|tested|assessed|performed|applied)"
 )
+_FAULTY = re.compile(
+    r"(?<![a-z])(bad|fail|suspect|spike|stuck|invalid|reject|questionable|doubt|erroneous)"
+)
 _MENDED = re.compile(r"(value_)?(changed|modified|corrected|interpolated|estimated)")
 
 
@@ -49,6 +52,11 @@ def good_meanings(meanings: Mapping[str, str]) -> frozenset[str] | None:
     good = [flag for flag, text in meanings.items() if _GOOD.match(_meaning(text))]
     untested = [flag for flag, text in meanings.items() if _UNTESTED.match(_meaning(text))]
     return frozenset(["", *good, *untested]) if good else None
+
+
+def tells_faults(meanings: str) -> bool:
+    """Whether CF's `flag_meanings` speak of faulty values, and not of modes or kinds."""
+    return bool(_FAULTY.search(meanings.lower()))
 
 
 def good_place(field: Field) -> frozenset[str] | None:
