@@ -29,7 +29,7 @@ TRANSECT = {
 SURFACES = {"1000 dbar": {"pressure": 1000}, "sigma_1 32.0": {"isopycnal": 32.0}}
 MODELS = {
     "the paper's nu": {},
-    "the paper's nu, no period levels": {"period_levels": False},
+    "the paper's nu, with period levels": {"period_levels": True},
     "default nu": {"nu": None},
 }
 
@@ -72,7 +72,8 @@ def transect(folder: Path) -> None:
 
 def sensitivity(folder: Path) -> None:
     """The paper's Figure 15: little sign of warming on the isopycnal, whatever nu and the bins."""
-    with fitted(folder / "hydro_24n.csv.gz", isopycnal=32.0, sensitivity=True, **TRANSECT) as run:
+    asked = {"isopycnal": 32.0, "sensitivity": True, "period_levels": True}
+    with fitted(folder / "hydro_24n.csv.gz", **asked, **TRANSECT) as run:
         for row in run.summary["sensitivity"]:
             print(f"{row['variant']}: {spelled(row['contrast'])}")
         print(f"without the end bins: {spelled(run.summary['contrasts']['transect_interior'])}")

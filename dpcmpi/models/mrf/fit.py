@@ -59,19 +59,23 @@ def _contrasts(problem: Problem, options: MrfOptions, series: Arrays) -> dict[st
     return {"contrast": each[questions.main] | about, "contrasts": each}
 
 
+def _pinned(problem: Problem) -> str:
+    """The warning for a time nu that leaves the data no say in how a bin changes."""
+    cause = f"A time nu of {problem.nu[2]:g} ties the periods so tightly that"
+    remedy = f"Leave out --nu to use the {problem.freer_time_nu:g} that the data suggest"
+    if problem.sampler.priors.step:
+        return (
+            f"{cause} only a change shared by the whole region can show, through the period "
+            f"levels, and its interval ignores regional differences. {remedy}."
+        )
+    return (
+        f"{cause} the prior pins the field, and almost no change can show, whatever the data say. "
+        f"{remedy}, or add --period-levels to let the whole map rise or fall."
+    )
+
+
 def _warnings(problem: Problem, seasonal_share: float) -> list[str]:
-    found = []
-    if problem.freer_time_nu:
-        effect = (
-            "only a change shared by the whole region can show, through period levels, which the "
-            "published model (--no-period-levels) lacks"
-            if problem.sampler.priors.step
-            else "almost no change can show"
-        )
-        found.append(
-            f"A time nu of {problem.nu[2]:g} ties the periods so tightly that {effect}. The data "
-            f"suggest {problem.freer_time_nu:g}; leave out --nu to use that."
-        )
+    found = [_pinned(problem)] if problem.freer_time_nu else []
     if seasonal_share > _SEASONAL:
         found.append(
             f"A seasonal cycle, which this model lacks, makes up {seasonal_share:.0%} of the "

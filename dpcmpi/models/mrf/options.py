@@ -36,7 +36,7 @@ class MrfOptions(Selection, Sampling, MapOptions):
     period_levels: bool | None = option(
         None,
         "Let the whole map rise or fall between periods, which the published model does not. "
-        "Default: only if the time nu is so small that it would erase every change.",
+        "Default: off.",
         MODEL,
     )
     transect: float | None = option(

@@ -115,8 +115,7 @@ class Problem(NamedTuple):
         suggested = default_nu(graph, data)
         nu = options.nu or suggested
         freer = suggested[2] if bins.periods > 1 and nu[2] * _STIFF < suggested[2] else None
-        levels = freer is not None if options.period_levels is None else options.period_levels
         step = 0.5, 0.5 * (_STEP_SCALE * float(points.value.std())) ** 2
         edges = EdgePrior.of(graph, np.array(nu), _FLOOR * np.array(nu))
-        priors = Priors(edges, step if levels and bins.periods > 1 else None)
+        priors = Priors(edges, step if options.period_levels and bins.periods > 1 else None)
         return cls(bins, nu, site, FieldSampler(graph, priors, data, ask(options, bins)), freer)

@@ -13,7 +13,7 @@ def contrast(shared, out, **options):
     return dpcmpi.mrf(data, out, **TRANSECT | SHORT | options).summary["contrast"]
 
 
-@pytest.mark.parametrize("changes", [{}, {"nu": None}], ids=["the paper's nu", "default nu"])
+@pytest.mark.parametrize("changes", [{"period_levels": True}, {"nu": None}], ids=["levels", "nu"])
 def test_1000_dbar_warmed_and_the_isopycnal_much_less(shared, tmp_path, changes):
     isobar = contrast(shared, tmp_path / "isobar", pressure=1000, **changes)
     isopycnal = contrast(shared, tmp_path / "isopycnal", isopycnal=32.0, **changes)

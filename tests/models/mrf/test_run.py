@@ -85,13 +85,15 @@ def test_residuals_grow_with_distance_when_bins_are_too_coarse(tmp_path):
     assert sizes[-1] > 2 * sizes[0]
 
 
-@pytest.mark.parametrize("levels", [False, None])
+@pytest.mark.parametrize("levels", [None, True])
 def test_a_tiny_time_nu_hides_a_small_shared_change_without_period_levels(tmp_path, levels):
     data = stations(600).eval("temperature = temperature - 0.4 * (time.dt.year >= 1976)")
     settings = SMALL | {"nu": (0.01, 0.01, 1e-8), "draws": 50, "contrast": (1970, 1981)}
     summary = dpcmpi.mrf(data, tmp_path, period_levels=levels, **settings).summary
-    assert (summary["contrast"]["mean"] > 0.03) == summary["period_levels"] == (levels is None)
-    assert any("ties the periods" in warning for warning in summary["warnings"])
+    assert (summary["contrast"]["mean"] > 0.03) == summary["period_levels"] == bool(levels)
+    (warning,) = (each for each in summary["warnings"] if "ties the periods" in each)
+    assert "Leave out --nu" in warning
+    assert ("pins the field" in warning) == ("add --period-levels" in warning) == (not levels)
 
 
 def test_land_bins_are_left_out_and_a_seasonal_cycle_is_flagged(tmp_path):
