@@ -1,13 +1,21 @@
-"""The project's numba settings."""
+"""The project's numba settings.
+
+The cache and the sealed compiler extend numba's internals, so an untested numba gets neither.
+"""
 
 import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-from numba.core import config
 
-from dpcmpi.numerics.cache import Cache, SealedCompiler
+from dpcmpi.numerics.numba_versions import admit_untested, is_tested
+
+_TESTED, _DISABLED = is_tested(), getattr(numba.config, "DISABLE_JIT", False)
+if _TESTED:
+    from dpcmpi.numerics.cache import Cache, SealedCompiler
+elif not _DISABLED:
+    admit_untested()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,8 +25,11 @@ _VECTOR_FLAGS = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def _compile(function: Function, **settings: Any) -> Function:
+    if not _TESTED:
+        settings.pop("_nrt", None)
+        return numba.njit(error_model="numpy", **settings)(function)
     compiled = numba.njit(error_model="numpy", pipeline_class=SealedCompiler, **settings)(function)
-    if not getattr(config, "DISABLE_JIT", False):
+    if not _DISABLED:
         with contextlib.suppress(RuntimeError):  # nowhere to write: compile on every start
             compiled._cache = Cache(function)
     return compiled

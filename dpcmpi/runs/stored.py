@@ -49,7 +49,8 @@ class StoredRun:
         """The draws, in ArviZ's layout."""
         if not (self.folder / "posterior.nc").exists():
             raise InputError(f"{self.path}: this run has no draws")
-        return xr.load_datatree(self.folder / "posterior.nc", engine="netcdf4")
+        with xr.open_datatree(self.folder / "posterior.nc", engine="netcdf4") as tree:
+            return tree.load()
 
     @functools.cached_property
     def truth(self) -> xr.Dataset | None:

@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from dpcmpi.errors import InputError
-from dpcmpi.numerics.cache import cache_folder
+from dpcmpi.numerics.numba_versions import is_tested, untested_notice
 from dpcmpi.parallel import environment, launcher
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import NO_LIBRARY, library_name, load_mpi, world
@@ -46,6 +46,7 @@ def examine() -> Examination:
     _library(found, load_mpi())
     _ranks(found, ranks)
     _machine(found, ranks)
+    _cache(found)
     return found
 
 
@@ -138,7 +139,6 @@ def _machine(found: Examination, ranks: Communicator) -> None:
         "cores": len(environment.cores()),
         "vector instructions": " ".join(vectors) or "none",
     }
-    found.facts["cache"] = str(cache_folder() or "none")
     if ranks.size > 1 and found.facts["threads"] > 1:
         found.advice.append(
             "Each rank has several BLAS threads, which compete for the cores; unset "
@@ -149,6 +149,16 @@ def _machine(found: Examination, ranks: Communicator) -> None:
             f"The hosts have different CPUs ({', '.join(sorted(kinds))}), so the draws depend on "
             "which rank does what. Ask for one kind of node to make them repeatable."
         )
+
+
+def _cache(found: Examination) -> None:
+    if not is_tested():
+        found.facts["cache"] = "none"
+        found.advice.append(untested_notice())
+        return
+    from dpcmpi.numerics.cache import cache_folder
+
+    found.facts["cache"] = str(cache_folder() or "none")
     if cache_folder() is None:
         found.advice.append(
             "No folder can hold compiled code, so every start compiles it again; set "
