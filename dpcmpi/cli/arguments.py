@@ -11,7 +11,9 @@ from dpcmpi.observations.options import SIFTING, Selection
 
 Files = Annotated[
     list[str] | None,
-    typer.Argument(metavar="FILE...", help="Files, folders or globs.", show_default=False),
+    typer.Argument(
+        metavar="FILE...", help="Files, folders, globs or http(s) addresses.", show_default=False
+    ),
 ]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.", show_default=False)]
 OutRun = Annotated[

@@ -17,7 +17,7 @@ from dpcmpi.observations.ledger import Ledger, in_order, log_counts, name_some, 
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.refine import refine
 from dpcmpi.observations.rows import Rows
-from dpcmpi.observations.sources import Source, input_files, inputs, name_of
+from dpcmpi.observations.sources import Source, downloaded, input_files, inputs, name_of
 from dpcmpi.observations.table import Observations
 from dpcmpi.observations.tabular.units import udunits
 from dpcmpi.parallel import memory
@@ -39,7 +39,7 @@ def read(
     needs_time: bool = True,
     **selection: Any,
 ) -> Observations:
-    """Read observations from files, folders, globs, a DataFrame or a Dataset.
+    """Read observations from files, folders, globs, http(s) addresses, a DataFrame or a Dataset.
 
     `variables` asks for several quantities at once, `all_levels` keeps whole profiles, and
     `needs_time=False` keeps rows without a date. The other keywords are the selection options of
@@ -105,6 +105,9 @@ def read_with_ledger(
     watch: Callable[[Batch], None] | None = None,
 ) -> tuple[Observations, Ledger]:
     """A share, however empty, and the account of all ranks. `watch` sees each batch. Collective."""
+    with ranks.together():
+        if ranks.is_root:  # so that a server is asked once, not by every rank
+            downloaded(source)
     with ranks.together():
         items = inputs(source)
         gatherer = Gatherer(items, selection)

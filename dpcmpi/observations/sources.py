@@ -11,7 +11,7 @@ from typing import Any
 from dpcmpi.errors import InputError
 
 Source = Any
-"""A path, folder or glob, a list of them, a DataFrame, a Dataset, or `Observations`."""
+"""A path, folder, glob or address, a list of them, a DataFrame, a Dataset, or `Observations`."""
 
 _COMPANIONS = re.compile(
     r"^(\.|~\$|__MACOSX$)"
@@ -25,14 +25,31 @@ _COMPANIONS = re.compile(
 
 def inputs(source: Source) -> list[Any]:
     """The paths and the objects in memory that a source stands for, in reading order."""
-    several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
-    items = list(source) if several else [source]
+    items = _listed(source)
     if source is None or not items:
         raise InputError("no input: name one or more files, folders or globs")
     found: list[Any] = []
     for item in items:
         found += _expand(os.fspath(item)) if isinstance(item, str | os.PathLike) else [item]
     return found
+
+
+def _listed(source: Source) -> list[Any]:
+    several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
+    return list(source) if several else [source]
+
+
+def _is_address(item: Any) -> bool:
+    return isinstance(item, str) and item.lower().startswith(("http://", "https://"))
+
+
+def downloaded(source: Source) -> dict[str, str]:
+    """The cached copy of each http(s) address in a source, fetched if need be, and its address."""
+    if not (addresses := list(filter(_is_address, _listed(source)))):
+        return {}
+    from dpcmpi.observations.downloads import fetch, shown  # requests is slow to import
+
+    return {str(fetch(address)): shown(address) for address in addresses}
 
 
 def input_files(source: Source) -> list[Path]:
@@ -46,6 +63,8 @@ def name_of(item: Any) -> str:
 
 
 def _expand(name: str) -> list[Path]:
+    if _is_address(name):
+        return list(map(Path, downloaded(name)))
     try:
         path = Path(os.path.expanduser(name))  # noqa: PTH111  (leaves an unknown ~user alone)
         if path.is_file():
@@ -55,7 +74,7 @@ def _expand(name: str) -> list[Path]:
         if path.exists():
             raise InputError(f"'{name}': not a regular file; save the data to a file first")
         if "://" in name:
-            raise InputError(f"{name}: download the file first")
+            raise InputError(f"{name}: only http and https are fetched; download the file first")
         if not re.search(r"[*?\[]", name):
             raise InputError(f"{path}: no such file")
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207

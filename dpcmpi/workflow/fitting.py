@@ -12,7 +12,7 @@ from dpcmpi.models.registry import MODELS, Model
 from dpcmpi.observations.ledger import name_some
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.read import Source, read_share
-from dpcmpi.observations.sources import input_files, inputs
+from dpcmpi.observations.sources import downloaded, input_files, inputs
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
@@ -63,6 +63,8 @@ def fit_model(
         if changed := [path for path, digest in found if expected.get(path, digest) != digest]:
             log.warning("%s: changed since the run that %s records", name_some(changed), config)
         record = Record(model, options, options, found, attachments(options, ranks))
+        if addresses := on_root(ranks, lambda: downloaded(source)):
+            record.notes["addresses"] = addresses
         before = on_root(ranks, lambda: _begun(folder)) if resume else None
         if before is None:
             used = list(items or input_files(source))

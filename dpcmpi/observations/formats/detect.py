@@ -47,7 +47,7 @@ _REFUSED = {
     rb"MATLAB \d": "a MATLAB file; save the data as CSV or netCDF",
     rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch it with git lfs pull",
 }
-_SERVER_TEXT = re.compile(r"\s*(Error \{|<!doctype html|<html|<\?xml|\{\s*\"(error|message))", re.I)
+SERVER_TEXT = re.compile(r"\s*(Error \{|<!doctype html|<html|<\?xml|\{\s*\"(error|message))", re.I)
 
 
 @contextlib.contextmanager
@@ -122,7 +122,7 @@ def _file_pieces(path: Path, request: Request, stack: contextlib.ExitStack) -> P
 def _text_pieces(path: Path, start: bytes, request: Request) -> Pieces:
     encoding = streams.marked_encoding(start) or request.selection.encoding
     opening = start.decode(encoding or "latin-1", "replace").lstrip("\r\n")
-    if _SERVER_TEXT.match(opening):
+    if SERVER_TEXT.match(opening):
         words = " ".join(re.sub(r"<[^>]*>", " ", opening[:2000]).split())[:200]
         raise InputError(
             f"{path}: a server's error message or a web page, not netCDF or other data: {words!r}"
