@@ -19,6 +19,7 @@ from dpcmpi.models.objmap.functions import Functions
 from dpcmpi.models.objmap.kriging import Exact, Moving
 from dpcmpi.models.objmap.options import ObjmapOptions
 from dpcmpi.models.objmap.points import Data, Estimate, Floats, Points
+from dpcmpi.models.objmap.restraint import Restraint
 from dpcmpi.results.arrays import Arrays, load_arrays, save_arrays
 
 TARGETS_AT_ONCE = 4096
@@ -48,6 +49,7 @@ _PARTS = {
     "function_fit": FunctionFit,
     "barnes": Barnes,
     "forest": Forest,
+    "restraint": Restraint,
 }
 
 
@@ -65,6 +67,7 @@ class Analysis:
     function_fit: FunctionFit | None = None
     barnes: Barnes | None = None
     forest: Forest | None = None
+    restraint: Restraint | None = None
     remedies: Counter[str] = field(default_factory=Counter)
     """What had to be done so far to get an answer, and at how many points."""
 
@@ -100,11 +103,17 @@ class Analysis:
         """The estimate, and the first guess that it includes."""
         starts = range(0, targets.size, TARGETS_AT_ONCE)
         parts = [self._departures(targets.take(slice(at, at + TARGETS_AT_ONCE))) for at in starts]
-        mean, *variances = np.concatenate(parts, axis=1)
-        background = self.background.at(targets)
+        mean, variance, noise, prior = np.concatenate(parts, axis=1)
+        background, error = self._first_guess(targets)
         if self.forest is None or self.options.predictor:
-            mean += background
-        return Estimate(mean, *variances), background
+            mean, variance, prior = mean + background, variance + error, prior + error
+        return Estimate(mean, variance, noise, prior), background
+
+    def _first_guess(self, targets: Points) -> tuple[Floats, Floats]:
+        """With its error variance. A constant has no restraint, nor has a run of format 1."""
+        if self.restraint is None:
+            return self.background.at(targets), np.zeros(targets.size)
+        return self.restraint.first_guess(self.background, targets)
 
     def _departures(self, targets: Points) -> Estimate:
         if self.forest is not None and not self.options.predictor:

@@ -38,6 +38,12 @@ class Points(NamedTuple):
         days = np.zeros(len(frame)) if static else as_days(times)
         return cls(frame["lon"].to_numpy(float), frame["lat"].to_numpy(float), days)
 
+    @classmethod
+    def beneath(cls, km: Floats, days: Floats) -> Self:
+        """The inverse of `km`, for positions on or off the sphere."""
+        x, y, z = km.T
+        return cls(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), days)
+
     @property
     def size(self) -> int:
         return self.lon.size

@@ -14,6 +14,7 @@ from dpcmpi.models.objmap.function_fit import FunctionFit
 from dpcmpi.models.objmap.functions import Functions
 from dpcmpi.models.objmap.options import ObjmapOptions
 from dpcmpi.models.objmap.points import Data, Floats, Points
+from dpcmpi.models.objmap.restraint import Restraint
 from dpcmpi.parallel.communicator import Communicator
 
 UNCONVERGED = (
@@ -37,9 +38,13 @@ def train(
     if options.method == "forest":
         forest = _fill(points, frame[options.predictor].to_numpy(float), values, errors, options)
     background = Background.fit(points, values, options)
-    observed = Observed(values - background.at(points), errors)
+    guess, restraint = background.at(points), None
+    if options.mean in ("polynomial", "local"):
+        restraint = Restraint.fit(background, points, values, guess)
+        guess = restraint.bounded(guess)
+    observed = Observed(values - guess, errors)
     analysis = Analysis(options, points, observed, background, first_guess(options, 1.25, 1, 1))
-    analysis.forest, data = forest, analysis.data
+    analysis.forest, analysis.restraint, data = forest, restraint, analysis.data
     if options.method == "function-fit":
         _fit_functions(analysis, warnings)
     elif not options.survey:

@@ -10,7 +10,7 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.models.objmap.options import Method
 from dpcmpi.results.arrays import load_arrays
-from tests.models.objmap.fields import GIVEN, scatter
+from tests.models.objmap.fields import GIVEN, estimated, scatter, trained
 from tests.models.runs import assert_follows_cf
 
 
@@ -42,6 +42,21 @@ def test_a_climatology_has_twelve_months_and_no_jump_at_new_year(tmp_path):
     times = ["2004-12-31T23:59", "2005-01-01T00:01", "1985-01-01T00:01"]
     found = run.predict(pd.DataFrame({"lon": -15, "lat": 35, "time": times}))["mean"]
     assert np.ptp(found) < 1e-3
+
+
+@pytest.mark.parametrize("mean", ["polynomial", "local"])
+def test_away_from_the_data_the_first_guess_levels_off_and_the_error_grows(mean):
+    frame = scatter(400)
+    frame["temperature"] = 0.1 * frame["temperature"] + (frame["lon"] + 45) ** 2 / 10
+    analysis = trained(frame, mean=mean, mean_neighbours=100)
+    line = scatter(301).assign(lon=np.linspace(-40, -10, 301), lat=32.0)
+    found, truth = estimated(analysis, line), 1.5 + (line["lon"] + 45) ** 2 / 10
+    inside, far = line["lon"] < -31, line["lon"] > -27
+    assert np.abs(found.mean - truth)[inside].max() < 0.3
+    assert 15 < found.mean[far].min() <= found.mean.max() < frame["temperature"].max() + 1
+    assert np.abs(np.diff(found.mean)).max() < 0.5  # the data's own steps reach 0.3
+    assert np.all(np.diff(found.variance[far]) > -1e-9)
+    assert found.variance[inside].max() < 0.1 < 50 < found.variance[-1] <= found.prior[-1]
 
 
 def test_config_repeats_the_run_and_the_binned_covariance_is_stored(tmp_path):
@@ -138,4 +153,7 @@ def test_the_default_on_ecomon(shared, tmp_path):
     scores = run.score(shared / "data" / "ecomon_test.csv.gz")
     assert scores["n_skipped"] == 0
     assert scores["rmse"] <= 1.20
+    values = dpcmpi.read(shared / "data" / "ecomon_train.csv.gz").frame["temperature"]
+    assert values.min() - 2 < run.atlas["estimate"].min()
+    assert values.max() + 2 > run.atlas["estimate"].max()
     assert 0.92 <= scores["coverage95"] <= 0.97
