@@ -90,12 +90,24 @@ def cross_validated(path: Path, folds: int, **options: Any) -> dict[str, dict[st
     }
 
 
+def print_coverage_by_place(run: dpcmpi.Run, path: Path) -> None:
+    """Of the fitted temperatures, in the Gulf Stream's extension and outside it."""
+    rows = run.predict(pd.read_csv(path))
+    rows["covered"] = rows["temperature"].between(rows["lower"], rows["upper"])
+    rows["square"] = (rows["temperature"] - rows["mean"]) ** 2
+    stream = (rows["lon"] < -40) & rows["lat"].between(30, 50)
+    for name, part in {"50-40W, 30-50N": rows[stream], "elsewhere": rows[~stream]}.items():
+        rmse, coverage = part["square"].mean() ** 0.5, part["covered"].mean()
+        print(f"{name}: {len(part)} rows, RMSE {rmse:.2f}, coverage {coverage:.3f}")
+
+
 def print_layer(path: Path, layer: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         began = time.process_time()
-        summary = dpcmpi.joint_ts(path, folder, layer=layer).summary
-    seconds, maps = time.process_time() - began, summary["maps"]
-    print(f"\n{layer}: {summary['n_used']} rows, dropped {summary['dropped']}, {seconds:.0f} CPU s")
+        run = dpcmpi.joint_ts(path, folder, layer=layer)
+        summary, maps, seconds = run.summary, run.summary["maps"], time.process_time() - began
+        print(f"\n{layer}: {summary['n_used']} rows, dropped {summary['dropped']}, {seconds:.0f} s")
+        print_coverage_by_place(run, path)
     print(f"R-hat {maps['rhat_p95']:.3f}, effective sample size {maps['ess_p05']:.0f}")
     for variable, paper in zip(("temperature", "salinity"), COVERAGE[layer], strict=True):
         print(f"{variable} coverage {summary['validation'][variable]['coverage95']} ({paper})")

@@ -136,6 +136,7 @@ def _fit(job: Job[JointOptions]) -> Result | None:
     posterior = _posterior(design, outcome.draws)
     summary |= choice._asdict() | {"search": job.notes.get("search", []), "validation": {}}
     summary["warnings"] += _warnings(options, design, frame)
+    summary["warnings"] += validation.uneven_coverage(posterior, sites.take(slice(SCATTER_ROWS)))
     scatter = sites.take(slice(SCATTER_ROWS))._asdict()
     arrays = posterior.arrays() | {f"sample_{name}": each for name, each in scatter.items()}
     if held:

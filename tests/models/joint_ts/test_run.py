@@ -1,4 +1,5 @@
 import calendar
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.models.joint_ts.design import Sites
 from dpcmpi.models.joint_ts.predict import Posterior
+from dpcmpi.models.joint_ts.validation import uneven_coverage
 from dpcmpi.results.arrays import load_arrays
 from tests.models.joint_ts.conftest import FIXED, SMALL, floats
 from tests.models.runs import assert_follows_cf, interrupted_then_resumed
@@ -23,6 +25,15 @@ def test_recovers_the_noise_and_the_quadratic(run):
     }
     for name, value in truth.items():
         assert abs(parameters[name]["mean"] - value) < 3.5 * parameters[name]["sd"]
+
+
+def test_a_noisy_corner_is_named(run):
+    data, posterior = floats(1500, seed=1), Posterior.load(run.folder)
+    assert uneven_coverage(posterior, Sites.of(data)) == []
+    corner = (data["lon"] < -37.5) & (data["lat"] > 37.5)
+    data["salinity"] += corner * np.random.default_rng(0).normal(0, 0.3, len(data))
+    (warning,) = uneven_coverage(posterior, Sites.of(data))
+    assert re.match(r"Around longitude -38\.\d, latitude 38\.\d.* of salinity cover only", warning)
 
 
 def test_intervals_cover_new_data_with_and_without_temperature(run):
