@@ -2,7 +2,7 @@
 
 Each page runs from top to bottom in an empty folder: its `sh` blocks a line at a time, and its
 `python` blocks in one namespace. Lines that install the project or need a cluster are left out,
-as is any block of another language, such as `text`.
+as is any block of another language, such as `text`. In Python an address stands for that folder.
 """
 
 import re
@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import matplotlib as mpl
+import pandas as pd
 import pytest
 from typer.main import get_command
 
@@ -50,6 +51,15 @@ def test_every_command_parses_and_every_link_leads_somewhere(page):
     assert [link for link in links if not (ROOT / page).parent.joinpath(link).exists()] == []
 
 
+def lay_out_survey(shared, folder):
+    """The tutorial's download, in the layout in which it is published."""
+    names = {"temperature": "sfc_temp", "salinity": "sfc_salt", "platform": "cruise_name"}
+    table = pd.read_csv(shared / "data/ecomon_train.csv.gz", parse_dates=["time"])
+    when = table["time"].dt
+    table = table.assign(date=when.strftime("%d-%b-%y"), time=when.strftime("%H:%M"), depth=80)
+    table.rename(columns=names).to_csv(folder / "EcoMon_Plankton_Data_v3_8.csv", index=False)
+
+
 def run_line(line, command):
     """A plain command runs in this process, which saves seconds of start-up."""
     words = shlex.split(line, comments=True)
@@ -65,15 +75,14 @@ def test_the_page_runs(page, request, command, tmp_path, monkeypatch):
     todo = [(kind, text) for kind, text in steps(page) if kind != "sh" or not ELSEWHERE.match(text)]
     assert todo
     if any("ecomon.csv.gz" in text for _, text in todo):
-        data = request.getfixturevalue("shared") / "data"
-        (tmp_path / "ecomon.csv.gz").symlink_to(data / "ecomon_train.csv.gz")
+        lay_out_survey(request.getfixturevalue("shared"), tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     mpl.use("agg")
     namespace = {"__name__": "__main__"}
     for language, text in todo:
         if language == "python":
-            exec(compile(text, page, "exec"), namespace)
+            exec(compile(re.sub(r"https?://[^\s\"']+", ".", text), page, "exec"), namespace)
         else:
             run_line(text, command)
     assert list(tmp_path.glob("*/atlas.nc"))
