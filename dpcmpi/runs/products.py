@@ -128,14 +128,17 @@ class RunProducts(StoredRun):
         from dpcmpi.models.dpc.products.ensembles import remap
 
         path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)
-        atlas = remap(self.joint_draws(), settings, self.rows)
+        atlas = remap(self.joint_draws(), settings, self.used_rows)
         if isinstance(path, Path):
             _write(path, atlas, "remap")
         return atlas
 
     @functools.cached_property
     def rows(self) -> pd.DataFrame:
-        """Each observation used, in input order, with its fit, p-value and outlier probability."""
+        """Each observation used, in input order, with its fit, p-value and outlier probability.
+
+        Stray rows, if there were any, have no fit, and their reason in a column `dropped`.
+        """
         self._main_model_only()
         path = self.folder / "rows.parquet"
         try:
@@ -146,10 +149,15 @@ class RunProducts(StoredRun):
         codes, names = pd.factorize(pd.Index(self.summary["sources"] or [""]))
         return rows.assign(source=pd.Categorical.from_codes(codes[rows["source"]], names))
 
+    @property
+    def used_rows(self) -> pd.DataFrame:
+        """`rows`, less the strays."""
+        return self.rows[self.rows["dropped"].isna()] if "dropped" in self.rows else self.rows
+
     def save_rows(self, out: str | PathLike[str], outliers: bool = False) -> int:
-        """Write `rows` as CSV, or only the probable outliers, and return how many there are."""
+        """Write `rows` as CSV, or only the strays and probable outliers, and count them."""
         path, rows = self._output(out, *_CSV), self.rows
-        rows = rows[rows["outlier_probability"] > 0.5] if outliers else rows
+        rows = rows[rows["outlier_probability"].fillna(1) > 0.5] if outliers else rows
         with replacing(path, "rows") as scratch:
             write_table(scratch, rows)
         return len(rows)

@@ -51,7 +51,7 @@ def _same_rows(one: Run, other: Run) -> bool:
         return False
     if all((run.folder / "rows.parquet").exists() for run in (one, other)):
         columns = ["lon", "lat", "time", "value"]
-        hashes = (pd.util.hash_pandas_object(r.rows[columns], index=False) for r in (one, other))
+        hashes = (pd.util.hash_pandas_object(r.used_rows[columns], index=False) for r in (one, other))
         first, second = (np.sort(each) for each in hashes)
         return np.array_equal(first, second)
 
@@ -84,7 +84,7 @@ def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str,
     from dpcmpi.models.dpc.study.records import error_variances, is_celsius
     from dpcmpi.models.dpc.validation import baseline
 
-    fitted, rows, variable = run.joint_draws().fitted, run.rows, run.options.variable
+    fitted, rows, variable = run.joint_draws().fitted, run.used_rows, run.options.variable
     maps, month = (
         climatology.open_climatology(choice, variable, "--baseline"),
         rows["time"].dt.month,

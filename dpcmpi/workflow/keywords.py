@@ -51,7 +51,7 @@ class FitKeywords(TypedDict, total=False):
     reach: int | None
     error: float | None
     mask: str | None
-    keep_strays: bool
+    keep_strays: bool | None
     strips: int | None
     base_period: tuple[int, int] | None
     trend: bool | None

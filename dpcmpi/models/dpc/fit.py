@@ -33,9 +33,9 @@ def fit(job: Job[FitOptions]) -> Result | None:
     """See `models.contract`."""
     ranks = job.ranks
     job.observations, options = on_water(job.observations, job.options, ranks)
-    job.observations, options, extent, warnings = without_strays(job.observations, options, ranks)
+    job.observations, options, strays = without_strays(job.observations, options, ranks)
     study, records, options, made = prepare(job.observations, options, ranks)
-    made = extent + made
+    made = strays.choices + made
     check_size(Grid.over(study.region, options.resolution), study.months)
     for choice in made:
         choice.announce()
@@ -62,8 +62,10 @@ def fit(job: Job[FitOptions]) -> Result | None:
 
     log.info("Making the maps")
     assessment, rows = assess(fitted, job.observations, options, ranks)
-    tables.write_rows(job.folder / "rows.parquet", rows, ranks)
     counts = tables.box_counts(rows, grid, study.region, ranks)
+    if strays.rows is not None:
+        rows = tables.with_strays(rows, strays.rows, options.variable)
+    tables.write_rows(job.folder / "rows.parquet", rows, ranks)
     del rows
     quantity = Quantity(options.variable, job.observations.units.get(options.variable))
     atlas = make_atlas(fitted, grid, quantity, options.base_period, ranks)
@@ -74,7 +76,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
         write_table(job.folder / "offsets.csv", tables.offset_table(fitted))
     summary, posterior = outcome.results()
     summary |= {"n_used": int(fitted.month_counts.sum()), "dropped": job.observations.dropped}
-    summary["warnings"] += warnings
+    summary["warnings"] += strays.warnings
     summary |= fitted.extras(quantity).summary
     summary |= {"spacing": layout.spacing, "assessment": assessment}
     return Result(with_counts(atlas, counts), summary, posterior)

@@ -86,10 +86,11 @@ class FitOptions(MapOptions, Sampling, Selection):
         MODEL,
         "FILE",
     )
-    keep_strays: bool = option(
-        False,
-        "Keep the few rows whose date, position or value is far from all the rest, which the "
-        "layered model drops.",
+    keep_strays: bool | None = option(
+        None,
+        "Keep the few rows whose date or position is far from the rest, or whose value says that "
+        "they are mislocated. Default: the layered model drops them, unless a given --period or "
+        "--region holds them.",
         MODEL,
     )
     chains: int = option(

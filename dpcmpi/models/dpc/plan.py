@@ -14,9 +14,10 @@ def plan(observations: Observations, options: FitOptions, ranks: int) -> dict[st
     """The partition, its balance, and estimates of memory and sampling time."""
     alone = Communicator()
     observations, options = on_water(observations, options, alone)
-    observations, options, extent, _ = without_strays(observations, options, alone)
+    observations, options, strays = without_strays(observations, options, alone)
+    strays.warn()
     study, records, options, made = prepare(observations, options, alone)
-    for choice in extent + made:
+    for choice in strays.choices + made:
         choice.announce()
     layout = samplers.lay_out(study, records, options, alone)
     return {"rows": records.key.size, "spacing": layout.spacing} | layout.plan(records, ranks)

@@ -33,6 +33,14 @@ def row_table(frame: pd.DataFrame, variable: str, found: dict[str, NDArray]) -> 
     return pd.DataFrame(kept | {"value": frame[variable].to_numpy(np.float32)} | found, copy=False)
 
 
+def with_strays(table: pd.DataFrame, strays: pd.DataFrame, variable: str) -> pd.DataFrame:
+    """The stray rows have their reason in `dropped`, and nothing of the fit."""
+    added = row_table(strays, variable, {}).reindex(columns=table.columns).astype(table.dtypes)
+    reasons = np.append(np.full(len(table), -1), strays["dropped"].cat.codes)
+    dropped = pd.Categorical.from_codes(reasons, dtype=strays["dropped"].dtype)
+    return pd.concat([table, added], ignore_index=True).assign(dropped=dropped)
+
+
 def write_rows(path: Path, table: pd.DataFrame, ranks: Communicator) -> None:
     """Stream every rank's rows through the root into one Parquet file. Collective."""
 

@@ -11,8 +11,9 @@ from dpcmpi.geo.distance import EARTH_RADIUS_KM, unit_vectors
 from dpcmpi.geo.land import SeaMask, surface_mask
 from dpcmpi.observations.inland import near_water
 
-FEW = 0.02
-"""A greater share of the rows is never stray."""
+FEW, LEAST_ROWS = 0.02, 20
+LEAST_YEARS, LEAST_KM = 5.0, 100.0
+"""No shorter gap cuts a row off, however compact the rest are."""
 LONGEST_REACH = 8.0
 """In gaps: how far off the largest group may lie."""
 CELL_KM = 80.0
@@ -27,44 +28,52 @@ COMMON = 0.05
 _BLOCK = 1000
 
 
-def to_cells(lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray[np.intp]]:
+def _cells(lon: NDArray, lat: NDArray, size_km: float) -> tuple[NDArray, NDArray[np.intp]]:
     """The centres, in km from the Earth's, of the cubes that hold rows; and each row's cube."""
-    half = int(EARTH_RADIUS_KM / CELL_KM) + 1
-    steps = np.rint(unit_vectors(lon, lat) * (EARTH_RADIUS_KM / CELL_KM)).astype(np.int32) + half
+    half = int(EARTH_RADIUS_KM / size_km) + 1
+    steps = np.rint(unit_vectors(lon, lat) * (EARTH_RADIUS_KM / size_km)).astype(np.int32) + half
     shape = (2 * half + 1,) * 3
     keys, cell = np.unique(np.ravel_multi_index(tuple(steps.T), shape), return_inverse=True)
-    return CELL_KM * (np.column_stack(np.unravel_index(keys, shape)) - half), cell
+    return size_km * (np.column_stack(np.unravel_index(keys, shape)) - half), cell
 
 
-def _quantile(values: NDArray, share: float, counts: NDArray) -> float:
-    return float(np.quantile(values, share, weights=counts, method="inverted_cdf"))
+def _few(rows: int) -> int:
+    """More rows than this are never stray."""
+    return max(int(FEW * rows), int(rows >= LEAST_ROWS))
 
 
 def _rows_within(points: NDArray, counts: NDArray, at: NDArray, radius: float) -> NDArray:
-    return KDTree(np.repeat(points, counts, axis=0)).query_ball_point(
-        at, radius, return_length=True
-    )
+    rows = KDTree(np.repeat(points, counts, axis=0))
+    return rows.query_ball_point(at, radius, return_length=True)
 
 
-def cut_off(points: NDArray, counts: NDArray, least_gap: float) -> NDArray[np.bool_]:
-    """Which points, (point, axis), with `counts` rows each, no chain of steps joins to the bulk.
+def _cut_off(points: NDArray, owner: NDArray[np.intp], least_gap: float) -> NDArray[np.bool_]:
+    """Which rows, each at one of the points (point, axis), no chain of steps joins to the bulk.
 
     The gap is the radius that holds all but a few rows. A step to a group of n rows may be
     sqrt(n) gaps long, since rows that agree are less likely to be slips.
     """
-    centre = [_quantile(axis, 0.5, counts) for axis in points.T]
-    radius = np.linalg.norm(points - centre, axis=1)
-    core = _quantile(radius, 1 - FEW, counts)
+    radius = np.linalg.norm(points - np.median(points[owner], axis=0), axis=1)
+    core = np.sort(radius[owner])[-1 - _few(owner.size)]
     apart, gap = radius > core, max(core, least_gap)
     joined, reach = ~apart, np.zeros(len(points))
-    group = _rows_within(points[apart], counts[apart], points[apart], gap)
+    group = _rows_within(points[apart], np.bincount(owner)[apart], points[apart], gap)
     reach[apart] = gap * np.minimum(np.sqrt(group), LONGEST_REACH)
     while joined.any() and apart.any():
         distance = KDTree(points[joined]).query(points[apart])[0]
         joined = np.zeros_like(apart)
         joined[apart] = distance <= reach[apart]
         apart &= ~joined
-    return apart
+    return apart[owner]
+
+
+def far_in_time(year: NDArray) -> NDArray[np.bool_]:
+    years, owner = np.unique(year, return_inverse=True)
+    return _cut_off(years[:, None].astype(float), owner, LEAST_YEARS)
+
+
+def far_in_space(lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+    return _cut_off(*_cells(lon, lat, LEAST_KM / 10), LEAST_KM)
 
 
 class _Witnesses:
@@ -100,39 +109,46 @@ def _in_open_sea(at: NDArray) -> NDArray[np.bool_]:
     return ~near_water(SeaMask(~surface_mask().wet), lon, lat, NEAR_KM)
 
 
-def out_of_place(places: NDArray, cell: NDArray, value: NDArray) -> NDArray[np.bool_]:
+def out_of_place(lon: NDArray, lat: NDArray, value: NDArray) -> NDArray[np.bool_]:
     """Which rows form thin groups, with values far outside those of a wide neighbourhood.
 
     That alone describes an estuary too. So the value must also be a common one elsewhere, as that
     of a mislocated row is, or else the group must lie in the open sea with neighbours all round.
     """
-    odd, most = np.zeros(value.size, bool), FEW * value.size
-    counts = np.bincount(cell, minlength=len(places))
-    capped = np.minimum(counts, THIN_ROWS + 1)
-    thin = (counts > 0) & (counts <= THIN_ROWS)
-    thin[thin] = _rows_within(places, capped, places[thin], NEAR_KM) <= min(THIN_ROWS, most)
-    if value.size < 2 * WITNESSES[0] or not thin.any():
+    odd, most = np.zeros(value.size, bool), _few(value.size)
+    if value.size < 2 * WITNESSES[0]:
         return odd
+    places, cell = _cells(lon, lat, CELL_KM)
+    counts = np.minimum(np.bincount(cell), THIN_ROWS + 1)
+    near = np.full(len(places), np.inf)
+    few = counts <= THIN_ROWS
+    near[few] = _rows_within(places, counts, places[few], NEAR_KM)
+    if not (thin := near <= min(THIN_ROWS, most)).any():
+        return odd
+
+    def prevail(these: NDArray, rows: NDArray) -> NDArray[np.bool_]:
+        """Whether `these` are half of all the rows near each of `rows`. Where they are fewer, the
+        outlier term can tell which to believe."""
+        others, at = KDTree(places[cell[these]]), cell[rows]
+        return 2 * others.query_ball_point(places[at], NEAR_KM, return_length=True) >= near[at]
+
     wanted, quartiles = int(np.clip(value.size // 20, *WITNESSES)), [0.25, 0.5, 0.75]
     around = np.full((3, len(places)), np.nan)
     around[:, thin] = _Witnesses(places, cell, value, wanted).quantiles(places[thin], quartiles)
-    limit = np.maximum(
-        QUARTILE_RANGES * (around[2] - around[0]), np.ptp(np.quantile(value, quartiles))
-    )
-    departure = np.abs(value - around[1, cell])
-    suspect = departure > limit[cell]
+    spread, departure = (around[2] - around[0])[cell], value - around[1, cell]
+    limit = np.maximum(QUARTILE_RANGES * spread, np.ptp(np.quantile(value, quartiles)))
+    suspect = np.abs(departure) > limit
     if not 0 < suspect.sum() <= most:
         return odd
 
-    # Where sound rows are the majority, the outlier term can tell which to believe.
-    at, own, departure = places[cell[suspect]], value[suspect], departure[suspect]
-    fellows = KDTree(at).query_ball_point(at, NEAR_KM, return_length=True)
-    unlike = 2 * fellows >= _rows_within(places, capped, at, NEAR_KM)
+    at, own, size = places[cell[suspect]], value[suspect], np.abs(departure[suspect])
     sound = _Witnesses(places, cell[~suspect], value[~suspect], wanted)
     low, high = sound.quantiles(at, [0.01, 0.99])
-    unlike &= np.maximum(low - own, own - high) > departure / 3
-    ends = np.searchsorted(np.sort(value[~suspect]), own + np.outer([-0.25, 0.25], departure))
+    unlike = prevail(suspect, suspect) & (np.maximum(low - own, own - high) > size / 3)
+    ends = np.searchsorted(np.sort(value[~suspect]), own + np.outer([-0.25, 0.25], size))
     if (rare := unlike & (ends[1] - ends[0] < COMMON * value.size)).any():
         unlike[rare] = sound.surround(at[rare]) & _in_open_sea(at[rare])
     odd[suspect] = unlike
+    for side in (departure > spread, departure < -spread):  # lesser departures in their midst
+        odd[side] |= prevail(odd & side, side)
     return odd

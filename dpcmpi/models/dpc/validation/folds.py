@@ -82,9 +82,10 @@ def cross_validate(
 ) -> dict[str, Any]:
     """Scores over all rows and by fold. An open spacing is chosen once, on all rows. Collective."""
     observations, settled = on_water(observations, options, ranks)
-    observations, settled, extent, _ = without_strays(observations, settled, ranks)
+    observations, settled, strays = without_strays(observations, settled, ranks)
+    strays.warn()
     study, records, settled, made = prepare(observations, settled, ranks)
-    for choice in extent + made:
+    for choice in strays.choices + made:
         choice.announce()
     frame = observations.frame
     blocks = _blocks(study, records, frame, options.blocks, options.seed, ranks)
