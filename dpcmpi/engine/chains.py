@@ -12,7 +12,7 @@ import xarray as xr
 
 from dpcmpi.engine import diagnostics
 from dpcmpi.engine.draws import Draws
-from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET, Sampling
+from dpcmpi.engine.options import ESS_TARGET, PARAMETER_RHAT, RHAT_TARGET, Sampling
 from dpcmpi.engine.runner import Runner
 from dpcmpi.engine.sampler import Checks, Ensemble, Sampler
 from dpcmpi.engine.stopping import STOP
@@ -25,8 +25,6 @@ log = logging.getLogger(__name__)
 
 _USUAL = Checks()
 FIRST_CHECK = _USUAL.first
-PARAMETER_RHAT = 1.05
-"""Above this a parameter is named in a warning, even if the maps have converged."""
 CHECK_GROWTH = 1.5
 """The most that chains grow between checks: a short run's forecast of its need is rough."""
 

@@ -118,6 +118,20 @@ class Chart:
             marks = ax.contourf(lon, lat, grid, [0, np.inf], colors="none", hatches=["////"])
             marks.set(edgecolor="#4a4a4a", linewidth=0, zorder=2)
 
+    def stipple(self, ax: Axes, supported: ArrayLike, fade: bool = True) -> None:
+        """Dots, and a veil, over where `supported` is under a half."""
+        lacking = 0.499 - np.asarray(supported)
+        if not np.any(lacking > 0):
+            return
+        veil = [(1, 1, 1, 0.45 * fade)]
+        marks = ax.contourf(*self._surface(lacking), [0, 1], colors=veil, hatches=["..."])
+        marks.set(edgecolor="#70757d", linewidth=0, zorder=2, gid="unsupported")
+        plate = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+        corner = {"ha": "right", "va": "bottom", "size": 7, "bbox": plate, "zorder": 7}
+        ax.annotate(
+            "Dotted: unsupported", (1, 0), (-4, 4), "axes fraction", "offset points", **corner
+        )
+
     def counts(self, ax: Axes, counts: ArrayLike, title: str) -> None:
         """A whole map of numbers of observations. Boxes with none are blank."""
         known = np.where(np.asarray(counts) > 0, counts, np.nan)
@@ -128,6 +142,18 @@ class Chart:
     def dots(self, ax: Axes, lon: ArrayLike, lat: ArrayLike, **look: Any) -> Any:
         look = {"s": 5, "linewidths": 0, "zorder": 4, "rasterized": np.size(lon) > 5000} | look
         return ax.scatter(self.box.unwrap(lon), lat, **look)
+
+
+def support_of(atlas: xr.Dataset, values: xr.DataArray) -> xr.DataArray | None:
+    """`supported` at the level and month of some maps; for maps of no month, its mean over them."""
+    if "supported" not in atlas:
+        return None
+    fixed = {name: each for name, each in values.coords.items() if not each.ndim}
+    if "time" in fixed:
+        fixed["month"] = fixed["time"].dt.month
+    found = atlas["supported"]
+    found = found.sel({name: each.item() for name, each in fixed.items() if name in found.dims})
+    return found if {"month", "time"} & set(values.coords) else found.mean("month")
 
 
 def colour_bar(ax: Axes, artist: Any, legend: str, **settings: Any) -> Any:

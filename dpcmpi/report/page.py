@@ -14,6 +14,7 @@ from typing import Any
 
 import jinja2
 
+from dpcmpi.engine.options import PARAMETER_RHAT
 from dpcmpi.report import viewer
 from dpcmpi.report.parts import Panel, Section, Table, Viewer
 from dpcmpi.report.plots import WIDTH, NotInRun, Plots
@@ -64,6 +65,10 @@ def _diagnostics(run: RunProducts) -> Iterator[Section]:
         columns = ("", *_PARAMETER_COLUMNS.values())
         parameters = Table("Parameters", columns, rows, note, len(rows) > 20, _DECIMALS)
         text = "The verdict rests on the maps. These parameters may mix more slowly than they do."
+        if "layers" in run.summary:
+            text += (
+                f" Once the maps converge, a warning names any with R-hat over {PARAMETER_RHAT}."
+            )
         yield Section("Sampling", [Panel("traces"), parameters], text)
 
 
@@ -106,7 +111,7 @@ def _picture(plots: Plots, panel: Panel) -> dict[str, Any]:
         "png": base64.b64encode(image.getbuffer()).decode(),
         "wide": wide,
         "share": min(100, 100 * box.width / page.get_figwidth()),
-        "caption": caption,
+        "caption": panel.caption or caption,
         "call": f"run.plot.{panel.name}({arguments})",
     }
 

@@ -15,6 +15,8 @@ class Panel:
 
     name: str
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    caption: str = ""
+    """In place of the docstring's."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Viewer:
     variable: str
     start: int = 0
     labels: Sequence[str] = ()
+    supported: xr.DataArray | None = None
+    """A map for each stop, or twelve that repeat. Under a half, the viewer's map is stippled."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from dpcmpi.engine.diagnostics import scalars
 from dpcmpi.errors import InputError
 from dpcmpi.report import style
-from dpcmpi.report.maps import Chart
+from dpcmpi.report.maps import Chart, support_of
 from dpcmpi.report.parts import Panel, Section
 from dpcmpi.report.style import Kind, Scale
 from dpcmpi.results.arrays import Arrays, load_arrays
@@ -144,7 +144,7 @@ class Plots:
             width = WIDTH * (2 if ratio < _STRIP else 1)
             return width, min(0.8 * width * ratio, 4.2) + (1.2 if ratio < _STRIP else 0.6)
         if shape == "rows":
-            return 2 * WIDTH, 0.9 + 0.36 * min(len(self._run.summary["parameters"]), _MOST_TRACES)
+            return 2 * WIDTH, 0.9 + 0.36 * min(len(self._traced), _MOST_TRACES)
         return {"half": (WIDTH, 3.5), "square": (WIDTH, 4.4), "wide": (2 * WIDTH, 3.3)}[shape]
 
     def _place(self, shape: Shape) -> tuple[float, float, float, float]:
@@ -204,10 +204,17 @@ class Plots:
     def _shade(
         self, ax: Axes, values: xr.DataArray, kind: Kind, title: str, name: str, **given: Any
     ) -> None:
-        """`given` may hold another `scale` than the map's own, or other `units`."""
+        """`given` may hold another `scale` than the map's own, other `units`, or `known=True`."""
         scale = given.get("scale") or Scale.of(values, kind, name)
         legend = style.label(name, given.get("units", values.attrs.get("units")))
         self.chart.shade(ax, values.values, scale, title, legend)
+        if not given.get("known") and (supported := support_of(self._atlas, values)) is not None:
+            self.chart.stipple(ax, supported, fade=kind != "spread")
+
+    @property
+    def _traced(self) -> list[str]:
+        """The parameters from which `traces` chooses."""
+        return list(self._run.summary["parameters"])
 
     @figure("rows")
     def traces(self, ax: Axes, parameters: list[str] | None = None) -> None:
@@ -218,7 +225,7 @@ class Plots:
         """
         table = self._run.summary["parameters"]
         self._need(table and "levels" not in self._run.summary, "draws")
-        worst = sorted(table, key=lambda name: -(table[name]["rhat"] or 0))[:_MOST_TRACES]
+        worst = sorted(self._traced, key=lambda name: -(table[name]["rhat"] or 0))[:_MOST_TRACES]
         names, draws = parameters or [n for n in table if n in worst], scalars(self._run.posterior)
         if unknown := [name for name in names if name not in draws]:
             raise InputError(f"no parameter '{unknown[0]}'; this run has {', '.join(draws)}")

@@ -9,7 +9,7 @@ from matplotlib import colors, ticker
 from numpy.typing import ArrayLike, NDArray
 
 INK, GREY, BLUE, RED, GOLD = "#22272e", "#8a9099", "#1f5f99", "#b8382b", "#d08c1d"
-SERIES = (BLUE, GOLD, "#2f8f6b", RED, "#7a5ba6", GREY)
+SERIES = (BLUE, GOLD, "#2f8f6b", RED, "#7a5ba6", GREY, "#3fa9c9", "#8c5a3c")
 LAND, COAST = "#d6d4d0", "#55524c"
 MONTHS = (
     *("January", "February", "March", "April", "May", "June"),

@@ -14,6 +14,7 @@ MODEL_NAMES = {
     "objmap": "Objective map",
     "cov3d": "Three-dimensional covariance, after Salvaña and Jun (2022)",
 }
+LAYERED = "Layered process convolution"
 _LEVELS = {"depth": "at {:g} m", "pressure": "at {:g} dbar", "isopycnal": "on the {:g} isopycnal"}
 
 
@@ -36,11 +37,38 @@ def _mixing(summary: dict) -> list[str]:
     )
     if not summary["converged"]:  # a warning has the figures
         return [f"The run has {length}."]
+    ess, kind = maps["ess_p05"], "an effective sample size"
+    if "layers" in summary:
+        ess, kind = min(ess, maps["ess_tail_p05"]), "bulk and tail effective sample sizes"
     return [
         f"With {length}, 95% of the monitored map values have an R-hat under "
-        f"{maps['rhat_p95']:.3f} (the target is {RHAT_TARGET}) and an effective sample size over "
-        f"{maps['ess_p05']:,.0f} (the target is {ESS_TARGET})."
+        f"{maps['rhat_p95']:.3f} (the target is {RHAT_TARGET}) and {kind} over {ess:,.0f} (the "
+        f"target is {ESS_TARGET})."
     ]
+
+
+def _trust(summary: dict) -> list[str]:
+    """What a layered run knows of its own limits."""
+    found = []
+    if share := summary.get("unsupported_share"):
+        amount = f"{share:.0%}" if share >= 0.01 else "Under 1%"
+        found.append(
+            f"{amount} of the sea, month by month, is unsupported: too far from data to rest on "
+            "them. The maps are dotted there."
+        )
+    if held := summary.get("assessment", {}).get("calibration"):
+        share = held["coverage"][held["nominal"].index(0.95)]
+        found.append(f"The 95% intervals cover {share:.1%} of {held['n']:,} held-out rows.")
+    return found
+
+
+def _knots(summary: dict) -> dict[str, str]:
+    if "layers" in summary:
+        finest = f"the finest with knots {summary['spacing']:g}° apart"
+        return {"layers": f"{len(summary['layers'])}, {finest}"}
+    if "spacing" in summary:
+        return {"knots": f"{summary['knots']:,}, {summary['spacing']:g}° apart"}
+    return {}
 
 
 def _rows(summary: dict) -> str:
@@ -69,17 +97,15 @@ def verdict(run: RunProducts) -> Verdict:
     facts = {
         "data": ", ".join(sources[:3]) + f" and {len(sources) - 3:,} more" * (len(sources) > 3),
         "region": " ".join(f"{edge:g}" for edge in options["region"] or ()),
-        "knots": f"{summary['knots']:,}, {summary['spacing']:g}° apart"
-        if "spacing" in summary
-        else "",
+        **_knots(summary),
         "method": summary.get("method") or summary.get("family") or "",
     }
     return Verdict(
         title[:1].upper() + title[1:],
-        MODEL_NAMES[summary["model"]],
+        LAYERED if options.get("preset") == "layered" else MODEL_NAMES[summary["model"]],
         headline,
         summary["converged"] and not summary["warnings"],
-        [*_mixing(summary), _rows(summary)],
+        [*_mixing(summary), _rows(summary), *_trust(summary)],
         summary["warnings"],
         {name: text for name, text in facts.items() if text},
     )

@@ -94,7 +94,10 @@ def _layers(parts: dict[str, NDArray], chart: Chart, stride: int) -> dict[str, A
         "lon": lon.round(5).tolist(),
         "lat": lat.round(5).tolist(),
         "cells": _deflated(cells.astype(np.uint8)),
-        "parts": {name: pack(each[:, sea], step) for name, each in parts.items()},
+        "parts": {
+            name: pack(each[:, sea], 1 if name == "supported" else step)
+            for name, each in parts.items()
+        },
     }
 
 
@@ -111,6 +114,8 @@ def packed(viewer: Viewer, chart: Chart, budget: int) -> dict[str, Any]:
     }
     sample = parts["mean"][:: len(parts["mean"]) // 12 + 1]
     values = len(parts) * len(parts["mean"]) * np.isfinite(sample).any(axis=0).sum()
+    if viewer.supported is not None:
+        parts["supported"] = ~(viewer.supported.values < 0.5).reshape(-1, *sample.shape[1:]) * 1.0
     across = max(chart.lon.size, chart.lat.size)
     stride = math.ceil(max(math.sqrt(values * _BYTES_PER_VALUE / budget), across / _MOST_ACROSS))
     while True:
@@ -122,6 +127,7 @@ def packed(viewer: Viewer, chart: Chart, budget: int) -> dict[str, Any]:
     frames = frame_labels(mean[mean.dims[0]]) if mean.ndim == 3 else [""]
     return layers | {
         "stride": stride,
+        "supports": len(parts.get("supported", ())),
         "box": chart.box,
         "binned": chart.binned,
         "frames": list(viewer.labels) or frames,

@@ -72,11 +72,12 @@ class RunProducts(StoredRun):
         )
 
     def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
-        from dpcmpi.models.dpc.products import averages
+        from dpcmpi.models.dpc.products import averages, support
 
         inputs = files_in(getattr(options, key, None) for key in ("polygon", "mask"))
         path = out and self._output(out, *_CSV, *_NETCDF, inputs=inputs)
         answer = getattr(averages, name)(self.joint_draws(), options)
+        support.warn_if_large(answer)
         if isinstance(path, Path):
             _write(path, answer, name.replace("_", "-"))
         return answer

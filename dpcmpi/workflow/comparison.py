@@ -51,7 +51,9 @@ def _same_rows(one: Run, other: Run) -> bool:
         return False
     if all((run.folder / "rows.parquet").exists() for run in (one, other)):
         columns = ["lon", "lat", "time", "value"]
-        hashes = (pd.util.hash_pandas_object(r.used_rows[columns], index=False) for r in (one, other))
+        hashes = (
+            pd.util.hash_pandas_object(r.used_rows[columns], index=False) for r in (one, other)
+        )
         first, second = (np.sort(each) for each in hashes)
         return np.array_equal(first, second)
 

@@ -8,12 +8,13 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.products import tables
+from dpcmpi.models.dpc.products import support, tables
 from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
 from dpcmpi.models.dpc.study.preparation import on_water, prepare
 from dpcmpi.models.dpc.study.strays import without_strays
+from dpcmpi.models.dpc.validation import calibration
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.tables import write_table
 
@@ -51,6 +52,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
     check_size(grid, study.months)
 
     sample = layout.scatter(records)
+    kept = records if isinstance(layout, calibration.Forecaster) else None
     del records
     job.notes.setdefault("choices", {}).update(
         {choice.option: {"value": choice.value, "reason": choice.reason} for choice in made}
@@ -60,8 +62,14 @@ def fit(job: Job[FitOptions]) -> Result | None:
     fitted, outcome = sample(job.options, job.folder)
     del sample  # the rows' table needs its memory
 
-    log.info("Making the maps")
     assessment, rows = assess(fitted, job.observations, options, ranks)
+    warnings = strays.warnings
+    if kept is not None:
+        assert isinstance(layout, calibration.Forecaster)
+        if found := calibration.calibrate(layout, study, kept, rows, options.seed, ranks):
+            assessment["calibration"] = found
+            warnings += calibration.doubts(found)
+    log.info("Making the maps")
     counts = tables.box_counts(rows, grid, study.region, ranks)
     if strays.rows is not None:
         rows = tables.with_strays(rows, strays.rows, options.variable)
@@ -76,7 +84,9 @@ def fit(job: Job[FitOptions]) -> Result | None:
         write_table(job.folder / "offsets.csv", tables.offset_table(fitted))
     summary, posterior = outcome.results()
     summary |= {"n_used": int(fitted.month_counts.sum()), "dropped": job.observations.dropped}
-    summary["warnings"] += strays.warnings
+    summary["warnings"] += warnings
     summary |= fitted.extras(quantity).summary
     summary |= {"spacing": layout.spacing, "assessment": assessment}
+    if "supported" in atlas:
+        summary["unsupported_share"] = support.share_of_atlas(atlas)
     return Result(with_counts(atlas, counts), summary, posterior)

@@ -2,6 +2,7 @@
 // Maps under a slider, with a read-out under the pointer. viewer.py describes the packing.
 
 const SEA = 1, LAND = 2, MISSING = 65535, BIAS = 128, PIXELS = 900;
+const DOT_STEP = 10, DOT_GREY = 100, VEIL = 0.45;
 const HINT = "Point at the map for a value and its interval.";
 
 async function inflate(text) {
@@ -55,8 +56,9 @@ class Viewer {
   }
 
   value(part, cell) {
-    const at = this.index[cell];
-    return at < 0 ? NaN : this.parts[part](this.slider.valueAsNumber * this.seas + at);
+    const at = this.index[cell], stop = this.slider.valueAsNumber;
+    const frame = part === "supported" ? stop % this.data.supports : stop;
+    return at < 0 ? NaN : this.parts[part](frame * this.seas + at);
   }
 
   // The grid's column and row at shares of the map's width and height.
@@ -74,10 +76,14 @@ class Viewer {
     const legends = this.data.legends[this.choice.value];
     const legend = legends[this.slider.valueAsNumber] ?? legends[0];
     this.find(".frame").textContent = this.data.frames[this.slider.valueAsNumber];
-    const grid = Float32Array.from(this.cells, (_, cell) => this.value(this.choice.value, cell));
-    this.paint(this.data.binned ? grid : this.underCoast(grid), legend);
+    this.paint(this.grid(this.choice.value), legend, this.parts.supported && this.grid("supported"));
     this.showLegend(legend);
     this.read();
+  }
+
+  grid(part) {
+    const grid = Float32Array.from(this.cells, (_, cell) => this.value(part, cell));
+    return this.data.binned ? grid : this.underCoast(grid);
   }
 
   // Land next to the sea takes its neighbours' mean, so that no gap shows along the coast.
@@ -106,7 +112,9 @@ class Viewer {
     return total / weights;
   }
 
-  paint(grid, { levels, colours }) {
+  // What is unsupported is dotted. An estimate is faded too; a faded uncertainty would look small.
+  paint(grid, { levels, colours }, supported) {
+    const veil = this.choice.value === "mean" ? VEIL : 0;
     const { width, height } = this.canvas, image = new ImageData(width, height);
     const shades = colours.map((hex) => [1, 3, 5].map((k) => parseInt(hex.slice(k, k + 2), 16)));
     const columns = Array.from({ length: width }, (_, x) => this.column((x + 0.5) / width));
@@ -116,7 +124,11 @@ class Viewer {
         const band = Math.floor((this.smooth(grid, columns[x], row) - levels[0]) / (levels[1] - levels[0]));
         if (Number.isNaN(band)) continue;
         const shade = shades[Math.min(Math.max(band + 1, 0), shades.length - 1)];
-        for (let k = 0; k < 3; k++) image.data[at + k] = shade[k];
+        const lacking = supported && this.smooth(supported, columns[x], row) < 0.5;
+        const dot = lacking && y % DOT_STEP < 2 && (x + ((y / DOT_STEP) & 1) * DOT_STEP / 2) % DOT_STEP < 2;
+        for (let k = 0; k < 3; k++) {
+          image.data[at + k] = dot ? DOT_GREY : shade[k] + (lacking ? veil * (255 - shade[k]) : 0);
+        }
         image.data[at + 3] = 255;
       }
     }
@@ -151,7 +163,8 @@ class Viewer {
     const ends = parts.lower ? ["lower", "upper"].map((end) => this.value(end, cell)) : [mean - half, mean + half];
     const digits = Math.min(Math.max(Math.ceil(-Math.log10(parts.mean.step) - 1e-9), 0), 20);
     const [value, lower, upper] = [mean, ...ends].map((each) => each.toFixed(digits).replace("-", "−"));
-    const found = `${`${value} ${units}`.trim()} (95%: ${lower} to ${upper})`;
+    const doubt = parts.supported && this.value("supported", cell) === 0 ? ", unsupported" : "";
+    const found = `${`${value} ${units}`.trim()} (95%: ${lower} to ${upper})${doubt}`;
     output.textContent = `${place}: ${Number.isNaN(mean) ? "no value" : found}`;
   }
 }

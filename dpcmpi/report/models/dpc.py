@@ -14,7 +14,7 @@ from dpcmpi.models.dpc.products import averages
 from dpcmpi.models.dpc.products.options import AreaMeanOptions
 from dpcmpi.report import style
 from dpcmpi.report.maps import Chart
-from dpcmpi.report.models.dpc_checks import Checks
+from dpcmpi.report.models.dpc_layers import Layers
 from dpcmpi.report.parts import Panel, Section, Table, Viewer
 from dpcmpi.report.plots import add_legend, annotate, band, figure
 from dpcmpi.report.style import Scale
@@ -23,6 +23,16 @@ _SERIES_VALUES = 200_000_000
 """The default series reads about this many stored values at most, but 40 draws at least."""
 _COMPARED = {"climatology": "value", "anomaly": "change", "trend": "change"}
 _COMPARED |= {"unresolved_sd": "spread"}
+_LAYERED_CAPTIONS = {
+    "coverage": "Where the observations are.",
+    "unresolved_sd": "How far observations stray from the field at their place and date, beyond "
+    "their stated errors and offsets. The maps' intervals leave it out; predictions of new "
+    "observations include it.",
+    "extremes": "Observations with a p-value beyond 0.005 or 0.995. The fit has seen them and "
+    "leans towards them, so a sound model has well under 1%. Clusters mark faulty cruises.",
+    "trend": "The trend term: the steady change beneath the anomalies. It is hatched where its "
+    "sign is uncertain: where its interval holds zero.",
+}
 
 
 def _parts(answer: xr.Dataset) -> list[np.ndarray]:
@@ -42,11 +52,22 @@ def _mark_years(ax: Axes, years: np.ndarray) -> None:
         )
 
 
+def _mark_unsupported(ax: Axes, answer: xr.Dataset, x: np.ndarray) -> None:
+    """Dots behind the stretches of a line that are mostly unsupported."""
+    if "unsupported" in answer and (lacking := answer["unsupported"].values > 0.5).any():
+        half = np.gradient(x) / 2
+        edges = np.column_stack([x - half, x + half]).ravel()
+        look: dict[str, Any] = {"facecolor": "none", "edgecolor": "#b4bac2", "linewidth": 0}
+        look |= {"hatch": "...", "label": "Unsupported", "transform": ax.get_xaxis_transform()}
+        ax.fill_between(edges, 0, 1, np.repeat(lacking, 2).tolist(), zorder=0, **look)
+        add_legend(ax)
+
+
 def _sign_in_doubt(probability: xr.DataArray) -> np.ndarray:
     return 0.475 - np.abs(probability.values - 0.5)
 
 
-class Figures(Checks):
+class Figures(Layers):
     """The figures of a run of `fit`."""
 
     @property
@@ -89,6 +110,15 @@ class Figures(Checks):
         self.chart.hatch(ax, _sign_in_doubt(self._atlas["trend_prob_positive"]))
 
     @figure("map")
+    def field_trend(self, ax: Axes) -> None:
+        """The least-squares slope of the whole field over the period, anomalies included: what did
+        happen, be it steady or not. It is hatched where its interval holds zero."""
+        title = f"Slope of the monthly {self._variable()}"
+        self._shade(ax, self._map("field_trend"), "change", title, "slope")
+        lower, upper = (self._atlas[f"field_trend_{end}"].values for end in ("lower", "upper"))
+        self.chart.hatch(ax, np.minimum(-lower, upper))
+
+    @figure("map")
     def trend_sd(self, ax: Axes) -> None:
         """The posterior standard deviation of the trend."""
         self._need(self._has("trend"), "trend")
@@ -115,7 +145,7 @@ class Figures(Checks):
             every = self._atlas["anomaly_sd"]
             months = np.flatnonzero(np.resize(mapped, every.sizes["time"]))
             values = every[0].copy(data=sum(every.values[at] for at in months) / months.size)
-            self._spread(ax, values, "Uncertainty of a monthly anomaly")
+            self._spread(ax, values.drop_vars("time"), "Uncertainty of a monthly anomaly")
         else:
             values, date = self._anomaly_map("anomaly_sd", time)
             self._spread(ax, values, f"Uncertainty of the anomaly in {date}")
@@ -152,7 +182,9 @@ class Figures(Checks):
         ax.margins(x=0.005)
         _mark_years(ax, years)
         name = "anomaly" if question["anomaly"] else None
-        annotate(ax, f"Area mean of {self._variable()}", "Year", self._label(name=name))
+        share = float(series["unsupported"].mean()) if "unsupported" in series else 0
+        lacking = f" ({share:.0%} of the area is unsupported)" * (share >= 0.005)
+        annotate(ax, f"Area mean of {self._variable()}{lacking}", "Year", self._label(name=name))
 
     @figure("half")
     def seasonal_cycle(self, ax: Axes, **question: Any) -> None:
@@ -162,6 +194,7 @@ class Figures(Checks):
         """
         cycle = self._run.seasonal_cycle(**question)
         band(ax, cycle["month"].values, *_parts(cycle), marker="o", markersize=3)
+        _mark_unsupported(ax, cycle, cycle["month"].values)
         ax.set_xticks(range(1, 13), [month[:3] for month in style.MONTHS])
         annotate(ax, f"Seasonal cycle at {_place(cycle)}", y=self._label())
 
@@ -173,6 +206,7 @@ class Figures(Checks):
         """
         line = self._run.transect(**question)
         band(ax, line["distance"].values, *_parts(line))
+        _mark_unsupported(ax, line, line["distance"].values)
         first, last = (_place(line.isel(distance=end)) for end in (0, -1))
         annotate(ax, f"From {first} to {last}", "Distance (km)", self._label())
 
@@ -187,6 +221,8 @@ class Figures(Checks):
         title = "{}–{} less {}–{}".format(*question["after"], *question["before"])
         chart.shade(ax, values, Scale.of(values, "change"), title, self._label(name="change"))
         chart.hatch(ax, _sign_in_doubt(change["prob_positive"]))
+        if "unsupported" in change:
+            chart.stipple(ax, 1 - change["unsupported"].values)
 
     @functools.cached_property
     def _truth(self) -> xr.Dataset:
@@ -222,7 +258,7 @@ class Figures(Checks):
         kind: Any = _COMPARED[name]
         scale = Scale.of([truth.values, found.values], kind, legend)
         title = f"{'True' if true else 'Recovered'} {title}"
-        self._shade(ax, truth if true else found, kind, title, legend, scale=scale)
+        self._shade(ax, truth if true else found, kind, title, legend, scale=scale, known=true)
 
     @figure("map")
     def truth(self, ax: Axes, name: str = "climatology") -> None:
@@ -248,6 +284,7 @@ class Figures(Checks):
             "Intervals describe a field as smooth as the knots, so they miss the truth more often "
             "where it has finer detail, as the climatology has at the Gulf Stream."
         )
+        note = "" if self._layered else note
         table = Table(
             "Over all sea points and months", columns, rows, note, decimals={columns[3]: 0}
         )
@@ -259,9 +296,10 @@ class Figures(Checks):
 
     def sections(self) -> list[Section]:
         atlas, variable = self._atlas, self._variable()
+        viewer = functools.partial(Viewer, supported=atlas.get("supported"))
         viewers = [
-            Viewer("Climatology", atlas, "climatology", "value", variable, self._first_month - 1),
-            Viewer("Anomaly", atlas, "anomaly", "change", "anomaly", self._busiest),
+            viewer("Climatology", atlas, "climatology", "value", variable, self._first_month - 1),
+            viewer("Anomaly", atlas, "anomaly", "change", "anomaly", self._busiest),
         ]
         base = atlas.attrs["base_period"].replace("-", "–")
         about = (
@@ -269,8 +307,10 @@ class Figures(Checks):
         )
 
         def panels(*names: str) -> list[Panel]:
-            return [Panel(name) for name in names]
+            captions = _LAYERED_CAPTIONS if self._layered else {}
+            return [Panel(name, caption=captions.get(name, "")) for name in names]
 
+        slope = ["field_trend"] * self._layered
         misfit: list[Panel | Table] = [
             *panels("unresolved_sd", "extremes", "outliers", "offsets"),
             *self._misfit_tables(),
@@ -278,8 +318,9 @@ class Figures(Checks):
         return [
             *([] if self._run.truth is None else [self._recovery()]),
             Section("Climatology and anomalies", viewers, about),
-            Section("Change", panels("area_mean", "trend", "trend_sd")),
+            Section("Change", panels("area_mean", "trend", "trend_sd", *slope)),
             Section("Uncertainty", panels("climatology_sd", "anomaly_sd")),
+            Section("Scales and calibration", panels("variance", "calibration")),
             Section("Data", panels("coverage", "coverage_in_time")),
             Section("Structure", panels("kernels", "discount")),
             Section("Misfit", misfit),

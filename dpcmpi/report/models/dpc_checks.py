@@ -89,8 +89,12 @@ class Checks(Plots):
     def unresolved_sd(self, ax: Axes) -> None:
         """Φ: how far true values stray from the smooth monthly field, through eddies, fronts and
         weather. The maps' intervals leave it out; predictions of new observations include it.
-        Far from the data it means little."""
-        self._spread(ax, self._map("unresolved_sd"), "Unresolved variability, Φ")
+        Far from the data it means little.
+
+        In a layered run the weather is part of the field, and this is only the noise about it.
+        """
+        title = "Noise" if "layers" in self._run.summary else "Unresolved variability, Φ"
+        self._spread(ax, self._map("unresolved_sd"), title)
 
     @figure("map")
     def discount(self, ax: Axes) -> None:
@@ -160,6 +164,8 @@ class Checks(Plots):
             f"DIC is {found['dic']:,.0f}, with {found['effective_parameters']:,.0f} effective "
             f"parameters, and PPLC is {found['pplc']:,.6g}. `dpcmpi compare` compares runs."
         )
+        if "layers" in self._run.summary:
+            note = f"These are of rows that the fit has seen, which flatter it. {note}"
         tables = [
             Table(
                 "Extreme p-values",

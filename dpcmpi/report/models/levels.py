@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dpcmpi.report import style
-from dpcmpi.report.maps import scale_bar
+from dpcmpi.report.maps import scale_bar, support_of
 from dpcmpi.report.parts import Panel, Section, Table, Viewer
 from dpcmpi.report.plots import NotInRun, Plots, annotate, figure
 from dpcmpi.report.style import Kind, Scale
@@ -97,9 +97,9 @@ class Figures(Plots):
         for name, kind in _SHOWN.items():
             with contextlib.suppress(NotInRun):
                 volume, _, quantity, when = self._volume(name, None)
-                items.append(
-                    Viewer(f"{style.capital(quantity)}{when}, at", volume, name, kind, quantity)
-                )
+                title = f"{style.capital(quantity)}{when}, at"
+                supported = support_of(self._atlas, volume[name])
+                items.append(Viewer(title, volume, name, kind, quantity, supported=supported))
                 items.append(Panel("section", {"name": name}))
         levels = self._run.summary["levels"]
         rows = list(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
@@ -16,6 +17,7 @@ from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.field import Training
 from dpcmpi.models.dpc.layered.fitted import FittedLayers
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
+from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import SMALLEST_ERROR
 from dpcmpi.models.dpc.layered.plan import ROW_BYTES, STRIP_ROW_BYTES, choose_teams, plan
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
@@ -44,6 +46,8 @@ class LayeredLayout:
 
     default_warmup = LayeredSampler.default_warmup
     load = FittedLayers.from_arrays
+    _pilot: Pilot | None = None
+    """That of the fit, once it has been sampled. A refit starts from it."""
 
     def __init__(
         self, study: Study, records: Records, options: FitOptions, ranks: Communicator
@@ -126,13 +130,20 @@ class LayeredLayout:
         def sample(options: FitOptions, folder: RunFolder) -> tuple[FittedLayers, Outcome]:
             sampler = self._sampler(teams, *prepared)
             outcome = run_chains(sampler, options, folder, teams)
-            fitted = self._fitted(*prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
+            self._pilot = pilot = ranks.broadcast(sampler and sampler.pilot)
+            fitted = self._fitted(*prepared, pilot.misfit)
             fitted.stored = outcome.draws.field_files()
             return fitted, outcome
 
         return sample
 
     def predict_held_out(self, training: Records, held: Records, length: Length) -> Prediction:
+        forecast = self.forecast_held_out(training, held, length)
+        return forecast.result(held.error_variance * self.study.scale.unit**2)
+
+    def forecast_held_out(
+        self, training: Records, held: Records, length: Length, outliers: pd.Series | None = None
+    ) -> Forecast:
         """Eight chains share the warm-up's sweeps and the draws between them."""
         prepared, ranks, stored = self._prepared(training), self.ranks, []
         teams = Teams.of(ranks, *choose_teams(prepared[2].key.size, 1, ranks.size, None))
@@ -141,6 +152,9 @@ class LayeredLayout:
             math.ceil(length.draws / LANES),
         )
         sampler = self._sampler(teams, *prepared)
+        if sampler and self._pilot and outliers is not None:
+            errors = outliers.reindex(prepared[2].key, fill_value=0.0).to_numpy()
+            sampler.adopt(self._pilot, errors / prepared[0].scale.unit)
         for sweep in range(warmup + draws * length.thin + 1 if sampler else 0):
             steps = [Step(self.options.seed, chain, sweep, warmup) for chain in range(LANES)]
             (sampler.sweep if sweep else sampler.start)(steps)
@@ -148,11 +162,9 @@ class LayeredLayout:
                 stored += sampler.fields()
         fitted = self._fitted(*prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
         fitted.stored, forecast = ranks.broadcast(stored), Forecast(fitted, held.key.size)
-        if not held.key.size:
-            return Prediction(*np.zeros((4, 0)))
-        for batch in fitted.row_draws(held.coordinates):
+        for batch in fitted.row_draws(held.coordinates) if held.key.size else ():
             forecast.add(batch)
-        return forecast.result(held.error_variance * self.study.scale.unit**2)
+        return forecast
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
         return plan(*self._prepared(records), self.options, ranks)

@@ -67,6 +67,11 @@ class LayeredSampler:
                 np.linalg.cholesky(np.linalg.inv(k * pilot.information + curvature)) for k in (1, 2)
             )
 
+    def adopt(self, pilot: Pilot, outlier: NDArray) -> None:
+        """Skip the search, for that of a fit to much the same rows. `outlier` is every row's."""
+        self.tune(pilot._replace(outlier=outlier[self.posterior.strip.own]))
+        self.posterior.precondition(pilot.theta)
+
     def _search(self) -> Pilot:
         posterior, records, scout = self.posterior, self._records, None
         log.info("Finding the variances' mode")

@@ -19,6 +19,7 @@ from dpcmpi.geo.distance import great_circle_km
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region, wrap_longitude
 from dpcmpi.models.dpc.products import options as asked
+from dpcmpi.models.dpc.products import support
 from dpcmpi.models.dpc.products.maps import blocks
 from dpcmpi.models.dpc.study.fitted import FittedModel, Quantity
 from dpcmpi.options import flag
@@ -180,6 +181,13 @@ def _at_places(run: JointDraws, lon: NDArray, lat: NDArray, shares: NDArray) -> 
     return np.concatenate(parts, axis=1)
 
 
+def _placed(values: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """NaN elsewhere."""
+    whole = np.full(where.shape, np.nan)
+    whole[where] = values
+    return whole
+
+
 def area_mean(run: JointDraws, options: asked.AreaMeanOptions) -> xr.Dataset:
     """The trend is the area mean of the trend map, over the whole run, whatever the months.
 
@@ -210,13 +218,16 @@ def _mean_over(run: JointDraws, options: asked.AreaMeanOptions, points: areas.Po
         year, month = run.seasons(options.months)
         about_year = "year in which the season ends" if year[0] > fitted.first_year else ""
         name, labels = "year", field(["year"], year, about_year or "calendar year", None)
-        series = series[:, month].mean(axis=2)
     else:
         chosen = np.tile(run.calendar(options.months), fitted.months // 12)
         name, labels = "time", axis("time", fitted.times[chosen].astype("datetime64[s]"))
-        series = series[:, chosen]
+        month = np.flatnonzero(chosen)[:, None]
+    series = series[:, month].mean(axis=2)
     text = f"area mean of {'the anomaly of ' * options.anomaly}{quantity.name}"
     variables = run.summary((name,), summarise(series), text, options.anomaly)
+    if (lacking := support.unsupported(fitted, points.lon, points.lat)) is not None:
+        share = np.average(lacking, axis=1, weights=points.weight)[month % 12].mean(axis=1)
+        variables["unsupported"] = support.share_variable((name,), share, "the area")
     if fitted.terms.trend:
         about = f"area-mean trend of {quantity.name} per decade", quantity.per_decade
         variables |= _prefixed("trend", describe((), summarise(trend), *about, True))
@@ -262,8 +273,12 @@ def transect(run: JointDraws, options: asked.TransectOptions) -> xr.Dataset:
     values[:, wet] = _at_places(run, lon[wet], lat[wet], shares[:, None])[..., 0]
     dims, text = ("distance",), f"mean {run.quantity.name} of {years[0]}-{years[1]}"
     distance = field(dims, np.append(0, steps.cumsum()), "distance along the transect", "km")
+    variables = run.summary(dims, values, text, False)
+    if (lacking := support.unsupported(run.fitted, lon[wet], lat[wet])) is not None:
+        share = _placed(lacking[run.calendar(options.months)].mean(axis=0), wet)
+        variables["unsupported"] = support.share_variable(dims, share, "the months")
     return xr.Dataset(
-        run.summary(dims, values, text, False),
+        variables,
         {"distance": distance} | _position(dims, lon, lat),
         {"title": f"A transect of the {text}", "months": options.months or "all"},
     )
@@ -281,8 +296,12 @@ def seasonal_cycle(run: JointDraws, options: asked.SeasonalCycleOptions) -> xr.D
     values = _at_places(run, lon, lat, shares)[:, 0]
     values[:, ~run.fitted.mapped_months] = np.nan
     text = f"monthly mean {run.quantity.name} of {years[0]}-{years[1]}"
+    variables, mapped = run.summary(("month",), values, text, False), run.fitted.mapped_months
+    if (lacking := support.unsupported(run.fitted, lon, lat)) is not None:
+        share = _placed(lacking[mapped, 0], mapped)
+        variables["unsupported"] = support.share_variable(("month",), share, "the month")
     return xr.Dataset(
-        run.summary(("month",), values, text, False),
+        variables,
         {"month": axis("month", np.arange(1, 13, dtype=np.int32))} | _position((), lon[0], lat[0]),
         {"title": f"The {text} at one place"},
     )
@@ -300,4 +319,11 @@ def difference(run: JointDraws, options: asked.DifferenceOptions) -> xr.Dataset:
     text = "change in {} from {}-{} to {}-{}".format(run.quantity.name, *before, *after)
     maps = run.summary(("lat", "lon"), values, text, True)
     maps |= _prefixed("area_mean", run.summary((), overall, f"area-mean {text}", True))
+    if (lacking := support.unsupported(run.fitted, lon, lat)) is not None:
+        share = lacking[run.calendar(options.months)].mean(axis=0)
+        whole = float(np.average(share, weights=np.cos(np.radians(lat))))
+        maps["unsupported"] = support.share_variable(
+            ("lat", "lon"), _placed(share, wet), "the months"
+        )
+        maps["area_mean_unsupported"] = support.share_variable((), whole, "the area")
     return new_atlas(grid, f"The {text}").assign(maps).assign_attrs(months=options.months or "all")

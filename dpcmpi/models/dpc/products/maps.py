@@ -65,6 +65,24 @@ def _add_draws(
                 squares[month] += change * (anomaly[month] - mean[month])
 
 
+def slope_weights(mapped: NDArray[np.bool_], months: int) -> NDArray[np.float64]:
+    """Those of a monthly series in its least-squares slope per decade, beside a mean for each of
+    the `mapped` calendar months. Zero for a single year."""
+    decades = (np.arange(months) // 12 - (months // 12 - 1) / 2) / 10 * np.resize(mapped, months)
+    return decades / ((decades**2).sum() or 1)
+
+
+@jit
+def _slopes(field: NDArray, weights: NDArray, out: NDArray) -> None:
+    """out = field @ weights, in double precision and rounded alike in any block of places."""
+    for draw in range(field.shape[0]):
+        for place in range(field.shape[1]):
+            total = 0.0
+            for month in range(weights.size):
+                total += weights[month] * field[draw, place, month]
+            out[draw, place] = total
+
+
 def blocks(count: int, bytes_each: int, ranks: int = 1) -> list[NDArray[np.intp]]:
     """Indices of places, in blocks that fit in memory, and as many blocks for each rank."""
     rounds = max(1, -(-count // (max(1, BLOCK_BYTES // bytes_each) * ranks)))
@@ -79,18 +97,20 @@ def _summarise(
         fitted.scale.centre,
         (base[0] - fitted.first_year, base[1] - fitted.first_year + 1),
     )
-    steady = np.empty((fitted.draw_count, lon.size, 13), np.float32)
+    steady = np.empty((fitted.draw_count, lon.size, 14), np.float32)
+    weights = slope_weights(fitted.mapped_months, fitted.months)
     moments, done = np.zeros((lon.size, 2, fitted.months), np.float32), 0
     for batch in fitted.field_draws(lon, lat):
         _add_draws(batch.field, centre, years, done, steady[done:], moments)
         steady[done : done + len(batch.trend), :, 12] = batch.trend
+        _slopes(batch.field, weights, steady[done:, :, 13])
         done += len(batch.trend)
     mean, squares = moments.transpose(1, 2, 0)
     maps = {"anomaly": mean, "anomaly_sd": np.sqrt(squares / max(done - 1, 1))}
-    found = np.stack([summarise(steady[:, :, column]) for column in range(13)], axis=1)
+    found = np.stack([summarise(steady[:, :, column]) for column in range(14)], axis=1)
     for suffix, values in zip(("", "_sd", "_lower", "_upper"), found, strict=False):
         maps[f"climatology{suffix}"] = values[:12] + centre * (suffix != "_sd")
-        maps[f"trend{suffix}"] = values[12]
+        maps[f"trend{suffix}"], maps[f"field_trend{suffix}"] = values[12:]
     return maps | {"trend_prob_positive": found[4, 12]}
 
 
@@ -101,6 +121,7 @@ def _descriptions(quantity: Quantity) -> dict[str, MapDescription]:
         ("climatology", f"monthly climatology of {name}", units, ("month",)),
         ("anomaly", f"anomaly of {name}", units, ("time",)),
         ("trend", f"linear trend of {name} per decade", quantity.per_decade, ()),
+        ("field_trend", f"least-squares slope of {name} per decade", quantity.per_decade, ()),
     ):
         mean = table[key] = MapDescription(text, unit, key != "climatology", dims)
         spread = f"posterior standard deviation of the {text}"
@@ -129,7 +150,7 @@ def make_atlas(
         name: np.full((*(axes[axis].size for axis in about.dims), lon.size), np.nan, np.float32)
         for name, about in (described.items() if ranks.is_root else ())
     }
-    each = 4 * 13 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
+    each = 4 * 14 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
     for block in blocks(wet.size, each, ranks.size)[ranks.rank :: ranks.size]:
         places = lon[wet[block]], lat[wet[block]]
         found = _summarise(fitted, *places, base) | extras.at(*places) if block.size else {}
@@ -139,11 +160,14 @@ def make_atlas(
     if not ranks.is_root:
         return None
     atlas = new_atlas(grid, f"Climatology, anomalies and trend of {quantity.name}", **axes)
+    has_slope = fitted.months > 12 and (fitted.terms.trend or fitted.terms.anomalies)
     for name, values in maps.items():
         text, units, difference, dims = described[name]
         if dims:
             values[~np.resize(fitted.mapped_months, len(values))] = np.nan
         if name.startswith("trend") and not fitted.terms.trend:
+            values[:] = np.nan
+        if name.startswith("field_trend") and not has_slope:
             values[:] = np.nan
         shaped = values.reshape(*values.shape[:-1], *grid.shape)
         atlas[name] = field((*dims, "lat", "lon"), shaped, text, units, difference)

@@ -33,13 +33,24 @@ class Forecast:
             for total, part in zip(self.noise, parts, strict=True):
                 total += np.broadcast_to(part, batch.field.shape).sum(axis=0)
 
-    def result(self, error_variance: NDArray) -> Prediction:
-        """`error_variance` is in the data's units, and NaN where unknown."""
+    def _mixture(self, error_variance: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The variance, and the probability and size of an outlier's extra variance."""
         variance, probability, extra = self.noise / self.count
         variance += self.squares / max(self.count - 1, 1)
         if not self.latent:
             usual = self.fitted.error_variance * self.fitted.scale.unit**2
             variance += np.where(np.isnan(error_variance), usual, error_variance)
+        return variance, probability, extra
+
+    def p_values(self, observed: NDArray, error_variance: NDArray) -> NDArray:
+        """The chance of a higher value than that observed."""
+        (variance, probability, extra), gap = self._mixture(error_variance), self.mean - observed
+        narrow, wide = ndtr(gap / np.sqrt(variance)), ndtr(gap / np.sqrt(variance + extra))
+        return (1 - probability) * narrow + probability * wide
+
+    def result(self, error_variance: NDArray) -> Prediction:
+        """`error_variance` is in the data's units, and NaN where unknown."""
+        variance, probability, extra = self._mixture(error_variance)
         mean, half = self.mean, _half_width(variance, probability, extra)
         return Prediction(mean, np.sqrt(variance + probability * extra), mean - half, mean + half)
 

@@ -1,0 +1,49 @@
+"""How much of an answer rests on the prior or the background, and not on data."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dpcmpi.models.dpc.study.fitted import FittedModel
+from dpcmpi.results.atlas import field
+
+log = logging.getLogger(__name__)
+
+LARGE = 0.25
+"""An answer warns if more of it than this is unsupported."""
+
+
+def unsupported(fitted: FittedModel, lon: NDArray, lat: NDArray) -> NDArray[np.bool_] | None:
+    """(calendar month, place), or None for a model that cannot tell."""
+    found = fitted.supported(lon, lat)
+    return None if found is None else ~found
+
+
+def share_variable(dims: tuple[str, ...], share: NDArray | float, of: str) -> xr.Variable:
+    return field(dims, share, f"share of {of} that the data do not support", "1")
+
+
+def warn_if_large(answer: xr.Dataset) -> None:
+    """Of several areas, the worst is named."""
+    if "unsupported" not in answer:
+        return
+    lacking = answer.get("area_mean_unsupported", answer["unsupported"])
+    shares = lacking.mean([dim for dim in lacking.dims if dim != "area"])
+    if not (large := int((shares > LARGE).sum())):
+        return
+    what = "this answer"
+    if "area" in shares.dims:
+        what = repr(shares.idxmax().item()) + f", the worst of {large:,} such areas," * (large > 1)
+    log.warning(
+        "%.0f%% of %s is unsupported: no data lie near in those months, so it leans on the prior "
+        "or the background. `supported` in atlas.nc shows where.",
+        *(100 * float(shares.max()), what),
+    )
+
+
+def share_of_atlas(atlas: xr.Dataset) -> float:
+    """The unsupported share of the mapped sea and months, by area."""
+    weights = np.cos(np.radians(atlas["lat"]))
+    return 1 - float(atlas["supported"].astype(float).weighted(weights).mean())

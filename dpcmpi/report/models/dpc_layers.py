@@ -1,0 +1,93 @@
+"""Figures that only a layered run has: its variances, and its calibration."""
+
+import numpy as np
+import pandas as pd
+from cmocean import cm
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+
+from dpcmpi.models.dpc.validation.calibration import at_95
+from dpcmpi.report import style
+from dpcmpi.report.models.dpc_checks import Checks
+from dpcmpi.report.plots import annotate, band, figure
+
+_KM_PER_DEGREE = 111.2
+_LATTICE_NAMES = ("_roughness", "anomaly_persistence", "anomaly_range")
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+class Layers(Checks):
+    """A run on a single lattice has none of these."""
+
+    @property
+    def _layered(self) -> bool:
+        return "layers" in self._run.summary
+
+    @property
+    def _traced(self) -> list[str]:
+        """Not a layered run's counterparts of the lattice's parameters, which repeat its own."""
+        repeats = _LATTICE_NAMES if self._layered else ()
+        return [name for name in super()._traced if not name.endswith(repeats)]
+
+    def _variances(self) -> pd.DataFrame:
+        """Posterior means, by term and spacing. A spacing of 0 stands for none."""
+        self._need(self._layered, "layers")
+        draws, layers = self._run.posterior["posterior"], pd.DataFrame(self._run.summary["layers"])
+        layers["variance"] = (draws["layer_sd"] ** 2).mean(("chain", "draw")).values
+        decades = self._atlas.sizes["time"] / 120
+        layers.loc[layers["term"] == "trend", "variance"] *= decades**2 / 12
+        noise = {"term": ["noise"], "variance": [float((draws["noise_sd"] ** 2).mean())]}
+        layers = pd.concat([layers, pd.DataFrame(noise)])
+        spacing = layers["spacing"].astype(float).fillna(0)
+        table = layers.groupby([layers["term"], spacing])["variance"].sum().unstack()
+        return table.loc[layers["term"].unique()]
+
+    @figure("square")
+    def variance(self, ax: Axes) -> None:
+        """How the variance divides among terms and scales. Each cell has the standard deviation
+        that the model has learned for its layers, at a typical observation; the trend's is that
+        over the period. The margins have the shares of the whole variance."""
+        table = self._variances()
+        share, sd = table / table.sum().sum(), np.sqrt(table.to_numpy())
+        norm = colors.LogNorm(1e-4, 1, clip=True)
+        ax.pcolormesh(share, norm=norm, cmap=cm.tempo, edgecolors="white", linewidth=1)
+        centred = {"ha": "center", "va": "center", "size": 8 if table.shape[1] < 10 else 6}
+        for row, column in np.argwhere(np.isfinite(sd)):
+            ink = "white" if norm(share.iloc[row, column]) > 0.5 else style.INK
+            text = f"{sd[row, column]:,.0f}" if sd[row, column] >= 10 else f"{sd[row, column]:.2g}"
+            ax.text(column + 0.5, row + 0.5, text, color=ink, **centred)
+        rows, columns = table.shape
+        for row, each in enumerate(share.sum(axis=1)):
+            ax.text(columns + 0.5, row + 0.5, _percent(each), weight="bold", **centred)
+        for column, each in enumerate(share.sum(axis=0)):
+            ax.text(column + 0.5, rows + 0.5, _percent(each), weight="bold", **centred)
+        km = [float(f"{each * _KM_PER_DEGREE:.2g}") for each in table.columns]
+        ax.set_xticks(np.arange(columns) + 0.5, [f"{each:g}" if each else "none" for each in km])
+        ax.set_yticks(np.arange(rows) + 0.5, [style.capital(term) for term in table.index])
+        ax.set(xlim=(0, columns + 1), ylim=(rows + 1, 0))
+        ax.tick_params(length=0)
+        ax.spines[:].set_visible(False)
+        title = self._label(name="standard deviation by term and scale")
+        annotate(ax, title, "Spacing of the knots (km)")
+
+    @figure("square")
+    def calibration(self, ax: Axes) -> None:
+        """How many held-out observations lie within their predictive intervals, with a band of two
+        standard errors. Below the diagonal the intervals are too narrow. A tenth of the rows were
+        held out in whole legs and predicted by a short refit, whose variances start from those of
+        the whole fit. This tests predictions in sampled waters, and not the maps far from them."""
+        found = self._run.summary["assessment"].get("calibration")
+        self._need(found, "held-out rows")
+        nominal, share, se = (np.array(found[key]) for key in ("nominal", "coverage", "se"))
+        ax.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.8, linestyle="--")
+        ends = (share - 2 * se).clip(0), (share + 2 * se).clip(max=1)
+        band(ax, nominal, share, *ends, marker="o", markersize=3)
+        ax.text(0.04, 0.96, f"The 95% intervals cover {at_95(found)[0]:.1%}", va="top")
+        ax.set(xlim=(0, 1), ylim=(0, 1))
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter(ticker.PercentFormatter(1))
+        title = f"Calibration on {found['n']:,} held-out rows"
+        annotate(ax, title, "Nominal coverage", "Actual coverage")
