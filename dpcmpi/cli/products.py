@@ -67,7 +67,9 @@ def rows(
     out: Annotated[
         Path, typer.Option("--out", "-o", metavar="FILE.csv", help="The file to write.")
     ],
-    outliers: Annotated[bool, typer.Option("--outliers", help="Only the probable ones.")] = False,
+    outliers: Annotated[
+        bool, typer.Option("--outliers", help="Only the probable ones, and strays.")
+    ] = False,
 ) -> None:
     """Write each observation with its fit, its p-value and its chance of being an outlier.
 
