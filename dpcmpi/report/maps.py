@@ -127,7 +127,13 @@ class Chart:
         marks = ax.contourf(*self._surface(lacking), [0, 1], colors=veil, hatches=["..."])
         marks.set(edgecolor="#70757d", linewidth=0, zorder=2, gid="unsupported")
         plate = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
-        corner = {"ha": "right", "va": "bottom", "size": 7, "bbox": plate, "zorder": 7}
+        corner: dict[str, Any] = {
+            "ha": "right",
+            "va": "bottom",
+            "size": 7,
+            "bbox": plate,
+            "zorder": 7,
+        }
         ax.annotate(
             "Dotted: unsupported", (1, 0), (-4, 4), "axes fraction", "offset points", **corner
         )

@@ -1,5 +1,7 @@
 """Figures that only a layered run has: its variances, and its calibration."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from cmocean import cm
@@ -54,7 +56,8 @@ class Layers(Checks):
         share, sd = table / table.sum().sum(), np.sqrt(table.to_numpy())
         norm = colors.LogNorm(1e-4, 1, clip=True)
         ax.pcolormesh(share, norm=norm, cmap=cm.tempo, edgecolors="white", linewidth=1)
-        centred = {"ha": "center", "va": "center", "size": 8 if table.shape[1] < 10 else 6}
+        size = 8 if table.shape[1] < 10 else 6
+        centred: dict[str, Any] = {"ha": "center", "va": "center", "size": size}
         for row, column in np.argwhere(np.isfinite(sd)):
             ink = "white" if norm(share.iloc[row, column]) > 0.5 else style.INK
             text = f"{sd[row, column]:,.0f}" if sd[row, column] >= 10 else f"{sd[row, column]:.2g}"

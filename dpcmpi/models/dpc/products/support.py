@@ -45,5 +45,5 @@ def warn_if_large(answer: xr.Dataset) -> None:
 
 def share_of_atlas(atlas: xr.Dataset) -> float:
     """The unsupported share of the mapped sea and months, by area."""
-    weights = np.cos(np.radians(atlas["lat"]))
+    weights = atlas["lat"].copy(data=np.cos(np.radians(atlas["lat"].values)))
     return 1 - float(atlas["supported"].astype(float).weighted(weights).mean())
