@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.layered.mcmc import moves
 from dpcmpi.models.dpc.layered.mcmc.moves import State
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
+from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.numerics.random import subkey
@@ -28,11 +29,11 @@ log = logging.getLogger(__name__)
 
 SCOUT_ROWS = 20_000
 """With over twice as many, the pilot first searches on about this many."""
-FIRST_STEP = 0.4
-TARGET_ACCEPTANCE = 0.6
+FIRST_STEP, LONGEST_STEP = 1.5, 2.0
+TARGET_ACCEPTANCE = 0.65
 _BY_ROW = ("outlier", "weights")
-MOVES_EVERY = 2
-"""Sweeps between updates of the variances or outliers after warm-up. Each costs a solve."""
+OUTLIERS_EVERY = 4
+"""Sweeps. The others move the variances; one draw of the coefficients cannot serve both."""
 
 
 def _lanes(items: Sequence) -> list:
@@ -60,12 +61,11 @@ class LayeredSampler:
         self._batch: Batch | None = None
 
     def tune(self, pilot: Pilot) -> None:
-        """Fix the proposals and the starts. theta given z has twice the data's information."""
-        self.pilot, curvature = pilot, self.posterior.prior.curvature(pilot.theta)
+        """Fix the variances' move."""
+        local = [*(layer.local for layer in self.training.basis.layers), True]
+        self.pilot, common = pilot, np.append(local, self._gamma_weights)
         with threadpool_limits(1):
-            self._start_root, self._proposal_root = (
-                np.linalg.cholesky(np.linalg.inv(k * pilot.information + curvature)) for k in (1, 2)
-            )
+            self._surrogate = Surrogate(self.posterior.prior, *pilot[:3], common)
 
     def adopt(self, pilot: Pilot, outlier: NDArray) -> None:
         """Skip the search, for that of a fit to much the same rows. `outlier` is every row's."""
@@ -85,21 +85,24 @@ class LayeredSampler:
 
     def start(self, steps: Sequence[Step]) -> None:
         """From the normal approximation about the pilot's mode, with the pilot's outliers."""
-        if self.pilot is None or self.pilot.outlier.size != self.posterior.value.size:
+        if self.pilot is None or self.pilot.outlier is None:
             self.tune(self._search())
-        assert self.pilot is not None
         pilot, size = self.pilot, self.posterior.value.size
+        assert pilot is not None
+        assert pilot.outlier is not None
         noise = np.column_stack(
             [step.generator().standard_normal(pilot.theta.size) for step in _lanes(steps)]
         )
-        theta = pilot.theta[:, None] + moves.by_lane(self._start_root, noise)
+        theta = pilot.theta[:, None] + moves.by_lane(
+            self.posterior, self._surrogate.root.dot, np.sqrt(2) * noise
+        )
         outlier, mixture = new_vectors(size), np.repeat(pilot.mixture[:, None], LANES, axis=1)
         outlier[:], self.at = pilot.outlier[:, None], self.posterior.covariance.variances(theta)
         weights = moves.solve_weights(self.posterior, self.at, outlier, None)
         self.state = State(theta, outlier, mixture, weights, np.full(LANES, FIRST_STEP))
 
     def sweep(self, steps: Sequence[Step]) -> None:
-        """Draw the coefficients; then, in turn, update the variances or the outliers."""
+        """Draw the coefficients; then update the variances or the outliers."""
         posterior, state, step, steps = self.posterior, self.state, steps[0], _lanes(steps)
         streams = np.array([subkey(each.seed, each.chain, each.sweep) for each in steps])
         self.draw = moves.draw_coefficients(posterior, state, self.at, streams)
@@ -108,11 +111,8 @@ class LayeredSampler:
             "solver_iterations": posterior.solver.iterations,
             "variance_acceptance": np.full(LANES, np.nan),
         }
-        turn, between = divmod(step.sweep, 1 if step.tuning else MOVES_EVERY)
-        if between:
-            return
         generators = [each.generator() for each in steps]
-        if posterior.outliers and turn % 2:
+        if posterior.outliers and step.sweep % OUTLIERS_EVERY == 1:
             assert self.pilot is not None
             moves.update_outliers(
                 posterior, state, self.at, self.draw.residual, self.pilot.misfit, generators
@@ -120,7 +120,7 @@ class LayeredSampler:
             state.weights = moves.solve_weights(posterior, self.at, state.outlier, state.weights)
             return
         chance = moves.update_variances(
-            posterior, state, self.at, self.draw.auxiliary, self._proposal_root, generators
+            posterior, state, self.draw.auxiliary, self._surrogate, generators
         )
         self.at, self._statistics["variance_acceptance"] = (
             posterior.covariance.variances(state.theta),
@@ -128,7 +128,8 @@ class LayeredSampler:
         )
         if step.tuning:
             state.step = np.minimum(
-                state.step * np.exp((chance - TARGET_ACCEPTANCE) / np.sqrt(1 + turn)), 1
+                state.step * np.exp((chance - TARGET_ACCEPTANCE) / (2 * np.sqrt(step.sweep))),
+                LONGEST_STEP,
             )
 
     def save(self) -> list[Arrays]:
@@ -146,19 +147,9 @@ class LayeredSampler:
 
     def restore(self, states: Sequence[Arrays]) -> None:
         if self.pilot is None:
-            theta, information, mixture, misfit = (
-                states[0][f"pilot_{name}"] for name in Pilot._fields[:-1]
-            )
-            self.tune(
-                Pilot(
-                    theta,
-                    information,
-                    mixture,
-                    float(misfit),
-                    np.zeros(self.posterior.value.size + 1),
-                )
-            )
-            self.posterior.precondition(theta)
+            found = Pilot(*(states[0][f"pilot_{name}"] for name in Pilot._fields[:-1]), None)
+            self.tune(found._replace(misfit=float(found.misfit)))
+            self.posterior.precondition(found.theta)
         state = {
             each.name: np.stack([s[each.name] for s in _lanes(states)], -1)
             for each in fields(State)
@@ -171,8 +162,8 @@ class LayeredSampler:
     def batch(self) -> Batch:
         """The last sweep's draws, on every rank, but for the rows' weights."""
         if self._batch is None:
-            resident = self.posterior.covariance.resident_sums(self._drawn_at, self.draw.weights)
-            self._batch = Batch(*self.draw[:3], resident.astype(np.float32), self.draw.weights[:0])
+            resident = moves.resident_sums(self.posterior, self._drawn_at, self.draw)
+            self._batch = Batch(*self.draw[:3], resident, self.draw.weights[:0])
         return self._batch
 
     def _log_likelihood(self) -> NDArray[np.float64]:

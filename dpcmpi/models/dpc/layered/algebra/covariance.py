@@ -100,8 +100,8 @@ class Covariance:
         rows = rows_of(self.basis, training.stencils, where.time, training.knots)
         self._wide = self._overlap(where.time)
         self._own = slice(*(edge - self._wide.start for edge in (strip.own.start, strip.own.stop)))
-        self._rows = rows.part(strip.own)
-        self._wide_rows = self._rows if self._wide == strip.own else rows.part(self._wide)
+        self.rows = rows.part(strip.own)
+        self._wide_rows = self.rows if self._wide == strip.own else rows.part(self._wide)
         self._gammas = training.gammas[0][self._wide], training.gammas[1][self._wide]
         self._borrowed = lazy_zeros((strip.total_rows, LANES))
         self._halo = Halo.asking(
@@ -119,7 +119,7 @@ class Covariance:
         return slice(*np.searchsorted(time, [time[own.start] - reach, time[own.stop - 1] + reach]))
 
     def _touched(self) -> NDArray[np.bool_]:
-        touched, rows = np.zeros(self.design.resident, bool), self._rows
+        touched, rows = np.zeros(self.design.resident, bool), self.rows
         for sheet in self.design.sheets[self.design.sheets["streamed"] == 0]:
             knots = np.unique(rows.corners[np.unique(rows.cell[sheet["level"]])])
             touched[self.design.numbers(sheet, knots)] = True
@@ -157,7 +157,7 @@ class Covariance:
         return self.resident
 
     def _target(self, at: Variances, factor: NDArray, out: NDArray) -> Target:
-        return Target(self._rows, at.amplitude[self._own], factor, out, NOTHING, NOTHING[None])
+        return Target(self.rows, at.amplitude[self._own], factor, out, NOTHING, NOTHING[None])
 
     def times(self, at: Variances, values: NDArray, out: NDArray) -> NDArray:
         """out = K values"""
@@ -186,7 +186,7 @@ class Covariance:
 
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> tuple[NDArray, NDArray]:
         """A draw from N(0, K) in each lane, and its noise alone. Rows' keys are below zero."""
-        source = Source(self._rows, NOTHING, NOTHING, streams, np.ones_like(at.sd))
+        source = Source(self.rows, NOTHING, NOTHING, streams, np.ones_like(at.sd))
         self.resident[:] = 0
         passes.add_prior(self.design, source, self._sums)
         field, noise = new_vectors(self.error.size), new_vectors(self.error.size)

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel
 from dpcmpi.models.dpc.layered.algebra.covariance import Covariance, Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import load, store
 
@@ -23,7 +23,7 @@ def _combine(a: NDArray, x: NDArray, b: NDArray, y: NDArray) -> None:
 class Solver:
     """Every method is collective over the strip's team."""
 
-    def __init__(self, covariance: Covariance, preconditioner: Vecchia) -> None:
+    def __init__(self, covariance: Covariance, preconditioner: TwoLevel) -> None:
         self.covariance, self.preconditioner = covariance, preconditioner
         self.iterations = np.zeros(LANES)
         """Of the last solve."""

@@ -45,10 +45,12 @@ def _block_dots(left: NDArray, right: NDArray, out: NDArray) -> None:
 
 @loop
 def fill_largest(values: NDArray, amplitude: NDArray, out: NDArray) -> None:
-    """out = max over rows of |values| max(amplitude, 1)"""
+    """out = max over rows of |values| max(amplitude, 1), or of |values| if it has no rows."""
     most = like(load(out, 0), 0)
     for row in range(values.shape[0]):
-        value = load(values, row) * larger(load(amplitude, row), 1)
+        value = load(values, row)
+        if len(amplitude):
+            value *= larger(load(amplitude, row), 1)
         most = larger(most, larger(value, 0 - value))
     store(out, 0, most)
 

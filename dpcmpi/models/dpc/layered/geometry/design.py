@@ -87,6 +87,19 @@ class Design(NamedTuple):
         resident = int(sizes[table["streamed"] == 0].sum())
         return cls(table, np.concatenate(knots), resident, int(sizes.sum()))
 
+    def part(self, chosen: NDArray) -> tuple[Self, NDArray[np.int64], NDArray[np.int64]]:
+        """Some resident sheets, packed; and each of their coefficients' number here, and layer."""
+        sheets = self.sheets[chosen]
+        sizes = sheets["count"] * sheets["knots"]
+        starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
+        of, within = np.repeat(sheets, sizes), np.arange(total) - np.repeat(starts, sizes)
+        sheets["start"] = starts
+        return (
+            self._replace(sheets=sheets, resident=total, size=total),
+            of["start"] + within,
+            np.where(within < of["knots"], of["layer"], of["other"]),
+        )
+
     def knots_of(self, sheet: np.void) -> NDArray[np.int64]:
         return self.knots[sheet["first_knot"] :][: sheet["knots"]]
 

@@ -6,15 +6,18 @@ variable of a determinant-free update of the variances (Ellam and others, 2017).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
+from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.random import branch, normal, uniform
 
@@ -37,7 +40,7 @@ class State:
     weights: NDArray[np.float64]
     """K^-1 (value - outlier), which gives the coefficients' conditional mean."""
     step: NDArray[np.float64]
-    """Of the variances' move: 1 proposes an independent draw."""
+    """The duration of the variances' move: pi / 2 proposes an independent draw."""
 
 
 class Draw(NamedTuple):
@@ -49,6 +52,9 @@ class Draw(NamedTuple):
     weights: NDArray[np.float64]
     auxiliary: NDArray[np.float64]
     """Distributed as N(0, K^-1)."""
+    correction: NDArray[np.float64]
+    """To the preconditioner's coarse coefficients, which take up the smooth part of what the solve
+    left over. That is small beside their prior sd, but not beside their posterior's."""
     residual: NDArray[np.float64]
     """Each value less the drawn field and offsets."""
 
@@ -65,62 +71,89 @@ def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams
     auxiliary = posterior.solver.solve(at, simulated, DRAW_TOLERANCE * posterior.strip.total_rows)
     weights = state.weights - auxiliary
     noise += (at.unresolved + covariance.error[:, None]) * weights + state.outlier
-    return Draw(state.theta.copy(), state.mixture.copy(), streams, weights, auxiliary, noise)
+    correction = -posterior.solver.preconditioner.explained
+    return Draw(
+        state.theta.copy(), state.mixture.copy(), streams, weights, auxiliary, correction, noise
+    )
+
+
+def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np.float32]:
+    """B' weights, with the correction over the variances."""
+    sums, coarse = (
+        posterior.covariance.resident_sums(at, draw.weights),
+        posterior.solver.preconditioner,
+    )
+    sums[coarse.numbers] += draw.correction / np.maximum(at.sd[coarse.layers] ** 2, 1e-300)
+    return sums.astype(np.float32)
 
 
 def _energy(
-    posterior: Posterior, theta: NDArray, at: Variances, weights: NDArray, auxiliary: NDArray
+    posterior: Posterior, state: State, theta: NDArray, weights: NDArray, auxiliary: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Less the data's term: z'Kz / 2 - log prior; and the gradient of the whole."""
-    energy, gradient = posterior.covariance.energy(at, auxiliary)
-    gradient -= posterior.covariance.energy(at, weights)[1]
+    """z'Kz / 2 + y'K^-1 y / 2 - log prior, and its gradient.
+
+    The second term is taken as y'w - w'Kw / 2, whose error is of second order in that of w.
+    """
+    at = posterior.covariance.variances(theta)
+    (energy, gradient), (own, slope) = (
+        posterior.covariance.energy(at, each) for each in (auxiliary, weights)
+    )
+    energy += posterior.strip.dot(weights, posterior.value[:, None] - state.outlier) - own
+    gradient -= slope
     for lane in range(LANES):
-        own, slope = posterior.prior.energy(theta[:, lane].copy())
-        energy[lane] += own
-        gradient[:, lane] += slope
+        prior = posterior.prior.energy(theta[:, lane].copy())
+        energy[lane] += prior[0]
+        gradient[:, lane] += prior[1]
     return energy, gradient
 
 
-def _misfit(posterior: Posterior, state: State, at: Variances, weights: NDArray) -> NDArray:
-    """y'K^-1 y / 2 as y'w - w'Kw / 2, whose error is of second order in that of w."""
-    image = posterior.covariance.times(at, weights, new_vectors(len(weights)))
-    return posterior.strip.dot(weights, posterior.value[:, None] - state.outlier - image / 2)
-
-
-def by_lane(matrix: NDArray, vectors: NDArray) -> NDArray:
-    """matrix @ vectors, rounded alike in every lane and with any BLAS."""
-    return (matrix[:, :, None] * vectors).sum(axis=1)
+def by_lane(posterior: Posterior, function: Callable[..., Any], *arguments: NDArray) -> NDArray:
+    """A function of each lane's arguments. The root's rounding counts, whatever the others' CPU."""
+    team, results = posterior.strip.team, None
+    if team.is_root:
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            lanes = [function(*(each[..., k].copy() for each in arguments)) for k in range(LANES)]
+        results = np.stack([np.array(each) for each in lanes], -1)
+    return team.broadcast(results)
 
 
 def update_variances(
     posterior: Posterior,
     state: State,
-    at: Variances,
     auxiliary: NDArray,
-    root: NDArray,
+    surrogate: Surrogate,
     generators: list[np.random.Generator],
 ) -> NDArray[np.float64]:
-    """Metropolis for theta given z, whose joint density is free of determinants:
+    """Hamiltonian Monte Carlo for theta given z, whose joint density is free of determinants:
 
         p(theta) exp(-y'K^-1 y / 2 - z'Kz / 2).
 
-    The proposal is a Crank-Nicolson Langevin step, which a normal with covariance root root' would
-    always accept. Returns the probabilities of acceptance.
+    The path follows the surrogate, with a kick at each end for what that misses (Sexton and
+    Weingarten, 1992), so it costs one solve. Returns the probabilities of acceptance.
     """
-    energy, gradient = _energy(posterior, state.theta, at, state.weights, auxiliary)
-    energy += _misfit(posterior, state, at, state.weights)
-    noise = np.column_stack([each.standard_normal(len(root)) for each in generators])
-    pull, spread = 1 - np.sqrt(1 - state.step**2), state.step
-    forth = spread * noise - pull * by_lane(root.T, gradient)
-    jump = by_lane(root, forth)
-    sane = np.abs(jump).max(axis=0) < 5  # a symmetric rule, which spares the solver wild proposals
-    theta = state.theta + jump * sane
-    there = posterior.covariance.variances(theta)
-    weights = solve_weights(posterior, there, state.outlier, state.weights)
-    proposed, gradient = _energy(posterior, theta, there, weights, auxiliary)
-    proposed += _misfit(posterior, state, there, weights)
-    back = (pull * by_lane(root.T, gradient) - forth) / spread
-    gain = energy - proposed + (noise**2 - back**2).sum(axis=0) / 2
+    covariance = posterior.covariance
+    slopes = covariance.energy(covariance.variances(in_every_lane(surrogate.theta)), auxiliary)[1]
+
+    def kick(theta: NDArray, gradient: NDArray, slopes: NDArray, duration: float) -> NDArray:
+        """Of the size that makes the whole path exact for a normal with a shifted mean."""
+        return (
+            math.tan(duration / 2) * (surrogate.gradient(theta, slopes) - gradient) @ surrogate.root
+        )
+
+    energy, gradient = _energy(posterior, state, state.theta, state.weights, auxiliary)
+    momentum = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
+    energy += (momentum**2).sum(axis=0) / 2
+    momentum += by_lane(posterior, kick, state.theta, gradient, slopes, state.step)
+    theta, momentum = by_lane(
+        posterior, surrogate.travel, state.theta, momentum, state.step, slopes
+    )
+    sane = np.abs(theta - state.theta).max(axis=0) < 6  # a symmetric rule, to spare the solver
+    theta = np.where(sane, theta, state.theta)
+    weights = solve_weights(posterior, covariance.variances(theta), state.outlier, state.weights)
+    proposed, gradient = _energy(posterior, state, theta, weights, auxiliary)
+    momentum += by_lane(posterior, kick, theta, gradient, slopes, state.step)
+    with np.errstate(all="ignore"):
+        gain = energy - proposed - (momentum**2).sum(axis=0) / 2
     chance = sane * np.nan_to_num(np.exp(np.minimum(gain, 0)))
     accepted = np.array([each.random() for each in generators]) < chance
     np.copyto(state.theta, theta, where=accepted)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
-from dpcmpi.models.dpc.layered.mcmc.moves import State, update_outliers
+from dpcmpi.models.dpc.layered.mcmc.moves import State, solve_weights, update_outliers
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 
 log = logging.getLogger(__name__)
@@ -23,6 +23,7 @@ CLOSING_ROUNDS = 3
 """Once it is near, its steps shrink so as to average out the noise of the traces."""
 LONGEST_STEP = 0.8
 _TOLERANCE = 1e-2
+_EFFORT = 0.25
 _NUDGE = 1e-3
 
 
@@ -30,33 +31,46 @@ class Pilot(NamedTuple):
     """What the search found."""
 
     theta: NDArray[np.float64]
+    slopes: NDArray[np.float64]
+    """The gradient of w'Kw / 2, where w = K^-1 y."""
     information: NDArray[np.float64]
     """Fisher's, of the data about theta."""
     mixture: NDArray[np.float64]
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
-    outlier: NDArray[np.float64]
-    """Of the strip's rows."""
+    outlier: NDArray[np.float64] | None
+    """Of the strip's rows. Checkpoints do not keep it."""
 
 
-def information_at(posterior: Posterior, theta: NDArray, weights: NDArray) -> NDArray[np.float64]:
+def information_at(
+    posterior: Posterior, theta: NDArray, weights: NDArray, rough: NDArray | None = None
+) -> NDArray[np.float64]:
     """The average information w'K_a K^-1 K_b w / 2 (Gilmour, Thompson and Cullis, 1995), where K_a
-    is the derivative in parameter a: by finite differences, and the preconditioner for K^-1."""
-    covariance, inverse = posterior.covariance, posterior.solver.preconditioner
+    is the derivative in parameter a, by finite differences.
+
+    The preconditioner stands in for K^-1, unless such a `rough` answer is given. Then each
+    direction is one sd of that answer's, so that a loose solve is as good in all of them.
+    """
+    covariance, solver, axes = posterior.covariance, posterior.solver, np.eye(theta.size)
+    if rough is not None:
+        axes = np.linalg.cholesky(np.linalg.inv(rough + posterior.prior.curvature(theta)))
     here, weights = covariance.variances(in_every_lane(theta)), in_every_lane(weights)
     image, change, solved = (new_vectors(len(weights)) for _ in range(3))
     covariance.times(here, weights, image)
     slope, columns = covariance.energy(here, weights)[1], []
     for first in range(0, theta.size, LANES):
-        there = covariance.variances(theta[:, None] + _NUDGE * np.eye(theta.size, LANES, -first))
-        covariance.times(there, weights, change)
+        nudges = _NUDGE * axes @ np.eye(theta.size, LANES, -first)
+        covariance.times(covariance.variances(theta[:, None] + nudges), weights, change)
         change -= image
-        inverse.times(change, solved)
+        if rough is None:
+            solver.preconditioner.times(change, solved)
+        else:
+            solved = solver.solve(here, change, _TOLERANCE * _NUDGE**2)
         solved += weights
         columns.append((covariance.energy(here, solved)[1] - slope) / (2 * _NUDGE))
-    matrix = np.hstack(columns)[:, : theta.size]
+    matrix, back = axes.T @ np.hstack(columns)[:, : theta.size], np.linalg.inv(axes)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * values.clip(0)) @ vectors.T
+    return back.T @ (vectors * values.clip(0)) @ vectors.T @ back
 
 
 def _bounded_step(curvature: NDArray, gradient: NDArray, bounds: NDArray) -> NDArray:
@@ -102,7 +116,7 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         STOP.poll()
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
         if stale := np.sqrt(np.mean(travelled**2)) > 0.25:
-            posterior.precondition(theta)
+            posterior.precondition(theta, _EFFORT)
         right, noise = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))
         right[:, 0] = posterior.value - outlier[:, 0]
         solved = posterior.solver.solve(at, right, _TOLERANCE * strip.total_rows, weights)
@@ -127,6 +141,13 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         if closing == CLOSING_ROUNDS:
             break
     posterior.precondition(theta)
-    information = information_at(posterior, theta, solved[:, 0])
-    mixture = state.mixture[:, 0].copy()
-    return Pilot(theta, information, mixture, _misfit(posterior, theta), outlier[:, 0].copy())
+    at, outlier[:] = covariance.variances(in_every_lane(theta)), outlier[:, :1]
+    weights = solve_weights(posterior, at, outlier, in_every_lane(solved[:, 0]))
+    return Pilot(
+        theta,
+        covariance.energy(at, weights)[1][:, 0],
+        information_at(posterior, theta, weights[:, 0], information),
+        state.mixture[:, 0].copy(),
+        _misfit(posterior, theta),
+        outlier[:, 0].copy(),
+    )

@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel, budget
 from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
 from dpcmpi.models.dpc.layered.algebra.solver import Solver
-from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
 from dpcmpi.models.dpc.layered.geometry.design import Training
@@ -45,12 +46,12 @@ class Posterior:
         own = records.subset(strip.numbers)
         error = np.fmax(own.error_variance.astype(np.float64), SMALLEST_ERROR**2)
         covariance = Covariance(training, strip, error)
-        solver = Solver(covariance, Vecchia(basis, strip, records.coordinates))
+        solver = Solver(
+            covariance, TwoLevel(covariance, Vecchia(basis, strip, records.coordinates))
+        )
         prior = VariancePrior(basis.layers, basis.amplitude_knots.size, priors)
         return cls(strip, own.value.astype(np.float64), covariance, solver, priors, prior, outliers)
 
-    def precondition(self, theta: NDArray) -> None:
-        """Make the solver quick near one theta. Collective."""
-        at = self.covariance.variances(in_every_lane(theta))
-        noise = at.unresolved[:, 0] + self.covariance.error
-        self.solver.preconditioner.fit(theta, self.covariance.own_amplitude(at)[:, 0], noise)
+    def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
+        """Make the solver quick near one theta; with less effort, for a few solves. Collective."""
+        self.solver.preconditioner.fit(theta, int(effort * budget(self.strip.total_rows)))
