@@ -4,7 +4,7 @@
 
     c_lj      ~ N(0, sd_l^2), independently
     noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
-    outlier_i = 0, or with a small probability N(0, outlier variance)
+    outlier_i = 0, or with a small probability N(0, outlier variance): see `mcmc.outliers`
     log a(s)  = sum_k B_k(s) gamma_k
 
 B are products of quadratic B-splines and of a factor in time. The amplitude a_l is a(s) for the

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
@@ -48,6 +49,8 @@ class LayeredLayout:
     load = FittedLayers.from_arrays
     _pilot: Pilot | None = None
     """That of the fit, once it has been sampled. A refit starts from it."""
+    _keys: NDArray[np.int64]
+    """Those of the pilot's rows."""
 
     def __init__(
         self, study: Study, records: Records, options: FitOptions, ranks: Communicator
@@ -131,7 +134,7 @@ class LayeredLayout:
             sampler = self._sampler(teams, *prepared)
             outcome = run_chains(sampler, options, folder, teams)
             self._pilot = pilot = ranks.broadcast(sampler and sampler.pilot)
-            fitted = self._fitted(*prepared, pilot.misfit)
+            self._keys, fitted = prepared[2].key, self._fitted(*prepared, pilot.misfit)
             fitted.stored = outcome.draws.field_files()
             return fitted, outcome
 
@@ -141,9 +144,7 @@ class LayeredLayout:
         forecast = self.forecast_held_out(training, held, length)
         return forecast.result(held.error_variance * self.study.scale.unit**2)
 
-    def forecast_held_out(
-        self, training: Records, held: Records, length: Length, outliers: pd.Series | None = None
-    ) -> Forecast:
+    def forecast_held_out(self, training: Records, held: Records, length: Length) -> Forecast:
         """Eight chains share the warm-up's sweeps and the draws between them."""
         prepared, ranks, stored = self._prepared(training), self.ranks, []
         teams = Teams.of(ranks, *choose_teams(prepared[2].key.size, 1, ranks.size, None))
@@ -152,9 +153,9 @@ class LayeredLayout:
             math.ceil(length.draws / LANES),
         )
         sampler = self._sampler(teams, *prepared)
-        if sampler and self._pilot and outliers is not None:
-            errors = outliers.reindex(prepared[2].key, fill_value=0.0).to_numpy()
-            sampler.adopt(self._pilot, errors / prepared[0].scale.unit)
+        if sampler and self._pilot:
+            place = pd.Index(self._keys).get_indexer(prepared[2].key)
+            sampler.adopt(self._pilot._replace(inflation=self._pilot.inflation[place]))
         for sweep in range(warmup + draws * length.thin + 1 if sampler else 0):
             steps = [Step(self.options.seed, chain, sweep, warmup) for chain in range(LANES)]
             (sampler.sweep if sweep else sampler.start)(steps)

@@ -43,7 +43,7 @@ def _seconds_per_row(study: Study, training: Training, records: Records) -> floa
     sample = Training(training.basis, few.coordinates)
     posterior = Posterior.of(sample, few, Communicator(), study.terms.outliers, Priors())
     posterior.precondition(theta := posterior.prior.mean)
-    at, right = posterior.covariance.variances(in_every_lane(theta)), in_every_lane(posterior.value)
+    at, right = posterior.covariance.variances(in_every_lane(theta)), posterior.value
     for _ in range(2):  # the first compiles
         began = time.perf_counter()
         posterior.solver.solve(at, right, 1e-3 * len(right))

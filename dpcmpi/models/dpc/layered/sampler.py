@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dpcmpi.engine.sampler import Checks, Step
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.field import Batch, Training
 from dpcmpi.models.dpc.layered.draws.monitor import Monitor
 from dpcmpi.models.dpc.layered.draws.parameters import reported
 from dpcmpi.models.dpc.layered.mcmc import moves
 from dpcmpi.models.dpc.layered.mcmc.moves import State
+from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
@@ -29,11 +30,9 @@ log = logging.getLogger(__name__)
 
 SCOUT_ROWS = 20_000
 """With over twice as many, the pilot first searches on about this many."""
-FIRST_STEP, LONGEST_STEP = 1.5, 2.0
-TARGET_ACCEPTANCE = 0.65
-_BY_ROW = ("outlier", "weights")
-OUTLIERS_EVERY = 4
-"""Sweeps. The others move the variances; one draw of the coefficients cannot serve both."""
+LONGEST_STEP = 1.7
+TARGET_ACCEPTANCE = 0.45
+START_SPREAD = 1.25
 
 
 def _lanes(items: Sequence) -> list:
@@ -60,16 +59,17 @@ class LayeredSampler:
         self.pilot: Pilot | None = None
         self._batch: Batch | None = None
 
-    def tune(self, pilot: Pilot) -> None:
+    def _tune(self, pilot: Pilot) -> None:
         """Fix the variances' move."""
         local = [*(layer.local for layer in self.training.basis.layers), True]
         self.pilot, common = pilot, np.append(local, self._gamma_weights)
         with threadpool_limits(1):
             self._surrogate = Surrogate(self.posterior.prior, *pilot[:3], common)
 
-    def adopt(self, pilot: Pilot, outlier: NDArray) -> None:
-        """Skip the search, for that of a fit to much the same rows. `outlier` is every row's."""
-        self.tune(pilot._replace(outlier=outlier[self.posterior.strip.own]))
+    def adopt(self, pilot: Pilot) -> None:
+        """Skip the search, for an earlier one on the same rows, or on much the same."""
+        self._tune(pilot)
+        self.posterior.inflate(pilot.inflation[self.posterior.strip.own])
         self.posterior.precondition(pilot.theta)
 
     def _search(self) -> Pilot:
@@ -84,62 +84,46 @@ class LayeredSampler:
             return run_pilot(posterior, scout)
 
     def start(self, steps: Sequence[Step]) -> None:
-        """From the normal approximation about the pilot's mode, with the pilot's outliers."""
-        if self.pilot is None or self.pilot.outlier is None:
-            self.tune(self._search())
-        pilot, size = self.pilot, self.posterior.value.size
-        assert pilot is not None
-        assert pilot.outlier is not None
-        noise = np.column_stack(
-            [step.generator().standard_normal(pilot.theta.size) for step in _lanes(steps)]
-        )
-        theta = pilot.theta[:, None] + moves.by_lane(
-            self.posterior, self._surrogate.root.dot, np.sqrt(2) * noise
-        )
-        outlier, mixture = new_vectors(size), np.repeat(pilot.mixture[:, None], LANES, axis=1)
-        outlier[:], self.at = pilot.outlier[:, None], self.posterior.covariance.variances(theta)
-        weights = moves.solve_weights(self.posterior, self.at, outlier, None)
-        self.state = State(theta, outlier, mixture, weights, np.full(LANES, FIRST_STEP))
+        """At random about the pilot's mode."""
+        if self.pilot is None:
+            self._tune(self._search())
+        size = self.training.basis.parameters
+        noise = [each.generator().normal(0, START_SPREAD, size) for each in _lanes(steps)]
+        theta = moves.by_lane(self.posterior, self._surrogate.scatter, np.transpose(noise))
+        self.at = self.posterior.covariance.variances(theta)
+        weights = moves.solve_weights(self.posterior, self.at)
+        self.state = State(theta, weights, np.full(LANES, LONGEST_STEP))
+
+    def draw_field(self, steps: Sequence[Step]) -> None:
+        """Draw the coefficients, given the variances."""
+        streams = np.array([subkey(each.seed, each.chain, each.sweep) for each in _lanes(steps)])
+        self.draw = moves.draw_coefficients(self.posterior, self.state, self.at, streams)
+        self._drawn_at, self._batch = self.at, None
+        self._statistics = {"solver_iterations": self.posterior.solver.iterations}
 
     def sweep(self, steps: Sequence[Step]) -> None:
-        """Draw the coefficients; then update the variances or the outliers."""
-        posterior, state, step, steps = self.posterior, self.state, steps[0], _lanes(steps)
-        streams = np.array([subkey(each.seed, each.chain, each.sweep) for each in steps])
-        self.draw = moves.draw_coefficients(posterior, state, self.at, streams)
-        self._drawn_at, self._batch = self.at, None
-        self._statistics = {
-            "solver_iterations": posterior.solver.iterations,
-            "variance_acceptance": np.full(LANES, np.nan),
-        }
-        generators = [each.generator() for each in steps]
-        if posterior.outliers and step.sweep % OUTLIERS_EVERY == 1:
-            assert self.pilot is not None
-            moves.update_outliers(
-                posterior, state, self.at, self.draw.residual, self.pilot.misfit, generators
-            )
-            state.weights = moves.solve_weights(posterior, self.at, state.outlier, state.weights)
-            return
-        chance = moves.update_variances(
+        """Draw the coefficients and the outliers' mixture, then move the variances."""
+        assert self.pilot is not None
+        posterior, state, step = self.posterior, self.state, steps[0]
+        self.draw_field(steps)
+        mixture, generators = (
+            Mixture(*self.pilot.mixture),
+            [each.generator() for each in _lanes(steps)],
+        )
+        self._mixture = np.column_stack([mixture.draw(each) for each in generators])
+        chance = self._statistics["variance_acceptance"] = moves.update_variances(
             posterior, state, self.draw.auxiliary, self._surrogate, generators
         )
-        self.at, self._statistics["variance_acceptance"] = (
-            posterior.covariance.variances(state.theta),
-            chance,
-        )
+        self.at = posterior.covariance.variances(state.theta)
         if step.tuning:
-            state.step = np.minimum(
-                state.step * np.exp((chance - TARGET_ACCEPTANCE) / (2 * np.sqrt(step.sweep))),
-                LONGEST_STEP,
-            )
+            gain = (chance - TARGET_ACCEPTANCE) / (2 * np.sqrt(step.sweep))
+            state.step = np.minimum(state.step * np.exp(gain), LONGEST_STEP)
 
     def save(self) -> list[Arrays]:
         """With what the pilot found, so that a resumed chain needs no search."""
         assert self.pilot is not None
-        state = {each.name: getattr(self.state, each.name) for each in fields(State)}
-        state |= {name: self.posterior.strip.gather(state[name]) for name in _BY_ROW}
-        pilot = {
-            f"pilot_{name}": np.array(getattr(self.pilot, name)) for name in Pilot._fields[:-1]
-        }
+        state = vars(self.state) | {"weights": self.posterior.strip.gather(self.state.weights)}
+        pilot = {f"pilot_{name}": np.array(each) for name, each in self.pilot._asdict().items()}
         return [
             pilot | {name: each[..., k].copy() for name, each in state.items()}
             for k in range(LANES)
@@ -147,29 +131,27 @@ class LayeredSampler:
 
     def restore(self, states: Sequence[Arrays]) -> None:
         if self.pilot is None:
-            found = Pilot(*(states[0][f"pilot_{name}"] for name in Pilot._fields[:-1]), None)
-            self.tune(found._replace(misfit=float(found.misfit)))
-            self.posterior.precondition(found.theta)
-        state = {
-            each.name: np.stack([s[each.name] for s in _lanes(states)], -1)
-            for each in fields(State)
-        }
-        self.state = State(
-            **state | {name: state[name][self.posterior.strip.own].copy() for name in _BY_ROW}
+            found = Pilot._make(states[0][f"pilot_{name}"] for name in Pilot._fields)
+            self.adopt(found._replace(misfit=float(found.misfit)))
+        theta, weights, step = (
+            np.stack([state[each.name] for state in _lanes(states)], -1) for each in fields(State)
         )
-        self.at = self.posterior.covariance.variances(self.state.theta)
+        self.state = State(theta, weights[self.posterior.strip.own].copy(), step)
+        self.at = self.posterior.covariance.variances(theta)
 
     def batch(self) -> Batch:
         """The last sweep's draws, on every rank, but for the rows' weights."""
         if self._batch is None:
             resident = moves.resident_sums(self.posterior, self._drawn_at, self.draw)
-            self._batch = Batch(*self.draw[:3], resident, self.draw.weights[:0])
+            self._batch = Batch(
+                self.draw.theta, self._mixture, self.draw.streams, resident, self.draw.weights[:0]
+            )
         return self._batch
 
     def _log_likelihood(self) -> NDArray[np.float64]:
         """Given the drawn field, and summed over which rows are outliers."""
-        variance = self._drawn_at.unresolved + self.posterior.covariance.error[:, None]
-        (chance, extra), square = self.draw.mixture, self.draw.residual**2
+        variance = self._drawn_at.unresolved + self.posterior.error[:, None]
+        (chance, extra), square = self._mixture, self.draw.residual**2
         density = -(np.log(variance) + square / variance) / 2
         if self.posterior.outliers:
             wide = np.log(chance) - (np.log(variance + extra) + square / (variance + extra)) / 2
@@ -185,8 +167,8 @@ class LayeredSampler:
         }
         if self.posterior.outliers:
             shared |= {
-                "outlier_probability": draw.mixture[0],
-                "outlier_sd": unit * np.sqrt(draw.mixture[1]),
+                "outlier_probability": self._mixture[0],
+                "outlier_sd": unit * np.sqrt(self._mixture[1]),
             }
         return [
             reported(basis, draw.theta[:, k].copy(), self._gamma_weights, unit)

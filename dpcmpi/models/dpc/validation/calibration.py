@@ -29,10 +29,8 @@ POOR = 0.9
 class Forecaster(Protocol):
     """A layout that has been sampled, and can refit cheaply from what it has learned."""
 
-    def forecast_held_out(
-        self, training: Records, held: Records, length: Length, outliers: pd.Series | None = None
-    ) -> Forecast:
-        """`outliers` are the errors that the fit found, by key and in the data's units."""
+    def forecast_held_out(self, training: Records, held: Records, length: Length) -> Forecast:
+        """The training records are some of the fit's. Collective."""
 
 
 def coverage(p_value: NDArray, block: NDArray) -> dict[str, Any]:
@@ -70,12 +68,7 @@ def calibrate(
     if chosen.size < LEAST_BLOCKS or not LEAST_ROWS <= count <= total / 2:
         return None
     log.info("Checking the intervals on %s held-out rows", f"{count:,}")
-    wild = rows["outlier_probability"].to_numpy() > 0.5
-    error = (rows["value"] - rows["offset"] - rows["fitted"]).to_numpy(np.float64)
-    outliers = pd.Series(whole(error[wild]), whole(records.key[wild]))
-    forecast = model.forecast_held_out(
-        records.subset(~held), records.subset(held), LENGTH, outliers
-    )
+    forecast = model.forecast_held_out(records.subset(~held), records.subset(held), LENGTH)
     stated = records.error_variance[held] * study.scale.unit**2
     p_value = forecast.p_values(rows["value"].to_numpy(np.float64)[held], stated)
     return coverage(whole(p_value), whole(block[held]))

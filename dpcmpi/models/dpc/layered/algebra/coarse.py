@@ -101,7 +101,7 @@ class TwoLevel:
     """The preconditioner. Building it, and every method, is collective over the strip's team."""
 
     def __init__(self, covariance: Covariance, rest: Vecchia) -> None:
-        self.covariance, self._rest = covariance, rest
+        self.covariance, self.rest = covariance, rest
         self._work = new_vectors(covariance.error.size)
         self._ones = in_every_lane(np.ones(len(covariance.basis.layers) + 1))
 
@@ -120,7 +120,7 @@ class TwoLevel:
             others[: len(terms)] += math.log(UNDERSTATED) / 2 * ~np.isin(terms, TRANSIENT + OFFSETS)
         others[self.layers[self.layers < len(covariance.basis.layers)]] = -np.inf
         noise = at.unresolved[:, 0] + covariance.error
-        self._rest.fit(others, covariance.own_amplitude(at)[:, 0], noise)
+        self.rest.fit(others, covariance.own_amplitude(at)[:, 0], noise)
         matrix, team = self._matrix(order), covariance.strip.team
         self._factor = team.broadcast(_panels(matrix) if team.is_root else None)
 
@@ -132,7 +132,7 @@ class TwoLevel:
         for first in range(0, order, LANES):
             before = sheets["start"] < first + LANES
             self._sums[:] = np.eye(order, LANES, -first) * self._sd
-            self._rest.times(self._spread(sheets[before & (ends > first)]), image)
+            self.rest.times(self._spread(sheets[before & (ends > first)]), image)
             columns = self._collect(sheets[before], image)
             if is_root:
                 matrix[first : first + LANES] += columns.T
@@ -157,10 +157,10 @@ class TwoLevel:
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
         sheets = self._design.sheets
-        self._sums[:] = self._collect(sheets, self._rest.times(values, out))
+        self._sums[:] = self._collect(sheets, self.rest.times(values, out))
         _solve_factored(self._factor, self._sums)
         self._sums *= self._sd
-        return self._rest.times(np.subtract(values, self._spread(sheets), out=self._work), out)
+        return self.rest.times(np.subtract(values, self._spread(sheets), out=self._work), out)
 
     @property
     def explained(self) -> NDArray[np.float64]:

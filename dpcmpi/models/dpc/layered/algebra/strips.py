@@ -73,6 +73,12 @@ class Strip:
         every[self._own_blocks] = by_block
         return self.team.total(every).sum(axis=0)
 
+    def sums(self, values: NDArray) -> NDArray[np.float64]:
+        """Over the rows, of (quantity, row)."""
+        padded = np.zeros((len(values), self.blocks * BLOCK))
+        padded[:, : values.shape[1]] = values
+        return self.total(padded.reshape(len(values), self.blocks, BLOCK).sum(axis=2).T)
+
     def dot(self, left: NDArray, right: NDArray) -> NDArray[np.float64]:
         by_block = np.empty((self.blocks, LANES))
         _block_dots(left, right, by_block)

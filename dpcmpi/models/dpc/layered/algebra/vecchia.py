@@ -225,6 +225,13 @@ class Vecchia:
             for each in (self._forward, self._back)
         ]
 
+    @property
+    def diagonal(self) -> NDArray[np.float64]:
+        """Of R'R, at the strip's rows."""
+        start, _, value = self._back
+        row = np.repeat(np.arange(start.size - 1), np.diff(start))
+        return np.bincount(row, np.square(value, dtype=np.float64), start.size - 1)
+
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out = R'R values"""
         for matrix, halo, source, target in zip(

@@ -47,6 +47,11 @@ def choose_spacing(study: Study, rows: Coordinates) -> Choice:
     return Choice("spacing", rungs[-1], "the finest that is chosen unasked")
 
 
+def dated(rows: Coordinates) -> bool:
+    """Monthly values, all put on one day of the month, say nothing of shorter times."""
+    return bool(np.ptp(rows.time % 1) > 0.1)
+
+
 def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
     terms, top = study.terms, levels - 1
     layers = [
@@ -61,7 +66,8 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
     if terms.trend:
         layers += [Layer("trend", k) for k in alternate]
     if terms.anomalies:
-        scales = dict.fromkeys((min(level, top), days) for level, days in TRANSIENTS)
+        shortest = 0 if dated(rows) else 30
+        scales = dict.fromkeys((min(level, top), max(days, shortest)) for level, days in TRANSIENTS)
         layers += [
             Layer("anomaly" if days > 24 else "weather", level, days * DAY, level < 4)
             for level, days in scales

@@ -8,24 +8,26 @@ variable of a determinant-free update of the variances (Ellam and others, 2017).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
-from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
-from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.random import branch, normal, uniform
+from dpcmpi.models.dpc.layered.mcmc.surrogate import FARTHEST, Surrogate
 
 DRAW_TOLERANCE = 1e-3
 """A row, of the residual's squared size: a draw is exact for data that are moved by a thirtieth of
 the sd with which their neighbours predict them."""
 ENERGY_TOLERANCE = 0.1
 """In all: about twice the error that the solves leave in a log acceptance ratio."""
+SHORTENING = 0.6
+"""The most by which a path is cut short at random, for where the surrogate is poor."""
+_thread_pools = cache(ThreadpoolController)
 
 
 @dataclass
@@ -33,12 +35,8 @@ class State:
     """Lanes are the last axis."""
 
     theta: NDArray[np.float64]
-    outlier: NDArray[np.float64]
-    """Each row's outlying error: zero for most."""
-    mixture: NDArray[np.float64]
-    """The outliers' probability and variance."""
     weights: NDArray[np.float64]
-    """K^-1 (value - outlier), which gives the coefficients' conditional mean."""
+    """K^-1 y, which gives the coefficients' conditional mean."""
     step: NDArray[np.float64]
     """The duration of the variances' move: pi / 2 proposes an independent draw."""
 
@@ -47,7 +45,6 @@ class Draw(NamedTuple):
     """The coefficients are sd * `keyed_normals(streams)` + sd^2 * B' weights."""
 
     theta: NDArray[np.float64]
-    mixture: NDArray[np.float64]
     streams: NDArray[np.uint64]
     weights: NDArray[np.float64]
     auxiliary: NDArray[np.float64]
@@ -59,10 +56,9 @@ class Draw(NamedTuple):
     """Each value less the drawn field and offsets."""
 
 
-def solve_weights(
-    posterior: Posterior, at: Variances, outlier: NDArray, start: NDArray | None
-) -> NDArray:
-    return posterior.solver.solve(at, posterior.value[:, None] - outlier, ENERGY_TOLERANCE, start)
+def solve_weights(posterior: Posterior, at: Variances, start: NDArray | None = None) -> NDArray:
+    tolerance = min(ENERGY_TOLERANCE, DRAW_TOLERANCE * posterior.strip.total_rows / 100)
+    return posterior.solver.solve(at, posterior.value, tolerance, start)
 
 
 def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams: NDArray) -> Draw:
@@ -70,11 +66,9 @@ def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams
     simulated, noise = covariance.simulate(at, streams)
     auxiliary = posterior.solver.solve(at, simulated, DRAW_TOLERANCE * posterior.strip.total_rows)
     weights = state.weights - auxiliary
-    noise += (at.unresolved + covariance.error[:, None]) * weights + state.outlier
+    noise += (at.unresolved + covariance.error[:, None]) * weights
     correction = -posterior.solver.preconditioner.explained
-    return Draw(
-        state.theta.copy(), state.mixture.copy(), streams, weights, auxiliary, correction, noise
-    )
+    return Draw(state.theta.copy(), streams, weights, auxiliary, correction, noise)
 
 
 def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np.float32]:
@@ -88,7 +82,7 @@ def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np
 
 
 def _energy(
-    posterior: Posterior, state: State, theta: NDArray, weights: NDArray, auxiliary: NDArray
+    posterior: Posterior, theta: NDArray, weights: NDArray, auxiliary: NDArray
 ) -> tuple[NDArray, NDArray]:
     """z'Kz / 2 + y'K^-1 y / 2 - log prior, and its gradient.
 
@@ -98,7 +92,7 @@ def _energy(
     (energy, gradient), (own, slope) = (
         posterior.covariance.energy(at, each) for each in (auxiliary, weights)
     )
-    energy += posterior.strip.dot(weights, posterior.value[:, None] - state.outlier) - own
+    energy += posterior.strip.dot(weights, posterior.value) - own
     gradient -= slope
     for lane in range(LANES):
         prior = posterior.prior.energy(theta[:, lane].copy())
@@ -111,7 +105,7 @@ def by_lane(posterior: Posterior, function: Callable[..., Any], *arguments: NDAr
     """A function of each lane's arguments. The root's rounding counts, whatever the others' CPU."""
     team, results = posterior.strip.team, None
     if team.is_root:
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             lanes = [function(*(each[..., k].copy() for each in arguments)) for k in range(LANES)]
         results = np.stack([np.array(each) for each in lanes], -1)
     return team.broadcast(results)
@@ -140,18 +134,17 @@ def update_variances(
             math.tan(duration / 2) * (surrogate.gradient(theta, slopes) - gradient) @ surrogate.root
         )
 
-    energy, gradient = _energy(posterior, state, state.theta, state.weights, auxiliary)
+    duration = state.step * [1 - SHORTENING * each.random() ** 2 for each in generators]
+    energy, gradient = _energy(posterior, state.theta, state.weights, auxiliary)
     momentum = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
     energy += (momentum**2).sum(axis=0) / 2
-    momentum += by_lane(posterior, kick, state.theta, gradient, slopes, state.step)
-    theta, momentum = by_lane(
-        posterior, surrogate.travel, state.theta, momentum, state.step, slopes
-    )
-    sane = np.abs(theta - state.theta).max(axis=0) < 6  # a symmetric rule, to spare the solver
+    momentum += by_lane(posterior, kick, state.theta, gradient, slopes, duration)
+    theta, momentum = by_lane(posterior, surrogate.travel, state.theta, momentum, duration, slopes)
+    sane = np.abs(theta - state.theta).max(axis=0) < FARTHEST  # a symmetric rule
     theta = np.where(sane, theta, state.theta)
-    weights = solve_weights(posterior, covariance.variances(theta), state.outlier, state.weights)
-    proposed, gradient = _energy(posterior, state, theta, weights, auxiliary)
-    momentum += by_lane(posterior, kick, theta, gradient, slopes, state.step)
+    weights = solve_weights(posterior, covariance.variances(theta), state.weights)
+    proposed, gradient = _energy(posterior, theta, weights, auxiliary)
+    momentum += by_lane(posterior, kick, theta, gradient, slopes, duration)
     with np.errstate(all="ignore"):
         gain = energy - proposed - (momentum**2).sum(axis=0) / 2
     chance = sane * np.nan_to_num(np.exp(np.minimum(gain, 0)))
@@ -159,41 +152,3 @@ def update_variances(
     np.copyto(state.theta, theta, where=accepted)
     np.copyto(state.weights, weights, where=accepted)
     return chance
-
-
-@loop
-def _draw_outliers(
-    residual: NDArray, noise: NDArray, mixture: NDArray, keys: NDArray, first: int, out: NDArray
-) -> None:
-    """With residual r ~ (1 - p) N(0, v) + p N(0, v + w), decide each row's component; an outlier's
-    error is then N(s r, s v), where s = w / (v + w)."""
-    for row in range(out.shape[0]):
-        for lane in range(LANES):
-            value, variance = residual[row, lane], noise[row, lane]
-            chance, share = mixture[0, lane], mixture[1, lane] / (variance + mixture[1, lane])
-            against = math.exp(-share * value**2 / (2 * variance)) / math.sqrt(1 - share)
-            key, out[row, lane] = branch(keys[lane], first + row), 0.0
-            if uniform(key, 0) * (chance + (1 - chance) * against) < chance:
-                out[row, lane] = share * value + math.sqrt(share * variance) * normal(key, 1)
-
-
-def update_outliers(
-    posterior: Posterior,
-    state: State,
-    at: Variances,
-    residual: NDArray,
-    misfit: float,
-    generators: list[np.random.Generator],
-) -> None:
-    """Gibbs steps for the outlying errors, then their mixture. The weights go out of date."""
-    strip, noise = posterior.strip, at.unresolved + posterior.covariance.error[:, None]
-    keys = np.array([each.integers(2**63) for each in generators], np.uint64)
-    _draw_outliers(residual, noise, state.mixture, keys, strip.own.start, state.outlier)
-    count = strip.team.total(np.count_nonzero(state.outlier, axis=0))
-    squares = strip.dot(state.outlier, state.outlier)
-    (few, many), (shape, rate) = posterior.priors[-2:]
-    for lane, rng in enumerate(generators):
-        state.mixture[0, lane] = rng.beta(few + count[lane], many + strip.total_rows - count[lane])
-        state.mixture[1, lane] = (rate * misfit**2 + squares[lane] / 2) / rng.gamma(
-            shape + count[lane] / 2
-        )

@@ -1,4 +1,4 @@
-"""A search for the mode of the variances, which tunes the sampler and says where chains start.
+"""A search for the mode of the variances, which tunes the sampler and settles the outliers.
 
 It is Fisher scoring on the marginal posterior, with the traces estimated from simulated data, and
 depends on the data alone: not on the seed, the chains or the ranks.
@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
-from dpcmpi.models.dpc.layered.mcmc.moves import State, solve_weights, update_outliers
+from dpcmpi.models.dpc.layered.mcmc.moves import solve_weights
+from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, damped, screen
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 
 log = logging.getLogger(__name__)
 
-MAX_ROUNDS = 30
+LEAST_ROUNDS, MAX_ROUNDS = 2, 30
 CLOSING_ROUNDS = 3
 """Once it is near, its steps shrink so as to average out the noise of the traces."""
 LONGEST_STEP = 0.8
@@ -36,10 +37,11 @@ class Pilot(NamedTuple):
     information: NDArray[np.float64]
     """Fisher's, of the data about theta."""
     mixture: NDArray[np.float64]
+    """The outliers': see `Mixture`."""
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
-    outlier: NDArray[np.float64] | None
-    """Of the strip's rows. Checkpoints do not keep it."""
+    inflation: NDArray[np.float64]
+    """The variance that each row, of every strip, gains by its chance of being an outlier."""
 
 
 def information_at(
@@ -97,28 +99,38 @@ def _misfit(posterior: Posterior, theta: NDArray) -> float:
     covariance, strip = posterior.covariance, posterior.strip
     at, basis = covariance.variances(in_every_lane(theta)), covariance.basis
     local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
-    variance = at.unresolved + covariance.error[:, None] + local * covariance.own_amplitude(at) ** 2
+    variance = at.unresolved + posterior.error[:, None] + local * covariance.own_amplitude(at) ** 2
     return math.exp(strip.dot(np.log(variance), np.ones_like(variance))[0] / (2 * strip.total_rows))
 
 
-def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
-    """From the priors, or from a search on fewer rows. Collective.
+def _screen(
+    posterior: Posterior, theta: NDArray, weights: NDArray, inflation: NDArray
+) -> tuple[NDArray, Mixture]:
+    """The next inflation. The preconditioner must have been fitted with this one."""
+    total = 1 / posterior.solver.preconditioner.rest.diagonal
+    variance = np.maximum(total - inflation, posterior.error)
+    prior = Mixture.prior(posterior.priors, _misfit(posterior, theta))
+    factor, mixture = screen(posterior.strip, weights * total, variance, prior)
+    return damped(variance, inflation, factor), mixture
 
-    Lane 0 solves for the data, and the other seven for simulated data.
+
+def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
+    """From the priors, or from a search on fewer rows. It leaves the posterior ready for sampling.
+
+    Lane 0 solves for the data, and the other seven for simulated data. Collective.
     """
     covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
-    theta, mixture = (start.theta, start.mixture) if start else (prior.mean, np.array([0.01, 1.0]))
-    outlier, weights = (new_vectors(posterior.value.size) for _ in range(2))
-    state = State(theta, outlier, in_every_lane(mixture), weights, np.zeros(LANES))
+    theta, mixture = start.theta if start else prior.mean, Mixture.prior(posterior.priors, 1)
+    inflation, weights = np.zeros(strip.numbers.size), new_vectors(strip.numbers.size)
     bounds, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
     travelled, closing = np.full(theta.size, np.inf), 0
     for turn in range(MAX_ROUNDS):
         STOP.poll()
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        if stale := np.sqrt(np.mean(travelled**2)) > 0.25:
+        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or posterior.outliers:
             posterior.precondition(theta, _EFFORT)
-        right, noise = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))
-        right[:, 0] = posterior.value - outlier[:, 0]
+        right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
+        right[:, 0] = posterior.value[:, 0]
         solved = posterior.solver.solve(at, right, _TOLERANCE * strip.total_rows, weights)
         weights[:, 0] = solved[:, 0]
         if stale:
@@ -127,27 +139,25 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
         before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
         bounds = (bounds * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
-        if posterior.outliers:
-            variance = at.unresolved[:, 0] + covariance.error
-            residual = outlier[:, 0] + noise[:, 1] + variance * (solved[:, 0] - solved[:, 1])
-            misfit, generators = _misfit(posterior, theta), [rng] * LANES
-            update_outliers(posterior, state, at, in_every_lane(residual), misfit, generators)
+        if posterior.outliers and closing + 1 < CLOSING_ROUNDS:
+            inflation, mixture = _screen(posterior, theta, solved[:, 0], inflation)
+            posterior.inflate(inflation)
         log.debug(
-            "Pilot round %d: %d iterations, squared distance from the mode %.0f",
-            *(turn, posterior.solver.iterations.max(), -step @ gradient),
+            "Pilot round %d: %d iterations, squared distance from the mode %.0f, outliers %.3f",
+            *(turn, posterior.solver.iterations.max(), -step @ gradient, mixture.typical[0]),
         )
-        closing += bool(closing or -step @ gradient < theta.size)
+        closing += bool(closing or (turn >= LEAST_ROUNDS and -step @ gradient < theta.size))
         theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)
         if closing == CLOSING_ROUNDS:
             break
     posterior.precondition(theta)
-    at, outlier[:] = covariance.variances(in_every_lane(theta)), outlier[:, :1]
-    weights = solve_weights(posterior, at, outlier, in_every_lane(solved[:, 0]))
+    at = covariance.variances(in_every_lane(theta))
+    weights = solve_weights(posterior, at, in_every_lane(solved[:, 0]))
     return Pilot(
         theta,
         covariance.energy(at, weights)[1][:, 0],
         information_at(posterior, theta, weights[:, 0], information),
-        state.mixture[:, 0].copy(),
+        np.array(mixture),
         _misfit(posterior, theta),
-        outlier[:, 0].copy(),
+        np.concatenate(strip.team.allgather(inflation)),
     )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel, budget
 from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
 from dpcmpi.models.dpc.layered.algebra.solver import Solver
-from dpcmpi.models.dpc.layered.algebra.strips import Strip
+from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
 from dpcmpi.models.dpc.layered.geometry.design import Training
@@ -26,6 +26,8 @@ class Posterior:
 
     strip: Strip
     value: NDArray[np.float64]
+    """(row, lane)"""
+    error: NDArray[np.float64]
     covariance: Covariance
     solver: Solver
     priors: Priors
@@ -50,7 +52,13 @@ class Posterior:
             covariance, TwoLevel(covariance, Vecchia(basis, strip, records.coordinates))
         )
         prior = VariancePrior(basis.layers, basis.amplitude_knots.size, priors)
-        return cls(strip, own.value.astype(np.float64), covariance, solver, priors, prior, outliers)
+        return cls(
+            strip, in_every_lane(own.value), error, covariance, solver, priors, prior, outliers
+        )
+
+    def inflate(self, inflation: NDArray) -> None:
+        """Add this to the stated error variances of the strip's rows, in place of the last."""
+        self.covariance.error = self.error + inflation
 
     def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
         """Make the solver quick near one theta; with less effort, for a few solves. Collective."""

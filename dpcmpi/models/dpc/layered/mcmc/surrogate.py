@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc.layered.definition import VariancePrior
 
 LEAPFROGS = 16
+FARTHEST = 6.0
+"""A path that moves any log sd by more has diverged."""
 
 
 class Surrogate:
@@ -53,6 +55,12 @@ class Surrogate:
         slope += auxiliary_slopes - self._slopes
         slope[:sds] *= ratio
         return slope @ self._linear + self.prior.energy(theta)[1]
+
+    def scatter(self, momentum: NDArray) -> NDArray:
+        """A point about as far from the reference as a normal draw would be, but on the ridges."""
+        at_rest = self._slopes - self.prior.energy(self.theta)[1]
+        found = self.travel(self.theta, momentum, np.pi / 2, at_rest)[0]
+        return found if np.abs(found - self.theta).max() < FARTHEST else self.theta
 
     def travel(
         self, theta: NDArray, momentum: NDArray, duration: float, auxiliary_slopes: NDArray

@@ -1,0 +1,153 @@
+"""Small layered models, stated again in dense NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from dpcmpi.engine.sampler import Step
+from dpcmpi.geo.land import surface_mask
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
+from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
+from dpcmpi.models.dpc.layered.draws.field import Field, Training
+from dpcmpi.models.dpc.layered.geometry.scales import build_basis
+from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN
+from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.models.dpc.study.platform_days import platform_day_keys, platform_of
+from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.records import Records, Scale
+from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.parallel.communicator import Communicator
+
+PANAMA = Region.of(-84, -76, 6, 12)
+_BELL = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5], extrapolate=False)
+
+
+def random_rows(count, months, rng):
+    """Bunched in a few cruises, so that they share fine layers, in order of time."""
+    cruise = rng.integers(count // 6, size=count)
+    centres = rng.uniform([-83, 7, 0.3], [-77, 11, months - 0.3], (count // 6, 3))
+    lon, lat, time = (centres[cruise] + rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.1]).T
+    days = np.datetime64("2000-01-01") + (time * 30.4).astype(int)
+    error = rng.choice([np.nan, 0.01], count).astype(np.float32)
+    keys = platform_day_keys(cruise % 4 - 1, days)
+    rows = Records(lon, lat, time, np.zeros(count, np.float32), error, keys, np.arange(count))
+    return rows.subset(np.argsort(time))
+
+
+def _in_space(lattice, lon, lat):
+    stencils = lattice.locate(lon, lat)
+    knots, column = np.unique(stencils.knots[stencils.cell], return_inverse=True)
+    matrix = np.zeros((lon.size, knots.size))
+    np.add.at(matrix, (np.arange(lon.size)[:, None], column.reshape(-1, 9)), stencils.weights)
+    return matrix
+
+
+def _in_time(layer, number, time, months):
+    if layer.term in ("annual", "semiannual"):
+        angle = time * np.pi / (6 if layer.term == "annual" else 3)
+        return np.column_stack([np.cos(angle), np.sin(angle)])
+    if layer.term in ("mean", "trend"):
+        return (2 * time[:, None] / months - 1) ** (layer.term == "trend")
+    position = time / (layer.months or 1) + number * GOLDEN % 1
+    gap = position[:, None] + 0.5 - np.arange(12 if layer.term == "cycle" else position.max() + 4)
+    return np.nan_to_num(_BELL((gap + 6) % 12 - 6 if layer.term == "cycle" else gap))
+
+
+def gram(basis, number, where):
+    """B B' of one layer."""
+    layer, platform = basis.layers[number], platform_of(where.platform_day)
+    if layer.term == "platform":
+        return 1.0 * np.equal.outer(platform, platform)
+    if layer.term == "daily":
+        return 1.0 * np.equal.outer(where.platform_day, where.platform_day) * (platform > 0)
+    space = _in_space(basis.lattices[layer.level], where.lon, where.lat)
+    time = _in_time(layer, number, where.time, basis.months)
+    return (space @ space.T) * (time @ time.T)
+
+
+@dataclass
+class Small:
+    """The default's own terms and priors, astride an isthmus. `new` rows are not fitted."""
+
+    rows: int = 48
+    months: int = 48
+    spacing: float = 0.5
+    outliers: bool = False
+
+    def __post_init__(self):
+        rng, terms = np.random.default_rng(0), Terms(outliers=self.outliers)
+        self.study = Study(
+            PANAMA,
+            surface_mask(),
+            2000,
+            self.months,
+            Scale(0, 1),
+            np.array(list("abc")),
+            terms,
+            False,
+        )
+        rows = random_rows(self.rows + 6, self.months, rng)
+        is_new = np.isin(rows.key, np.arange(6))
+        self.basis = build_basis(self.study, rows.subset(~is_new).coordinates, self.spacing, True)
+        self.records, self.new = (
+            in_strip_order(rows.subset(~is_new), self.basis.tiles),
+            rows.subset(is_new),
+        )
+        self.training = Training(self.basis, self.records.coordinates)
+        self.prior = VariancePrior(self.basis.layers, self.basis.amplitude_knots.size, Priors())
+        self._field = Field(self.training, self.new.coordinates)
+        both = Records(*map(np.concatenate, zip(self.records, self.new, strict=True)))
+        self._grams = np.array([gram(self.basis, k, both) for k in range(len(self.basis.layers))])
+        for k, layer in enumerate(self.basis.layers):
+            if layer.term in ("platform", "daily"):
+                self._grams[k, self.rows :] = self._grams[k, :, self.rows :] = 0
+        self._gammas = self.basis.gammas_at(both.lon, both.lat)
+        self._error = np.nan_to_num(self.records.error_variance.astype(float), nan=0.003**2)
+
+    def covariance(self, theta):
+        """Of the rows' values, and then of the field at the new rows."""
+        layers, (index, weights) = self.basis.layers, self._gammas
+        amplitude = np.exp((theta[len(layers) + 1 :][index] * weights).sum(axis=1))
+        variance, local = (
+            np.exp(2 * theta[: len(layers)]),
+            np.array([each.local for each in layers]),
+        )
+        matrix = np.tensordot(variance * local, self._grams, 1) * np.outer(amplitude, amplitude)
+        matrix += np.tensordot(variance * ~local, self._grams, 1)
+        own = np.arange(self.rows)
+        matrix[own, own] += self._error + (np.exp(theta[len(layers)]) * amplitude[own]) ** 2
+        return matrix
+
+    def draw_theta(self, rng):
+        """From the normal, thinned by the soft ceiling."""
+        root = np.linalg.cholesky(self.prior.covariance)
+        while True:
+            theta = self.prior.mean + root @ rng.standard_normal(len(root))
+            if (
+                rng.exponential()
+                > np.exp(2 * theta[: self.prior.sds]).sum() / Priors().ceiling ** 2
+            ):
+                return theta
+
+    def simulate(self, theta, rng):
+        """The values, and the field at the new rows."""
+        matrix = self.covariance(theta)
+        both = np.linalg.cholesky(matrix + 1e-10 * np.eye(len(matrix))) @ rng.standard_normal(
+            len(matrix)
+        )
+        return both[: self.rows], both[self.rows :]
+
+    def sampler(self, values):
+        records = self.records._replace(value=values)
+        return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
+
+    def field(self, sampler):
+        """The last sweep's draws at the new rows, as (row, lane)."""
+        batch = sampler.batch()._replace(weights=sampler.draw.weights)
+        return self._field.evaluate(*self._field.take_up(batch))
+
+
+def steps(seed, sweep, warmup=0):
+    return [Step(seed, chain, sweep, warmup) for chain in range(LANES)]

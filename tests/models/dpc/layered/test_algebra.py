@@ -1,0 +1,111 @@
+"""The passes, the solver and the draws, against dense algebra."""
+
+import numpy as np
+import pytest
+
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.draws.field import Field
+from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
+from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.study.records import Coordinates
+from tests.models.dpc.layered.dense import Small, steps
+
+
+@pytest.fixture(scope="module")
+def small():
+    small = Small(rows=400)
+    assert 0 < small.training.design.sheets["streamed"].mean() < 1
+    assert any(lattice.copies is not None for lattice in small.basis.lattices)
+    return small
+
+
+@pytest.fixture(scope="module")
+def sampler(small):
+    rng = np.random.default_rng(1)
+    sampler = small.sampler(small.simulate(small.prior.mean, rng)[0])
+    sampler.start(steps(0, 0))
+    sampler.sweep(steps(0, 1))
+    return sampler
+
+
+@pytest.fixture
+def lanes(small):
+    """A theta and a vector for each lane."""
+    rng = np.random.default_rng(2)
+    theta = np.column_stack([small.draw_theta(rng) for _ in range(LANES)])
+    return theta, rng.standard_normal((small.rows, LANES))
+
+
+def test_each_lane_is_multiplied_by_its_own_covariance(small, sampler, lanes):
+    (theta, values), covariance, n = lanes, sampler.posterior.covariance, small.rows
+    found = covariance.times(covariance.variances(theta), values, new_vectors(n))
+    for k in range(LANES):
+        expected = small.covariance(theta[:, k])[:n, :n] @ values[:, k]
+        np.testing.assert_allclose(found[:, k], expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_the_energy_has_the_gradient_that_it_states(small, sampler, lanes):
+    (theta, values), covariance, n = lanes, sampler.posterior.covariance, small.rows
+    energy, gradient = covariance.energy(covariance.variances(theta), values)
+
+    def dense(theta):
+        return values[:, 0] @ small.covariance(theta)[:n, :n] @ values[:, 0] / 2
+
+    nudges = 1e-5 * np.eye(len(theta))
+    slopes = [(dense(theta[:, 0] + each) - dense(theta[:, 0] - each)) / 2e-5 for each in nudges]
+    assert energy[0] == pytest.approx(dense(theta[:, 0]), rel=1e-5)
+    np.testing.assert_allclose(gradient[:, 0], slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_the_solver_is_right_far_from_its_preconditioner(small, sampler, lanes):
+    (theta, values), posterior, n = lanes, sampler.posterior, small.rows
+    found = posterior.solver.solve(posterior.covariance.variances(theta), values, 1e-12)
+    expected = np.linalg.solve(small.covariance(theta[:, 3])[:n, :n], values[:, 3])
+    np.testing.assert_allclose(found[:, 3], expected, atol=1e-4 * np.abs(expected).max())
+
+
+def draws_at_the_mode(small, sampler, sweeps):
+    """Of the field at the new rows, with theta held; and their exact mean and covariance."""
+    theta, n, found = sampler.pilot.theta, small.rows, []
+    for sweep in range(sweeps):
+        held = np.repeat(theta[:, None], LANES, axis=1)
+        sampler.at = sampler.posterior.covariance.variances(held)
+        sampler.state = moves.State(
+            held, moves.solve_weights(sampler.posterior, sampler.at), sampler.state.step
+        )
+        sampler.draw_field(steps(1, sweep))
+        found.append(small.field(sampler))
+    matrix = small.covariance(theta)
+    gain = np.linalg.solve(matrix[:n, :n], matrix[:n, n:]).T
+    mean = gain @ sampler.posterior.value[:, 0]
+    return np.hstack(found), mean, matrix[n:, n:] - gain @ matrix[:n, n:]
+
+
+def test_draws_of_the_field_have_the_kriging_mean_and_covariance(small, sampler):
+    found, mean, covariance = draws_at_the_mode(small, sampler, 100)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), found - mean[:, None])
+    error = 1 / np.sqrt(white.shape[1])
+    assert np.abs(white.mean(axis=1)).max() < 4 * error
+    assert np.abs(np.cov(white) - np.eye(len(white))).max() < 4 * np.sqrt(2) * error
+
+
+def test_the_tolerance_adds_under_a_hundredth_to_a_draws_variance(small, sampler, monkeypatch):
+    usual, _, covariance = draws_at_the_mode(small, sampler, 4)
+    monkeypatch.setattr(moves, "DRAW_TOLERANCE", 1e-12)
+    exact = draws_at_the_mode(small, sampler, 4)[0]
+    share = ((usual - exact) ** 2).mean(axis=1) / covariance.diagonal()
+    assert 0 < share.max() < 0.01
+
+
+def test_a_monthly_mean_is_the_mean_of_the_field_through_the_month(small, sampler):
+    batch = sampler.batch()._replace(weights=sampler.draw.weights)
+    lon, lat, time = small.new.lon[:2], small.new.lat[:2], (np.arange(48 * 64) + 0.5) / 64
+    places = Field(small.training, Coordinates(lon, lat, np.zeros(2), np.zeros(2, int)))
+    found = MonthlyMeans(places).of(batch, np.zeros((12, 1)), 1.0)[0]
+    time, none = np.repeat(time, 2), np.zeros(2 * time.size, int)
+    rows = Field(
+        small.training,
+        Coordinates(np.resize(lon, time.size), np.resize(lat, time.size), time, none),
+    )
+    expected = rows.evaluate(*rows.take_up(batch)).reshape(48, 64, 2, LANES).mean(axis=1).T
+    np.testing.assert_allclose(found, expected, atol=1e-4)
