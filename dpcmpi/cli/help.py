@@ -13,30 +13,42 @@ _LAST = ("Output", "Selection", "Sampling", "Long jobs", "Screening", "Reading t
 _EXAMPLE = "Example: "
 _WIDEST = 100
 
+Groups = dict[str, list[tuple[str, str]]]
+"""Terms and their descriptions, by heading. The manual's reference is made from these too."""
+
+
+def paragraphs_and_examples(text: str | None) -> tuple[list[str], list[str]]:
+    """The two parts of a command's docstring."""
+    every = [" ".join(each.split()) for each in inspect.cleandoc(text or "").split("\n\n")]
+    examples = [each.removeprefix(_EXAMPLE) for each in every if each.startswith(_EXAMPLE)]
+    return [each for each in every if not each.startswith(_EXAMPLE)], examples
+
 
 def _write_text(formatter: Any, usage: str, text: str | None) -> None:
     """Examples are never wrapped, so that they can be copied."""
     formatter.width = min(shutil.get_terminal_size().columns, _WIDEST) - 1
     formatter.write(f"Usage: {usage}\n")
-    paragraphs = [" ".join(each.split()) for each in inspect.cleandoc(text or "").split("\n\n")]
-    examples = [each.removeprefix(_EXAMPLE) for each in paragraphs if each.startswith(_EXAMPLE)]
+    paragraphs, examples = paragraphs_and_examples(text)
     for paragraph in paragraphs:
-        if not paragraph.startswith(_EXAMPLE):
-            formatter.write_paragraph()
-            formatter.write_text(paragraph)
+        formatter.write_paragraph()
+        formatter.write_text(paragraph)
     if examples:
         with formatter.section("Examples" if examples[1:] else "Example"):
             formatter.write("".join(f"  {example}\n" for example in examples))
 
 
-def _write_groups(formatter: Any, rows: Iterable[tuple[str, str, str]]) -> None:
-    groups: dict[str, list[tuple[str, str]]] = {}
+def _grouped(rows: Iterable[tuple[str, str, str]]) -> Groups:
+    groups: Groups = {}
     for group, term, text in rows:
-        groups.setdefault(group, []).append((term.ljust(14), text))
+        groups.setdefault(group, []).append((term, text))
     order = [*_FIRST, *(name for name in groups if name not in _FIRST + _LAST), *_LAST]
-    for name in filter(groups.__contains__, order):
+    return {name: groups[name] for name in order if name in groups}
+
+
+def _write_groups(formatter: Any, groups: Groups) -> None:
+    for name, rows in groups.items():
         with formatter.section(name):
-            formatter.write_dl(groups[name])
+            formatter.write_dl([(term.ljust(14), text) for term, text in rows])
 
 
 def _row(parameter: Any) -> tuple[str, str, str]:
@@ -62,18 +74,23 @@ class Command(TyperCommand):
         _write_text(
             formatter, " ".join([ctx.command_path, *self.collect_usage_pieces(ctx)]), self.help
         )
+        _write_groups(formatter, self.groups())
+
+    def groups(self) -> Groups:
         every: list[Any] = self.params
         shown = sorted(every, key=lambda each: not each.required and bool(each.rich_help_panel))
-        _write_groups(formatter, (_row(each) for each in shown if not each.hidden))
+        return _grouped(_row(each) for each in shown if not each.hidden)
 
 
 class Program(TyperGroup):
     def format_help(self, ctx: Any, formatter: Any) -> None:
         _write_text(formatter, f"{ctx.command_path} COMMAND ...", self.help)
-        commands: Any = self.commands
-        rows = [
-            (each.rich_help_panel, name, " ".join(each.help.partition("\n\n")[0].split()))
-            for name, each in commands.items()
-        ]
-        _write_groups(formatter, rows)
+        _write_groups(formatter, self.groups())
         formatter.write(f"\n`{ctx.command_path} COMMAND --help` gives examples and options.\n")
+
+    def groups(self) -> Groups:
+        commands: Any = self.commands
+        return _grouped(
+            (each.rich_help_panel, name, paragraphs_and_examples(each.help)[0][0])
+            for name, each in commands.items()
+        )

@@ -23,8 +23,10 @@ class StoredRun:
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path)
+        """The run folder."""
         self.folder = RunFolder(self.path)
         self.summary = self.folder.read_summary()
+        """The content of summary.json."""
         self.model = MODELS[self.summary["model"]]
 
     @property

@@ -117,7 +117,7 @@ def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str,
 
 
 def compare(*runs: Any, baseline: str | PathLike[str] | None = None) -> pd.DataFrame:
-    """A row of criteria for each run, given as folders or as `Run`s. Lower DIC, PPLC and AIC win.
+    """A row of criteria for each run, given as a folder or a `Run`. Lower DIC, PPLC and AIC win.
 
     `baseline` is a gridded climatology, `FILE` or `FILE:VARIABLE`, to assess on the first run's
     rows. Warnings are logged, and kept in the table's `attrs["warnings"]`.
