@@ -65,6 +65,15 @@ def _row(parameter: Any) -> tuple[str, str, str]:
 
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Where there is a --polygon, a --region that names a GeoJSON file is one."""
+        if any(each.name == "polygon" for each in self.params):
+            args = [
+                "--polygon" if word == "--region" and after.lower().endswith("json") else word
+                for word, after in zip(args, [*args[1:], ""], strict=False)
+            ]
+        return super().parse_args(ctx, args)
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         needed = [p for p in self.params if p.required or p.param_type_name == "argument"]
         needed.sort(key=lambda parameter: parameter.param_type_name)

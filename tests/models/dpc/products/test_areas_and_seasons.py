@@ -42,6 +42,7 @@ def test_named_polygons_give_what_their_boxes_do(tiny, tmp_path, command, caplog
     words = ["area-mean", tiny.path, "--polygon", path, "--annual", "-o", tmp_path / "zones.csv"]
     assert json.loads(command(*words, "--json"))["area"] == ["=west"] * 5 + ["east"] * 5
     assert pd.read_csv(tmp_path / "zones.csv")["area"].tolist() == ["'=west"] * 5 + ["east"] * 5
+    assert command("area-mean", tiny.path, "--region", path, "--annual") == command(*words[:5])
 
 
 def test_a_mask_gives_what_its_box_does(tiny, tmp_path):
