@@ -73,7 +73,7 @@ def check(wanted: list[str], home: Path, work: Path) -> None:
         if subprocess.call([home / "bin" / program, *words], cwd=work, env=environment):
             sys.exit(f"failed: {title}")
 
-    venv.create(home, with_pip=True)
+    venv.create(home, symlinks=True, with_pip=True)
     install = ("install", "--quiet", "--no-compile", "--upgrade")
     run(f"pip install {shlex.join(wanted)}", "pip", *install, "--only-binary", ":all:", *wanted)
     run("pip install .", "pip", *install, "--no-deps", "--force-reinstall", str(ROOT))
