@@ -1,6 +1,7 @@
 """One team's chains: taken up from their checkpoints, advanced, and saved on the way."""
 
 import contextlib
+import itertools
 import logging
 import math
 import time
@@ -21,10 +22,8 @@ from dpcmpi.results.folder import STOP_FILE, RunFolder
 log = logging.getLogger(__name__)
 
 _LEAVING_SECONDS = 2.0
-_UNSAVED_START = (
-    "The search before the first sweep was cut short, and is not saved: the next job begins it "
-    "again, so give that one time enough to finish it"
-)
+_URGENT = ("SIGTERM", "SIGINT")
+_UNSAVED_START = "The search before the first sweep was cut short; the next job begins it again"
 
 
 class Runner:
@@ -105,13 +104,16 @@ class Runner:
         self._pass_on_stop()
 
     def _start(self, stores: list[ChainStore]) -> bool:
-        """False if a stop was asked for meanwhile, and the sampler polled for it."""
-        polled: list[float] = []
+        """False if the job was told to end meanwhile, and the sampler polled for that.
+
+        A mere warning of the time limit waits for the first sweep, so that every job gets further.
+        """
 
         def poll() -> None:
-            polled.append(time.monotonic())
-            self._should_save(0.0, polled[-1] - polled[-2:][0])
-            if self.stop_reason:
+            passed_on = self.stop_file.read() if self.team.is_root else None
+            reasons = itertools.chain(*self.team.allgather((STOP.reason, passed_on)))
+            if reason := next((each for each in reasons if each in _URGENT), None):
+                self.stop_reason = reason
                 raise StoppedEarly
 
         try:
