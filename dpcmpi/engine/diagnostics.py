@@ -94,10 +94,8 @@ def posterior_tree(draws: Draws, labels: Mapping[str, Sequence[str]] | None = No
     labels = labels or {}
     coords = {"chain": list(draws.chains), "draw": np.arange(draws.length)}
     groups = {name: xr.Dataset(coords=coords) for name in ("posterior", "sample_stats")}
-    for name in draws.names():
-        if name == "monitor":
-            continue
-        values, short = draws.trace(name), name.removeprefix(_STAT)
+    for name, values in draws.traces([each for each in draws.names() if each != "monitor"]).items():
+        short = name.removeprefix(_STAT)
         extra = [f"{short}_dim_{axis}" for axis in range(values.ndim - 2)]
         named = {extra[0]: list(labels[name])} if name in labels else {}
         group = groups["sample_stats" if name.startswith(_STAT) else "posterior"]

@@ -56,6 +56,14 @@ class Draws:
             ]
         )
 
+    def traces(self, names: Sequence[str]) -> Arrays:
+        """Several whole quantities, from one reading of each file."""
+        blocks = [list(store.trace_blocks(self.length, names)) for store in self._stores()]
+        return {
+            name: np.stack([np.concatenate([b[name] for b in chain]) for chain in blocks])
+            for name in names
+        }
+
     def field_files(self, most: int | None = None) -> list[Path]:
         """The stored field draws, chain after chain; evenly thinned to `most` if given."""
         files = [path for store in self._stores() for path in store.field_files(self.length)]
