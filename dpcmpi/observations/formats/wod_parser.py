@@ -45,6 +45,7 @@ def _fixed(data: Bytes, at: int, end: int, width: int) -> tuple[int, int]:
 
 @jit
 def _digit(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """The value of one character, which must be 0 to 9."""
     if at >= end or not _ZERO <= data[at] <= _ZERO + 9:
         return 0, end + 1
     return int(data[at]) - _ZERO, at + 1
@@ -52,12 +53,14 @@ def _digit(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @jit
 def _integer(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """An integer that follows its own width: "3125" is 125, and "0" is 0."""
     width, at = _digit(data, at, end)
     return _fixed(data, at, end, width)
 
 
 @jit
 def _real(data: Bytes, at: int, end: int) -> tuple[float, int]:
+    """integer / 10^decimals, or NaN if it is missing: "4421234" is 12.34."""
     if at < end and data[at] == _MINUS:
         return np.nan, at + 1
     width, at = _digit(data, at + 1, end)
