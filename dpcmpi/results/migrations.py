@@ -14,11 +14,14 @@ def migrate(values: dict[str, Any], provenance: Any) -> None:
 
 def _name_the_lattice(values: dict[str, Any], provenance: dict[str, Any]) -> None:
     """In format 1 the preset "default" is the single lattice. It stays what the user asked for, so
-    that the command that began the run can still carry it on."""
+    that the command that began the run can still carry it on. A reach of 1 was the default, and
+    so does not count as asked for."""
     if values.get("preset", "default") == "default":
         values["preset"] = "lattice"
     with contextlib.suppress(KeyError, TypeError, ValueError):
         kept = json.loads(provenance["record"])
         if kept["options"]["preset"] == "default":
             kept["options"]["preset"], kept["asked"]["preset"] = "lattice", "default"
-            provenance["record"] = json.dumps(kept)
+        if kept["options"]["reach"] == 1:
+            kept["asked"]["reach"] = None
+        provenance["record"] = json.dumps(kept)

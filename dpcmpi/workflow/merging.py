@@ -11,6 +11,7 @@ from dpcmpi.engine.options import Sampling
 from dpcmpi.engine.store import chain_folder
 from dpcmpi.errors import InputError
 from dpcmpi.observations.ledger import name_some
+from dpcmpi.observations.table import Observations
 from dpcmpi.options import flag
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
@@ -115,7 +116,7 @@ def _plan(tasks: Tasks) -> tuple[RunFolder, dict[int, RunFolder], Record]:
     mismatches = [
         f"{task.path}: {'; '.join(found)}"
         for task, other in tasks.items()
-        if (found := _mismatches(record, other))
+        if (found := _mismatches(record, other) + _other_data(tasks, first, task))
     ]
     if mismatches:
         raise InputError(
@@ -139,9 +140,18 @@ def _mismatches(record: Record, other: Record) -> list[str]:
         for name in files
         if record.attachments.get(name) != other.attachments.get(name)
     ]
-    if changed := other_inputs(record.inputs, other.inputs):
-        found.append(f"other inputs ({name_some(changed)})")
     return found
+
+
+def _other_data(tasks: Tasks, first: RunFolder, task: RunFolder) -> list[str]:
+    """Data given in memory are compared row by row, since releases save them in other bytes."""
+    changed = other_inputs(tasks[first].inputs, tasks[task].inputs)
+    if changed and tasks[first].in_memory and tasks[task].in_memory:
+        tasks[task].check_inputs(task, Communicator())
+        ours, theirs = (Observations.load(each / SAVED_OBSERVATIONS) for each in (first, task))
+        if ours.frame.equals(theirs.frame) and ours.units == theirs.units:
+            return []
+    return [f"other inputs ({name_some(changed)})"] if changed else []
 
 
 def _owners(numbers: Mapping[RunFolder, list[int]]) -> dict[int, RunFolder]:

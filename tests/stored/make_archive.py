@@ -1,9 +1,9 @@
-"""Store a small run of every model, and the interface: `python -m tests.stored.make_archive`.
+"""Store the interface, and a small run of each model whose files are new in today's format.
 
-Run it once, when a format version is first released. Later releases must open what it wrote, so
-never write an archive again.
+Later releases must open what this wrote, so never replace the archive of a released format.
 """
 
+import argparse
 import json
 import os
 import shutil
@@ -29,7 +29,7 @@ def cases():
     coarse = SHORT | {"trend": True, "spacing": 4, "resolution": 4, "mask": "none"}
     return {
         "dpc": (ships, coarse | {"kernel": "flexible", "seasonal_drift": True}),
-        "layered": (ships, coarse),
+        "layered": (ships, coarse | {"spacing": 2, "warmup": 2}),  # fine enough to be streamed
         "joint-ts": (floats(60), FIXED | SHORT | {"resolution": 5}),
         "mrf": (stations(100), SHORT | {"bins": (3, 3, 3)}),
         "objmap": (scatter(60), {"resolution": 5}),
@@ -43,13 +43,18 @@ def new_places(table):
 
 
 def main():
+    parser = argparse.ArgumentParser("python -m tests.stored.make_archive", description=__doc__)
+    parser.add_argument("runs", nargs="+", choices=list(every := cases()))
+    parser.add_argument("--replace", action="store_true", help="for a format not yet released")
+    arguments = parser.parse_args()
     os.environ["DPCMPI_NO_REPORT"] = "1"
     archive = Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip")
-    if archive.exists():
-        raise SystemExit(f"{archive} exists")
+    if archive.exists() and not arguments.replace:
+        raise SystemExit(f"{archive} exists; --replace it only if its format is not yet released")
     held = {"commands": interface.commands(), "names": interface.names()}
     with tempfile.TemporaryDirectory() as folder:
-        for name, (table, options) in cases().items():
+        for name in arguments.runs:
+            table, options = every[name]
             run = fit_model(MODEL_OF.get(name, name), table, Path(folder, name), **options)
             run.predict(new_places(table)).to_parquet(Path(folder, f"{name}.parquet"))
             held[name] = interface.outputs(run)
