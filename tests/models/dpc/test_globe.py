@@ -55,20 +55,23 @@ def test_panama_has_two_sets_of_knots(reach):
         assert not components(edges, lattice.knots).any()
 
 
-def test_waters_stay_apart_up_to_the_coast(tmp_path):
+PANAMA = (-86, -77, 5, 13)
+
+
+def side_of_panama(lon, lat, _=None):
+    """28 in the Caribbean and 23 in the Pacific."""
     sea, box = surface_mask(), np.zeros(surface_mask().wet.shape, bool)
     (south, north), (west, east) = sea.pixel([-90, -70], [0, 18])
     box[south:north, west:east] = True
     bodies = ndimage.label(sea.wet & box, np.ones((3, 3)))[0]
+    body = bodies[sea.pixel(lon, lat)]
+    caribbean, pacific = (body == bodies[sea.pixel(-80, at)] for at in (12, 6))
+    return np.select([caribbean, pacific], [28.0, 23.0], np.nan)
 
-    def side(lon, lat, _=None):
-        body = bodies[sea.pixel(lon, lat)]
-        caribbean, pacific = (body == bodies[sea.pixel(-80, at)] for at in (12, 6))
-        return np.select([caribbean, pacific], [28.0, 23.0], np.nan)
 
-    region = (-86, -77, 5, 13)
-    run = dpcmpi.fit(casts(side, region), tmp_path, spacing=2, resolution=0.1, **QUICK)
-    error = run.atlas.climatology - side(*np.meshgrid(run.atlas.lon, run.atlas.lat))
+def test_waters_stay_apart_up_to_the_coast(tmp_path):
+    run = dpcmpi.fit(casts(side_of_panama, PANAMA), tmp_path, spacing=2, resolution=0.1, **QUICK)
+    error = run.atlas.climatology - side_of_panama(*np.meshgrid(run.atlas.lon, run.atlas.lat))
     assert error.notnull().sum() > 12 * 4000
     assert abs(error).max() < 0.3
 

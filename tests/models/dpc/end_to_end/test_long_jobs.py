@@ -1,0 +1,113 @@
+"""However the default model's chains are grouped, stopped or repeated, the draws are the same."""
+
+import os
+import shutil
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+import dpcmpi
+from dpcmpi.engine.stopping import STOP
+from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from tests.engine.toy import assert_same_draws, assert_same_run
+from tests.models.dpc.end_to_end.cases import BRIEF, ONE
+
+
+def signal_at(patch, number):
+    sweep = LayeredSampler.sweep
+
+    def signalled(sampler, steps):
+        if steps[0].sweep == number:
+            STOP.reason = "SIGUSR1"
+        sweep(sampler, steps)
+
+    patch.setattr(LayeredSampler, "sweep", signalled)
+
+
+def signal_in_pilot(patch, name):
+    poll = STOP.poll
+
+    def signalled():
+        poll()
+        STOP.reason = name
+
+    patch.setattr(STOP, "poll", signalled)
+
+
+def furthest(path):
+    return max((int(each.stem[-8:]) for each in path.glob("chains/*/checkpoint-*")), default=0)
+
+
+def test_its_config_repeats_a_run_on_more_blas_threads(layered, tmp_path):
+    with threadpool_limits(2):
+        again = dpcmpi.fit(None, tmp_path, config=layered.path / "config.toml")
+    assert_same_draws(again.path, layered.path)
+    assert again.atlas.identical(layered.atlas)
+
+
+def test_a_run_that_is_stopped_again_and_again_is_the_unbroken_one(
+    layered, ships, tmp_path, monkeypatch, caplog
+):
+    """In the pilot search, in the warm-up, among the draws, and at the last of them."""
+
+    def stopped(reason, **more):
+        with pytest.raises(dpcmpi.StoppedEarly, match=reason):
+            dpcmpi.fit(ships, tmp_path, resume=True, **BRIEF, **more)
+        return furthest(tmp_path)
+
+    with monkeypatch.context() as patch:
+        signal_in_pilot(patch, "SIGTERM")
+        assert stopped("SIGTERM") == 0
+    assert "the next job begins it again" in caplog.text
+    with monkeypatch.context() as patch:
+        signal_in_pilot(patch, "SIGUSR1")  # a job that requeues itself must get somewhere
+        assert stopped("SIGUSR1", max_time=1e-3) == 1
+    monkeypatch.setattr(LayeredSampler, "_search", None)  # a checkpoint holds what it found
+    for sweep in (3, 6):
+        with monkeypatch.context() as patch:
+            signal_at(patch, sweep)
+            assert stopped("SIGUSR1") == sweep
+    assert_same_run(dpcmpi.resume(tmp_path), layered)
+
+
+def test_damaged_chains_go_back_alone(layered, ships, tmp_path, caplog):
+    """One to its earlier checkpoint and one to its start, while the others carry on."""
+    dpcmpi.fit(ships, tmp_path, checkpoint_every=0, **BRIEF | {"draws": 2})
+    os.truncate(max(tmp_path.glob("chains/002/checkpoint-*")), 1000)
+    for path in tmp_path.glob("chains/005/checkpoint-*"):
+        os.truncate(path, 1000)
+    assert_same_run(dpcmpi.resume(tmp_path, draws=4), layered)
+    assert "chain 2 goes back to sweep 3" in caplog.text
+    assert "chain 5 goes back to its start" in caplog.text
+
+
+def test_a_lost_draw_is_sampled_again(layered, tmp_path):
+    copy = shutil.copytree(layered.path, tmp_path / "copy")
+    (copy / "chains/006/fields-00000001.h5").unlink()
+    assert_same_run(dpcmpi.resume(copy), layered)
+
+
+def test_chains_run_apart_merge_into_those_run_together(layered, ships, tmp_path):
+    """Chains 8 to 10 sweep in other lanes, and beside other chains, in the two."""
+    together = dpcmpi.fit(ships, tmp_path / "together", chains=11, **BRIEF)
+    parts = [
+        dpcmpi.fit(ships, tmp_path / f"{first}", first_chain=first, chains=count, **BRIEF | more)
+        for first, count, more in [(9, 2, {"preset": "layered"}), (8, 1, {})]
+    ]
+    merged = dpcmpi.merge([layered.path, *(part.path for part in parts)], tmp_path / "merged")
+    assert_same_run(merged, together)
+
+
+def test_chains_of_two_models_are_not_merged(layered, ships, tmp_path):
+    other = dpcmpi.fit(ships, tmp_path / "other", preset="lattice", first_chain=8, **ONE)
+    with pytest.raises(dpcmpi.InputError, match="--preset is lattice, not layered"):
+        dpcmpi.merge([layered.path, other.path], tmp_path / "merged")
+
+
+def test_levels_stack(layered, tmp_path):
+    table = layered.rows[["lon", "lat", "time"]].assign(temperature=layered.rows["value"] - 5)
+    deep = dpcmpi.fit(table.assign(depth=200), tmp_path / "deep", depth=200, chains=1, **BRIEF)
+    stack = dpcmpi.merge([layered.path, deep.path], tmp_path / "stack").atlas
+    for level, run in ((0, layered), (200, deep)):
+        for name in ("climatology", "supported"):
+            assert (stack[name].sel(depth=level) == run.atlas[name]).all()
