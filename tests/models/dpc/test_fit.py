@@ -101,7 +101,7 @@ def test_finer_structure_gets_closer_knots(tmp_path):
 def test_fahrenheit_gives_the_same_maps(tmp_path):
     table = casts(ocean, BOX, 1500, years=5).rename(columns={"temperature": "value"})
     options = {"variable": "value", "spacing": 4, "chains": 2, "warmup": 60, "draws": 128}
-    options["preset"] = "lattice"
+    options |= {"preset": "lattice", "resolution": 1}
     celsius = dpcmpi.fit(table, tmp_path / "c", **options).atlas
     fahrenheit = dpcmpi.fit(
         table.assign(value=32 + 1.8 * table.value), tmp_path / "f", **options
@@ -116,7 +116,8 @@ def test_fahrenheit_gives_the_same_maps(tmp_path):
 @pytest.mark.long
 def test_warm_and_cold_starts_agree_under_the_papers_model(tmp_path):
     table = casts(ocean, BOX, 3000, years=4)
-    run = dpcmpi.fit(table, tmp_path, preset="paper", chains=2, warmup=400, draws=1500)
+    length = {"chains": 2, "warmup": 400, "draws": 1500}
+    run = dpcmpi.fit(table, tmp_path, preset="paper", resolution=4, **length)
     warm, cold = Draws.of(run.folder).trace("monitor")
     assert run.summary["maps"]["rhat_p95"] < 1.02
     assert np.max(abs(warm.mean(axis=0) - cold.mean(axis=0)) / warm.std(axis=0)) < 0.6

@@ -24,7 +24,8 @@ def distance_from_woa(shared, atlas):
 
 @pytest.mark.parametrize(("name", "spacing", "rmse"), [("navy", 4, 2.06), ("ecomon", 1, 1.56)])
 def test_the_papers_model(shared, tmp_path, name, spacing, rmse):
-    run, scores = fitted(shared, tmp_path, name, preset="paper", spacing=spacing)
+    unread_maps = {"resolution": 1} if name == "ecomon" else {}
+    run, scores = fitted(shared, tmp_path, name, preset="paper", spacing=spacing, **unread_maps)
     assert scores["n_skipped"] == 0
     assert scores["rmse"] <= rmse
     if name == "navy":

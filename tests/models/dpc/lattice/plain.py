@@ -170,9 +170,9 @@ def moments(state):
     return mean, unresolved[:, 0] + strip.rows.error_variance[strip.real]
 
 
-def simulate_values(state, rng):
-    """Replace the data with a draw given the state. Returns the ordinary rows' moments."""
-    mean, variance = moments(state)
+def simulate_values(state, rng, known=None):
+    """Replace the data with a draw given the state. Returns the `moments`, which may be `known`."""
+    mean, variance = known or moments(state)
     outlying = rng.random(mean.size) < state.scalars.outlier_probability
     extra = outlying * math.exp(state.scalars.outlier_log_variance)
     state.strip.rows.value[state.strip.real] = rng.normal(mean, np.sqrt(variance + extra))

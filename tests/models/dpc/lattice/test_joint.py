@@ -20,12 +20,11 @@ PAPER = Terms(
 )
 
 
-def statistics(state):
+def statistics(state, mean, variance):
     """Of the parameters, and of how they fit the data that the sweep saw."""
     now, terms, months = state.scalars, state.terms, state.strip.months
     coefficients, anomalies = state.nodes[:, :6], state.nodes[:, 6 + months :]
     walks = state.field - anomalies - coefficients @ state.design.T
-    mean, variance = plain.moments(state)
     misfit = (state.strip.rows.value[state.strip.real] - mean) ** 2 / variance
     sigma = state.log_variance.value[:, 0]
     found = {
@@ -65,18 +64,22 @@ def statistics(state):
     return found
 
 
-def z_scores(terms, sweeps, reach=1, sampler_priors=plain.FIRM_PRIORS):
+def z_scores(terms, sweeps, reach=1, sampler_priors=plain.FIRM_PRIORS, look_every=None):
+    """With `look_every`, it stops at the first look that finds a fault."""
     rng, chain = np.random.default_rng(0), plain.tiny_chain(terms, reach, priors=sampler_priors)
     state = chain.state
     prior, swept = [], []
     for _ in range(sweeps // 4):
         plain.set_from_prior(state, rng)
-        plain.simulate_values(state, rng)
-        prior.append(statistics(state))
+        moments = plain.simulate_values(state, rng)
+        prior.append(statistics(state, *moments))
     for sweep in range(1, sweeps + 1):
-        plain.simulate_values(state, rng)
+        plain.simulate_values(state, rng, moments)
         chain.sweep(Step(0, 0, sweep, 0))
-        swept.append(statistics(state))
+        moments = plain.moments(state)
+        swept.append(statistics(state, *moments))
+        if look_every and sweep % look_every == 0 and worst(joint_z_scores(prior, swept)) > Z_LIMIT:
+            break
     return joint_z_scores(prior, swept)
 
 
@@ -118,4 +121,4 @@ def test_a_block_move_that_ignores_the_data_is_caught(monkeypatch):
         cycle(self, prior, drift, overrelaxation, key, depth)
 
     monkeypatch.setattr(multigrid.Multigrid, "cycle", blind)
-    assert worst(z_scores(Terms(), FULL_LENGTH)) > Z_LIMIT
+    assert worst(z_scores(Terms(), FULL_LENGTH, look_every=5_000)) > Z_LIMIT

@@ -99,9 +99,8 @@ def test_an_unfit_baseline_is_refused(tiny, tmp_path, spoil, message):
 @pytest.mark.long
 def test_the_model_beats_the_world_ocean_atlas_on_the_shelf(shared, tmp_path):
     options = {"period": (2010, 2015), "spacing": 1, "chains": 1, "warmup": 50, "draws": 30}
-    run = dpcmpi.fit(
-        shared / "data/ecomon_train.csv.gz", tmp_path / "run", preset="lattice", **options
-    )
+    options |= {"preset": "lattice", "resolution": 1}
+    run = dpcmpi.fit(shared / "data/ecomon_train.csv.gz", tmp_path / "run", **options)
     table = dpcmpi.compare(run, baseline=shared / "data/woa_surface_2deg.nc")
     assert table["dic"].iloc[0] < table.loc["baseline, best sd", "dic"]
     assert table["pplc"].iloc[0] < table.loc["baseline, sd 1", "pplc"] / 2
