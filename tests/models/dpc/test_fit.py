@@ -101,7 +101,7 @@ def test_finer_structure_gets_closer_knots(tmp_path):
 def test_fahrenheit_gives_the_same_maps(tmp_path):
     table = casts(ocean, BOX, 1500, years=5).rename(columns={"temperature": "value"})
     options = {"variable": "value", "spacing": 4, "chains": 2, "warmup": 60, "draws": 128}
-    options |= {"preset": "lattice", "resolution": 1}
+    options["preset"] = "lattice"
     celsius = dpcmpi.fit(table, tmp_path / "c", **options).atlas
     fahrenheit = dpcmpi.fit(
         table.assign(value=32 + 1.8 * table.value), tmp_path / "f", **options
