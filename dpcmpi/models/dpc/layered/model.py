@@ -42,6 +42,15 @@ def _everyone(records: Records, ranks: Communicator) -> Records:
     return every.subset(np.argsort(every.key))
 
 
+def _recentred(study: Study, records: Records) -> tuple[Study, Records]:
+    """The level's prior is about the centre, which rows with large errors must therefore not move:
+    the platforms' offsets would take up the difference, and the maps keep it."""
+    values, (centre, unit) = records.value.astype(np.float64), study.scale
+    shift = float(np.average(values, weights=1 / (1 + np.fmax(records.error_variance, 0))))
+    study = dataclasses.replace(study, scale=Scale(centre + unit * shift, unit))
+    return study, records._replace(value=(values - shift).astype(np.float32))
+
+
 class LayeredLayout:
     """Layers for a study, down to the spacing asked for or to one that suits its rows."""
 
@@ -81,6 +90,7 @@ class LayeredLayout:
             records = records._replace(
                 value=(values - study.scale.centre) / study.scale.unit, error_variance=errors
             )
+        study, records = _recentred(study, records)
         return study, Training(self.basis, records.coordinates), records
 
     def _fitted(
