@@ -109,6 +109,8 @@ def _attempt(address: str, scratch: Path) -> None:
             stream=True,
         ) as response:
             _save(response, scratch, name)
+    except InputError:  # a ValueError, and already worded
+        raise
     except requests.exceptions.SSLError:
         raise InputError(
             f"{name}: no secure connection could be made; if the server's certificate is from your "

@@ -119,8 +119,9 @@ def test_a_failure_is_explained_and_nothing_is_cached(
     if "silent" in message:
         monkeypatch.setenv(downloads.TIMEOUT, "0.3")
     server.answers += [answer] * 3
-    with pytest.raises(dpcmpi.InputError, match=f"casts.csv: .*{message}"):
+    with pytest.raises(dpcmpi.InputError, match=f"casts.csv: .*{message}") as caught:
         dpcmpi.read(server.address)
+    assert str(caught.value).count(server.address) == 1
     assert (len(server.asked), files(cache)) == (attempts, [])
 
 
