@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpcmpi.engine.diagnostics import rhat_and_ess
+from dpcmpi.engine.mixing import rhat_and_ess
 
 Z_LIMIT = 4.5
 """A right sampler passes this with probability over 0.999 on 100 statistics."""

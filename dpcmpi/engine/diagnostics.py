@@ -5,52 +5,27 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
 from dpcmpi.engine.classical import classical
 from dpcmpi.engine.draws import Draws
+from dpcmpi.engine.mixing import rhat_and_ess, tail_ess
 from dpcmpi.engine.options import ESS_TARGET, RHAT_TARGET
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import FORMAT_VERSION
 from dpcmpi.results.intervals import interval
 
 _VALUES_AT_ONCE = 4_000_000
+_COLUMNS_AT_ONCE = 256
+"""Whatever the ranks, so that the rounding does not depend on them."""
 _STAT = "stat_"
-
-
-def rhat_and_ess(values: NDArray) -> tuple[NDArray, NDArray]:
-    """Both for an array of (chain, draw, ...). NaN for constants and for under 8 draws.
-
-    A lone chain is compared with itself, half against half.
-    """
-    values = np.asarray(values, np.float64)
-    chains, length = values.shape[:2]
-    if length < 8 or not values.size:
-        return np.full(values.shape[2:], np.nan), np.full(values.shape[2:], np.nan)
-    halves = values[0, : length - length % 2].reshape(2, length // 2, *values.shape[2:])
-    with np.errstate(all="ignore"):
-        rhat = array_stats.rhat(values if chains > 1 else halves, chain_axis=0, draw_axis=1)
-        ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
-    constant = np.ptp(values, axis=(0, 1)) == 0
-    return np.where(constant, np.nan, rhat), np.where(constant, np.nan, ess)
-
-
-def tail_ess(values: NDArray) -> NDArray:
-    """The lesser ESS of the 5% and 95% quantiles, for an array of (chain, draw, ...)."""
-    if values.shape[1] < 8:
-        return np.full(values.shape[2:], np.nan)
-    with np.errstate(all="ignore"):
-        return array_stats.ess(
-            values.astype(np.float64), chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95)
-        )
 
 
 def map_diagnostics(draws: Draws, ranks: Communicator) -> dict[str, float]:
     """Percentiles over the monitored map values, whose columns the ranks share. Collective."""
     width = Draws(draws.folder, draws.chains[:1], 1).trace("monitor").shape[2]
     fits = _VALUES_AT_ONCE // (draws.length * len(draws.chains))
-    step = max(1, min(fits, -(-width // ranks.size)))
+    step = max(1, min(fits, _COLUMNS_AT_ONCE))
     found = np.zeros((3, width))
     for start in range(ranks.rank * step, width, ranks.size * step):
         values = draws.trace("monitor", columns := slice(start, start + step))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 import dpcmpi
 from benchmarks.harness import Bench, output_of, peer_command
-from dpcmpi.engine.diagnostics import rhat_and_ess
+from dpcmpi.engine.mixing import rhat_and_ess
 from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc.lattice.definition import TREND
 from dpcmpi.models.dpc.lattice.geometry.kernels import fill_weights
