@@ -4,7 +4,7 @@
 
     c_lj      ~ N(0, sd_l^2), independently
     noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
-    outlier_i = 0, or with a small probability N(0, outlier variance): see `mcmc.outliers`
+    outlier_i = 0, or with a small probability N(0, w a(s_i)^2): see `mcmc.outliers`
     log a(s)  = sum_k B_k(s) gamma_k
 
 B are products of quadratic B-splines and of a factor in time. The amplitude a_l is a(s) for the
@@ -67,7 +67,7 @@ class Priors(NamedTuple):
     outlier_probability: tuple[float, float] = (1.0, 99.0)
     """Beta."""
     outlier_variance: tuple[float, float] = (2.0, 20.0)
-    """Inverse gamma: shape and rate, the latter as a multiple of the square of the misfit."""
+    """Of w. Inverse gamma: shape and rate, the latter as a multiple of the square of the misfit."""
 
 
 class VariancePrior:

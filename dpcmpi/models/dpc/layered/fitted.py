@@ -171,6 +171,7 @@ class FittedLayers(FittedModel):
                 offset = offsets.offset(self._offsets(batch, count))
                 variance = variance + offsets.variance(*map(np.square, spread))
             chance, extra = batch.mixture[:, :count, None] * self.terms.outliers
+            extra = extra * at.amplitude[back, :count].T ** 2
             yield RowDraws(values, offset, unit**2 * variance, chance, unit**2 * extra)
 
     def extras(self, quantity: Quantity) -> Extras:

@@ -152,6 +152,7 @@ class LayeredSampler:
         """Given the drawn field, and summed over which rows are outliers."""
         variance = self._drawn_at.unresolved + self.posterior.error[:, None]
         (chance, extra), square = self._mixture, self.draw.residual**2
+        extra = extra * self.posterior.covariance.own_amplitude(self._drawn_at) ** 2
         density = -(np.log(variance) + square / variance) / 2
         if self.posterior.outliers:
             wide = np.log(chance) - (np.log(variance + extra) + square / (variance + extra)) / 2
@@ -166,9 +167,12 @@ class LayeredSampler:
             "monitor": self._monitor.values(self.batch()),
         }
         if self.posterior.outliers:
+            gammas = draw.theta[len(basis.layers) + 1 :]
             shared |= {
                 "outlier_probability": self._mixture[0],
-                "outlier_sd": unit * np.sqrt(self._mixture[1]),
+                "outlier_sd": unit
+                * np.sqrt(self._mixture[1])
+                * np.exp((gammas * self._gamma_weights[:, None]).sum(axis=0)),
             }
         return [
             reported(basis, draw.theta[:, k].copy(), self._gamma_weights, unit)

@@ -59,7 +59,7 @@ def statistics(small, theta, values, field):
 def joint_scores(small, rounds, sweeps):
     """Each lane starts from the prior, then alternates fresh data with sweeps. A right sampler
     stays in the joint distribution, and the lanes are independent, however slowly they mix."""
-    rng, direct, swept = np.random.default_rng(3), [], []
+    rng, direct, swept, moved = np.random.default_rng(3), [], [], []
     sampler = small.sampler(small.simulate(small.prior.mean, rng)[0])
     sampler.start(steps(0, 0))
     posterior, state = sampler.posterior, sampler.state
@@ -68,9 +68,9 @@ def joint_scores(small, rounds, sweeps):
             statistics(small, theta := small.draw_theta(rng), *small.simulate(theta, rng))
         )
     for turn in range(rounds):
-        state.theta[:] = np.transpose([small.draw_theta(rng) for _ in range(LANES)])
-        sampler.at, state.step[:], found = posterior.covariance.variances(state.theta), 1.0, []
-        for sweep in range(sweeps):
+        first = state.theta[:] = np.transpose([small.draw_theta(rng) for _ in range(LANES)])
+        sampler.at, state.step[:], found = posterior.covariance.variances(state.theta), 0.5, []
+        for sweep in range(1, sweeps + 1):
             posterior.value[:] = np.transpose(
                 [small.simulate(each, rng)[0] for each in state.theta.T]
             )
@@ -80,7 +80,9 @@ def joint_scores(small, rounds, sweeps):
                 sampler.draw.theta.T, posterior.value.T, small.field(sampler).T, strict=True
             )
             found.append([statistics(small, *each) for each in lanes])
+        moved += list((state.theta != first).any(axis=0))
         swept += list(np.mean(found, axis=0))
+    assert np.mean(moved) > 0.5, "chains that stand still would pass"
     direct, swept = np.array(direct), np.array(swept)
     error = np.sqrt(direct.var(axis=0) / len(direct) + swept.var(axis=0, ddof=1) / len(swept))
     return (swept.mean(axis=0) - direct.mean(axis=0)) / error
@@ -93,7 +95,7 @@ def test_sweeps_keep_the_joint_distribution(small):
 @pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_perturbation])
 def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil):
     spoil(monkeypatch)
-    assert np.abs(joint_scores(small, 5, 15)).max() > Z_LIMIT
+    assert np.abs(joint_scores(small, 12, 25)).max() > Z_LIMIT
 
 
 def rank_p_value(small, replicates):
@@ -126,4 +128,4 @@ def test_the_truth_ranks_uniformly_among_the_draws(small):
 @pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_perturbation])
 def test_the_ranks_are_uneven_when_a_move_is_broken(small, monkeypatch, spoil):
     spoil(monkeypatch)
-    assert rank_p_value(small, 20) < 0.001
+    assert rank_p_value(small, 50) < 0.001

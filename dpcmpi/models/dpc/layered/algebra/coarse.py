@@ -27,7 +27,7 @@ from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
-from dpcmpi.models.dpc.layered.geometry.design import OFFSET, SPLINES, Design
+from dpcmpi.models.dpc.layered.geometry.design import SPLINES, Design
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import load, store
 
@@ -49,7 +49,7 @@ def choose_sheets(design: Design, variances: NDArray, most: int) -> NDArray[np.i
     sheets, variances, chosen = design.sheets, np.append(variances, 0), []
     sizes = sheets["count"] * sheets["knots"]
     variance = np.maximum(variances[sheets["layer"]], variances[sheets["other"]])
-    steady = ~np.isin(sheets["kind"], (SPLINES, OFFSET)) & (sheets["local"] == 0)
+    steady = (sheets["kind"] != SPLINES) & (sheets["local"] == 0)
     for s in np.argsort(sizes / variance, kind="stable"):
         if steady[s] and sizes[s] <= most:
             chosen.append(s)

@@ -1,9 +1,8 @@
 """Which rows are outliers: settled before the chains start, as an added variance for each row.
 
-Given the other rows, a row's residual is  r ~ (1 - p) N(0, v) + p N(0, v + w).  Gibbs steps would
-judge a row against its noise alone, since the finest layers follow it, and so take thousands of
-sweeps to change their mind. Leave-one-out residuals, r = (K^-1 y)_i / (K^-1)_ii, do not have that
-fault.
+Given the other rows, a row's residual is  r ~ (1 - p) N(0, v) + p N(0, v + w a^2).  Gibbs steps
+would judge a row against its noise alone, since the finest layers follow it, and so take hundreds
+of sweeps to change their mind. Leave-one-out residuals, r = (K^-1 y)_i / (K^-1)_ii, do not.
 """
 
 from typing import NamedTuple
@@ -16,8 +15,6 @@ from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.definition import Priors
 
 EM_STEPS = 25
-DAMPING = 0.7
-"""Two rows that contradict each other would otherwise be blamed and cleared in turn."""
 
 
 class Mixture(NamedTuple):
@@ -63,7 +60,8 @@ def screen(
     return (1 - chance + chance * kept**2) ** -0.5, mixture
 
 
-def damped(variance: NDArray, inflation: NDArray, factor: NDArray) -> NDArray[np.float64]:
-    """The next inflation, on the way to variance (factor - 1)."""
+def damped(variance: NDArray, inflation: NDArray, factor: NDArray, share: float) -> NDArray:
+    """The next inflation: a share of the way to variance (factor - 1). Going all the way, two rows
+    that contradict each other would be blamed and cleared in turn."""
     now = 1 + inflation / variance
-    return variance * np.maximum(now * (factor / now) ** DAMPING - 1, 0)
+    return variance * np.maximum(now * (factor / now) ** share - 1, 0)

@@ -20,6 +20,7 @@ from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 log = logging.getLogger(__name__)
 
 LEAST_ROUNDS, MAX_ROUNDS = 2, 30
+SCREENING_ROUNDS = 10
 CLOSING_ROUNDS = 3
 """Once it is near, its steps shrink so as to average out the noise of the traces."""
 LONGEST_STEP = 0.8
@@ -94,24 +95,25 @@ def _score(expected: NDArray, observed: NDArray) -> NDArray:
     return np.where(large, observed * np.log(ratio), expected - observed)
 
 
-def _misfit(posterior: Posterior, theta: NDArray) -> float:
-    """The geometric mean, over the rows, of the sd of the noise and the local layers."""
-    covariance, strip = posterior.covariance, posterior.strip
-    at, basis = covariance.variances(in_every_lane(theta)), covariance.basis
+def _misfit(posterior: Posterior, theta: NDArray, size: NDArray | float = 1.0) -> float:
+    """The geometric mean, over the rows, of the sd of the noise and the local layers, over size."""
+    basis, strip = posterior.covariance.basis, posterior.strip
     local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
-    variance = at.unresolved + posterior.error[:, None] + local * covariance.own_amplitude(at) ** 2
-    return math.exp(strip.dot(np.log(variance), np.ones_like(variance))[0] / (2 * strip.total_rows))
+    local += math.exp(2 * theta[len(basis.layers)])
+    variance = (posterior.error + local * posterior.amplitude(theta) ** 2) / size**2
+    return math.exp(strip.sums(np.log(variance)[None])[0] / (2 * strip.total_rows))
 
 
 def _screen(
-    posterior: Posterior, theta: NDArray, weights: NDArray, inflation: NDArray
+    posterior: Posterior, theta: NDArray, weights: NDArray, inflation: NDArray, share: float
 ) -> tuple[NDArray, Mixture]:
     """The next inflation. The preconditioner must have been fitted with this one."""
     total = 1 / posterior.solver.preconditioner.rest.diagonal
     variance = np.maximum(total - inflation, posterior.error)
-    prior = Mixture.prior(posterior.priors, _misfit(posterior, theta))
-    factor, mixture = screen(posterior.strip, weights * total, variance, prior)
-    return damped(variance, inflation, factor), mixture
+    size = posterior.amplitude(theta)
+    prior = Mixture.prior(posterior.priors, _misfit(posterior, theta, size))
+    factor, mixture = screen(posterior.strip, weights * total / size, variance / size**2, prior)
+    return damped(variance, inflation, factor, share), mixture
 
 
 def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
@@ -126,8 +128,9 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
     travelled, closing = np.full(theta.size, np.inf), 0
     for turn in range(MAX_ROUNDS):
         STOP.poll()
+        screening = posterior.outliers and turn < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or posterior.outliers:
+        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or screening:
             posterior.precondition(theta, _EFFORT)
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
         right[:, 0] = posterior.value[:, 0]
@@ -139,8 +142,12 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
         before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
         bounds = (bounds * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
-        if posterior.outliers and closing + 1 < CLOSING_ROUNDS:
-            inflation, mixture = _screen(posterior, theta, solved[:, 0], inflation)
+        if screening and closing + 1 < CLOSING_ROUNDS:
+            share = min(0.7, 2.5 / (turn + 1))
+            inflation, found = _screen(posterior, theta, solved[:, 0], inflation, share)
+            mixture = (
+                Mixture(*np.average([mixture, found], 0, (1 - share, share))) if turn else found
+            )
             posterior.inflate(inflation)
         log.debug(
             "Pilot round %d: %d iterations, squared distance from the mode %.0f, outliers %.3f",

@@ -56,6 +56,10 @@ class Posterior:
             strip, in_every_lane(own.value), error, covariance, solver, priors, prior, outliers
         )
 
+    def amplitude(self, theta: NDArray) -> NDArray[np.float64]:
+        """At the strip's rows, for one theta."""
+        return self.covariance.own_amplitude(self.covariance.variances(in_every_lane(theta)))[:, 0]
+
     def inflate(self, inflation: NDArray) -> None:
         """Add this to the stated error variances of the strip's rows, in place of the last."""
         self.covariance.error = self.error + inflation
