@@ -49,7 +49,7 @@ class Outcome:
         parameters = diagnostics.parameter_table(posterior)
         summary = {
             "converged": converged,
-            "warnings": self._unsettled(parameters) if converged else [self._advice()],
+            "warnings": self._unsettled(posterior) if converged else [self._advice()],
             "chains": len(self.draws.chains),
             "chain_numbers": self.draws.chains,
             "warmup": self.warmup,
@@ -61,11 +61,15 @@ class Outcome:
         }
         return summary, posterior
 
-    def _unsettled(self, parameters: Mapping[str, Mapping[str, float]]) -> list[str]:
-        slow = {
-            name: each["rhat"] for name, each in parameters.items() if each["rhat"] > PARAMETER_RHAT
+    def _unsettled(self, posterior: xr.DataTree) -> list[str]:
+        worst = {
+            str(name): np.nan_to_num(diagnostics.rhat_and_ess(values.values)[0]).max(initial=0)
+            for name, values in (
+                posterior["posterior"].data_vars.items() if self.checks.tails else ()
+            )
         }
-        if not slow or not self.checks.tails:
+        slow = {name: rhat for name, rhat in worst.items() if rhat > PARAMETER_RHAT}
+        if not slow:
             return []
         return [
             f"The maps have converged, but R-hat is over {PARAMETER_RHAT} (up to "

@@ -15,7 +15,6 @@ log = logging.getLogger(__name__)
 
 OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1961, 1990), "resolution": 0.5}
 OBSERVATIONS = 20_000
-FIT: dict[str, Any] = {"spacing": 4, "max_draws": 200}
 
 
 def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:
@@ -30,7 +29,7 @@ def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: A
     )
     table = simulate(n=OBSERVATIONS, **OCEAN)
     with reporting.postponed():
-        run = fit_model("dpc", table, path, force=force, **OCEAN | FIT | options)
+        run = fit_model("dpc", table, path, force=force, **OCEAN | options)
     simulate(path / "observations.csv", truth=path / "truth.nc", n=OBSERVATIONS, **OCEAN)
     run.summary |= {"simulated": True, "sources": ["observations.csv"]}
     with ranks.together():

@@ -20,9 +20,9 @@ from dpcmpi.parallel.communicator import Communicator
 ROW_WORK = 8
 """A row's cost between two messages, in the unit of `choose_strips`."""
 TIMED_ROWS = 50_000
-TYPICAL_DRAWS = 100
+TYPICAL_DRAWS = 160
 ITERATIONS_PER_SWEEP = 30
-PILOT_SWEEPS = 20
+PILOT_SWEEPS = 30
 
 # Peak resident bytes, from the sizes of the arrays.
 PROCESS_BYTES = 800e6

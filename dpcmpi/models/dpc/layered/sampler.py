@@ -22,6 +22,7 @@ from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.validation.holdout import block_numbers
 from dpcmpi.numerics.random import subkey
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import Arrays
@@ -74,14 +75,17 @@ class LayeredSampler:
 
     def _search(self) -> Pilot:
         posterior, records, scout = self.posterior, self._records, None
+        held = block_numbers(self.study, records, 0) % np.uint64(4) == 0
         log.info("Finding the variances' mode")
         with threadpool_limits(1):
             if (stride := records.key.size // SCOUT_ROWS) > 1:
                 few = records.subset(np.arange(0, records.key.size, stride))
                 training = Training(self.training.basis, few.coordinates)
                 team, outliers = posterior.strip.team, posterior.outliers
-                scout = run_pilot(Posterior.of(training, few, team, outliers, posterior.priors))
-            return run_pilot(posterior, scout)
+                scout = run_pilot(
+                    Posterior.of(training, few, team, outliers, posterior.priors), held[::stride]
+                )
+            return run_pilot(posterior, held, scout)
 
     def start(self, steps: Sequence[Step]) -> None:
         """At random about the pilot's mode."""
@@ -132,7 +136,7 @@ class LayeredSampler:
     def restore(self, states: Sequence[Arrays]) -> None:
         if self.pilot is None:
             found = Pilot._make(states[0][f"pilot_{name}"] for name in Pilot._fields)
-            self.adopt(found._replace(misfit=float(found.misfit)))
+            self.adopt(found._replace(gross=bool(found.gross), misfit=float(found.misfit)))
         theta, weights, step = (
             np.stack([state[each.name] for state in _lanes(states)], -1) for each in fields(State)
         )

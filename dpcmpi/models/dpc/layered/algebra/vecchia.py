@@ -226,7 +226,7 @@ class Vecchia:
         ]
 
     @property
-    def diagonal(self) -> NDArray[np.float64]:
+    def diagonal(self) -> NDArray:
         """Of R'R, at the strip's rows."""
         start, _, value = self._back
         row = np.repeat(np.arange(start.size - 1), np.diff(start))

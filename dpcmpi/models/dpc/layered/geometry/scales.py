@@ -16,6 +16,8 @@ from dpcmpi.models.dpc.study.squares import is_too_fine
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
 CELLS_PER_ROOT_ROW = 12
 SEPARATED = 0.8
+REVISITS = 10
+"""So many rows a site reveal what is its own, which takes knots half as far apart."""
 AMPLITUDE_CELLS = 30
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
@@ -43,6 +45,8 @@ def choose_spacing(study: Study, rows: Coordinates) -> Choice:
         if cells > budget:
             return Choice("spacing", coarser, f"{rows.lon.size:,} rows cannot fill finer cells")
         if cells >= SEPARATED * sites.size:
+            if rows.lon.size >= REVISITS * sites.size:
+                spacing = rungs[min(rungs.index(spacing) + 2, len(rungs) - 1)]
             return Choice("spacing", spacing, f"it tells the {sites.size:,} sites apart")
     return Choice("spacing", rungs[-1], "the finest that is chosen unasked")
 
@@ -67,10 +71,10 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
         layers += [Layer("trend", k) for k in alternate]
     if terms.anomalies:
         shortest = 0 if dated(rows) else 30
-        scales = dict.fromkeys((min(level, top), max(days, shortest)) for level, days in TRANSIENTS)
+        scales = {(min(level, top), max(days, shortest)): level < 4 for level, days in TRANSIENTS}
         layers += [
-            Layer("anomaly" if days > 24 else "weather", level, days * DAY, level < 4)
-            for level, days in scales
+            Layer("anomaly" if days > 24 else "weather", level, days * DAY, local)
+            for (level, days), local in scales.items()
         ]
     return (
         layers

@@ -3,18 +3,29 @@
 Given the other rows, a row's residual is  r ~ (1 - p) N(0, v) + p N(0, v + w a^2).  Gibbs steps
 would judge a row against its noise alone, since the finest layers follow it, and so take hundreds
 of sweeps to change their mind. Leave-one-out residuals, r = (K^-1 y)_i / (K^-1)_ii, do not.
+
+Moderate outliers are misread thermometers in one data set and real eddies in another. So they are
+discounted only if that predicts held-out rows better; gross ones always are.
 """
 
-from typing import NamedTuple
+import logging
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from dpcmpi.models.dpc.layered.algebra.strips import Strip
+from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
 from dpcmpi.models.dpc.layered.definition import Priors
+from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
+
+log = logging.getLogger(__name__)
 
 EM_STEPS = 25
+TRIAL_ROUNDS = 2
+HIDDEN = 1e3
+RELUCTANCE = 15.0
+"""Taken off a row's log odds of being an outlier, so that only those about 7 sds out are."""
 
 
 class Mixture(NamedTuple):
@@ -39,9 +50,14 @@ class Mixture(NamedTuple):
 
 
 def screen(
-    strip: Strip, residual: NDArray, variance: NDArray, prior: Mixture
+    strip: Strip,
+    residual: NDArray,
+    variance: NDArray,
+    prior: Mixture,
+    gross: bool = False,
+    seen: Any = True,
 ) -> tuple[NDArray[np.float64], Mixture]:
-    """Fit the mixture by EM, with a free factor on the variances. Collective.
+    """Fit the mixture to the `seen` rows by EM, with a free factor on the variances. Collective.
 
     Also gives the factor on each row's variance that makes its squared precision the mixture's
     mean, so that it pulls on the layers' variances about as it would under the mixture.
@@ -50,18 +66,59 @@ def screen(
     for _ in range(EM_STEPS):
         (p, w), v = mixture.typical, scale * variance
         kept = v / (v + w)
-        chance = expit(np.log(p / (1 - p)) + (np.log(kept) + (1 - kept) * square / v) / 2)
+        chance = expit(
+            np.log(p / (1 - p)) - gross * RELUCTANCE + (np.log(kept) + (1 - kept) * square / v) / 2
+        )
         error = (1 - kept) * ((1 - kept) * square + v)
         standard = (1 - chance) * square / variance
-        count, errors, standards = strip.sums(np.array([chance, chance * error, standard]))
-        rest = strip.total_rows - count
+        parts = seen * np.array([chance, 1 - chance, chance * error, standard])
+        count, rest, errors, standards = strip.sums(parts)
         mixture = Mixture(*np.add(prior, [count, rest, count / 2, errors / 2]))
         scale = (standards + 1) / (rest + 1)
     return (1 - chance + chance * kept**2) ** -0.5, mixture
 
 
-def damped(variance: NDArray, inflation: NDArray, factor: NDArray, share: float) -> NDArray:
-    """The next inflation: a share of the way to variance (factor - 1). Going all the way, two rows
-    that contradict each other would be blamed and cleared in turn."""
-    now = 1 + inflation / variance
-    return variance * np.maximum(now * (factor / now) ** share - 1, 0)
+def reweigh(
+    posterior: Posterior,
+    theta: NDArray,
+    weights: NDArray,
+    gross: bool,
+    share: float,
+    seen: Any = True,
+) -> tuple[NDArray, Mixture]:
+    """The next inflation, given K^-1 y and a preconditioner for the present one. Collective.
+
+    It goes a share of the way, or two rows that contradict each other would be blamed and cleared
+    in turn.
+    """
+    total, size = 1 / posterior.solver.preconditioner.rest.diagonal, posterior.amplitude(theta)
+    variance = np.maximum(total - posterior.inflation, posterior.error)
+    prior = Mixture.prior(posterior.priors, posterior.misfit(theta, size))
+    factor, mixture = screen(
+        posterior.strip, weights * total / size, variance / size**2, prior, gross, seen
+    )
+    now = 1 + posterior.inflation / variance
+    return variance * np.maximum(now * (factor / now) ** share - 1, 0), mixture
+
+
+def discounting_pays(
+    posterior: Posterior, theta: NDArray, held: NDArray[np.bool_], effort: float
+) -> bool:
+    """Whether to discount moderate outliers too cuts the squared error at the strip's `held` rows,
+    by two standard errors. They are hidden by a huge variance. Collective."""
+    before, strip, errors = posterior.inflation, posterior.strip, []
+    at, inflation = posterior.covariance.variances(in_every_lane(theta)), before
+    scored = held & (before < posterior.misfit(theta) ** 2)
+    for turn in range(TRIAL_ROUNDS):
+        posterior.inflate(np.where(held, HIDDEN, inflation))
+        posterior.precondition(theta, effort)
+        weights = posterior.solver.solve(at, posterior.value, 1e-4 * strip.total_rows)[:, 0]
+        errors.append(scored * (HIDDEN * weights) ** 2)
+        if turn + 1 < TRIAL_ROUNDS:
+            inflation = reweigh(posterior, theta, weights, False, 1.0, ~held)[0]
+    posterior.inflate(before)
+    gain, square = strip.sums((errors[0] - errors[-1]) ** np.array([[1], [2]]))
+    log.debug(
+        "Discounting moderate outliers gains %.1f standard errors", gain / np.sqrt(square + 1e-300)
+    )
+    return bool(gain > 2 * np.sqrt(square))

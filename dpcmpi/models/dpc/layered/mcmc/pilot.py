@@ -5,7 +5,6 @@ depends on the data alone: not on the seed, the chains or the ranks.
 """
 
 import logging
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.mcmc.moves import solve_weights
-from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, damped, screen
+from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, reweigh
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 
 log = logging.getLogger(__name__)
@@ -39,6 +38,8 @@ class Pilot(NamedTuple):
     """Fisher's, of the data about theta."""
     mixture: NDArray[np.float64]
     """The outliers': see `Mixture`."""
+    gross: bool
+    """Whether only gross outliers are discounted."""
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
     inflation: NDArray[np.float64]
@@ -95,40 +96,21 @@ def _score(expected: NDArray, observed: NDArray) -> NDArray:
     return np.where(large, observed * np.log(ratio), expected - observed)
 
 
-def _misfit(posterior: Posterior, theta: NDArray, size: NDArray | float = 1.0) -> float:
-    """The geometric mean, over the rows, of the sd of the noise and the local layers, over size."""
-    basis, strip = posterior.covariance.basis, posterior.strip
-    local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
-    local += math.exp(2 * theta[len(basis.layers)])
-    variance = (posterior.error + local * posterior.amplitude(theta) ** 2) / size**2
-    return math.exp(strip.sums(np.log(variance)[None])[0] / (2 * strip.total_rows))
-
-
-def _screen(
-    posterior: Posterior, theta: NDArray, weights: NDArray, inflation: NDArray, share: float
-) -> tuple[NDArray, Mixture]:
-    """The next inflation. The preconditioner must have been fitted with this one."""
-    total = 1 / posterior.solver.preconditioner.rest.diagonal
-    variance = np.maximum(total - inflation, posterior.error)
-    size = posterior.amplitude(theta)
-    prior = Mixture.prior(posterior.priors, _misfit(posterior, theta, size))
-    factor, mixture = screen(posterior.strip, weights * total / size, variance / size**2, prior)
-    return damped(variance, inflation, factor, share), mixture
-
-
-def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
+def run_pilot(posterior: Posterior, held: NDArray[np.bool_], start: Pilot | None = None) -> Pilot:
     """From the priors, or from a search on fewer rows. It leaves the posterior ready for sampling.
 
-    Lane 0 solves for the data, and the other seven for simulated data. Collective.
+    Lane 0 solves for the data, and the other seven for simulated data. The `held` rows decide about
+    moderate outliers, unless `start` has. Collective.
     """
     covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
     theta, mixture = start.theta if start else prior.mean, Mixture.prior(posterior.priors, 1)
     inflation, weights = np.zeros(strip.numbers.size), new_vectors(strip.numbers.size)
     bounds, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
     travelled, closing = np.full(theta.size, np.inf), 0
+    gross, decided, age = start.gross if start else True, bool(start) or not posterior.outliers, 0
     for turn in range(MAX_ROUNDS):
         STOP.poll()
-        screening = posterior.outliers and turn < SCREENING_ROUNDS
+        screening = posterior.outliers and age < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
         if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or screening:
             posterior.precondition(theta, _EFFORT)
@@ -143,17 +125,22 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
         bounds = (bounds * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
         if screening and closing + 1 < CLOSING_ROUNDS:
-            share = min(0.7, 2.5 / (turn + 1))
-            inflation, found = _screen(posterior, theta, solved[:, 0], inflation, share)
+            share = min(0.7, 2.5 / (age + 1))
+            inflation, found = reweigh(posterior, theta, solved[:, 0], gross, share)
             mixture = (
-                Mixture(*np.average([mixture, found], 0, (1 - share, share))) if turn else found
+                Mixture(*np.average([mixture, found], 0, (1 - share, share))) if age else found
             )
             posterior.inflate(inflation)
         log.debug(
             "Pilot round %d: %d iterations, squared distance from the mode %.0f, outliers %.3f",
             *(turn, posterior.solver.iterations.max(), -step @ gradient, mixture.typical[0]),
         )
-        closing += bool(closing or (turn >= LEAST_ROUNDS and -step @ gradient < theta.size))
+        age += 1
+        near = age > LEAST_ROUNDS and -step @ gradient < theta.size * (1 if decided else 10)
+        if near and not decided:
+            gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
+            decided, near, age = True, False, age * gross
+        closing += bool(closing or near)
         theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)
         if closing == CLOSING_ROUNDS:
             break
@@ -165,6 +152,7 @@ def run_pilot(posterior: Posterior, start: Pilot | None = None) -> Pilot:
         covariance.energy(at, weights)[1][:, 0],
         information_at(posterior, theta, weights[:, 0], information),
         np.array(mixture),
-        _misfit(posterior, theta),
+        gross,
+        posterior.misfit(theta),
         np.concatenate(strip.team.allgather(inflation)),
     )

@@ -1,5 +1,6 @@
 """The posterior of the layered model, as the moves and the pilot see it."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -59,6 +60,18 @@ class Posterior:
     def amplitude(self, theta: NDArray) -> NDArray[np.float64]:
         """At the strip's rows, for one theta."""
         return self.covariance.own_amplitude(self.covariance.variances(in_every_lane(theta)))[:, 0]
+
+    def misfit(self, theta: NDArray, size: NDArray | float = 1.0) -> float:
+        """The geometric mean, over the rows, of the sd of noise and local layers, over `size`."""
+        basis, strip = self.covariance.basis, self.strip
+        local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
+        local += math.exp(2 * theta[len(basis.layers)])
+        variance = (self.error + local * self.amplitude(theta) ** 2) / size**2
+        return math.exp(strip.sums(np.log(variance)[None])[0] / (2 * strip.total_rows))
+
+    @property
+    def inflation(self) -> NDArray[np.float64]:
+        return self.covariance.error - self.error
 
     def inflate(self, inflation: NDArray) -> None:
         """Add this to the stated error variances of the strip's rows, in place of the last."""
