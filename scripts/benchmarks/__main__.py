@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, nuts, projection, sweeps
+from benchmarks import accuracy, known_ocean, nuts, projection, sweeps
 from benchmarks.harness import Bench
 from dpcmpi.results.folder import plain
 
@@ -20,6 +20,8 @@ PARTS = {
     "nuts": nuts.compare,
     "atlases": accuracy.atlases,
     "gpboost": accuracy.gpboost,
+    "oisst": known_ocean.oisst,
+    "layers": accuracy.layers,
     "terms": accuracy.terms,
     "paper": accuracy.paper_run,
     "recovery": accuracy.recovery,

@@ -15,6 +15,17 @@ TERM_SETTINGS = {
     "ecomon": {"spacing": 0.5, "blocks": "days"},
     "navy": {"spacing": 4, "blocks": "platform-months"},
 }
+HELD_OUT: dict[str, dict[str, Any]] = {
+    "ecomon": {},
+    "navy": {},
+    "tampa": {"variable": "salinity"},
+    "heaton": {"variable": "value", "mask": "none", "max_inland": 3000},
+}
+LAYER_SETTINGS: dict[str, dict[str, Any]] = {
+    "ecomon": {"period": (2012, 2021), "blocks": "days"},
+    "navy": {"region": (-30, 0, 30, 50), "period": (1938, 1942), "blocks": "platform-months"},
+}
+SWITCHES = ("seasons", "anomalies", "platform_offsets", "outliers", "barriers")
 VARIANTS = {
     "lattice": {},
     "no dates": {"dates": False},
@@ -42,13 +53,15 @@ def atlases(bench: Bench) -> dict[str, Any]:
     """The default model on two ranks, from start to report; and objmap's default."""
     found, brief = {}, {"period": (2017, 2021), "warmup": 2, "draws": 4}
     bench.fit(bench.data / "ecomon_train.csv.gz", "compile", 2, brief)  # fills numba's cache
-    for name in BUMP_SPACING:
+    for name, options in HELD_OUT.items():
         train, test = (bench.data / f"{name}_{part}.csv.gz" for part in ("train", "test"))
-        summary, run = bench.fit(train, name, 2, {}), dpcmpi.open_run(bench.work / name)
+        summary, run = bench.fit(train, name, 2, options), dpcmpi.open_run(bench.work / name)
         kept = {key: summary[key] for key in ("wall", "spacing", "draws", "converged", "maps")}
         found[name] = kept | run.score(test)
         if name == "navy":
             found[name]["distance_from_woa"] = distance_from_woa(bench, run.atlas)
+        if name not in BUMP_SPACING:
+            continue
         began = time.perf_counter()
         quick = dpcmpi.objmap(train, bench.work / f"{name}-objmap", force=True)
         found[f"{name} objmap"] = {"wall": time.perf_counter() - began} | quick.score(test)
@@ -69,6 +82,23 @@ def gpboost(bench: Bench) -> dict[str, Any]:
     return found
 
 
+def layers(bench: Bench) -> dict[str, Any]:
+    """What each term buys the layered model, by cross-validation inside parts of training files."""
+    found, length = {}, {"folds": 3, "warmup": 8, "draws": 40}
+    for name, settings in LAYER_SETTINGS.items():
+        train = bench.data / f"{name}_train.csv.gz"
+        for off in (None, *SWITCHES):
+            scores = dpcmpi.cross_validate(
+                train, **settings, **length, **{off: False} if off else {}
+            )
+            found[f"{name}, no {off}" if off else name] = _brief(scores)
+    return found
+
+
+def _brief(scores: dict[str, Any]) -> str:
+    return "{rmse:.3f} / {crps:.3f} / {coverage95:.3f}".format(**scores)
+
+
 def terms(bench: Bench) -> dict[str, Any]:
     """What each term buys the single lattice, by cross-validation inside the training files."""
     found, length = {}, {"preset": "lattice", "folds": 3, "warmup": 80, "draws": 80}
@@ -76,7 +106,7 @@ def terms(bench: Bench) -> dict[str, Any]:
         observations = dpcmpi.read(bench.data / f"{name}_train.csv.gz")
         for label, change in VARIANTS.items():
             scores = dpcmpi.cross_validate(observations, **settings, **length | change)
-            found[f"{name}, {label}"] = "{rmse:.3f} {crps:.3f} {coverage95:.3f}".format(**scores)
+            found[f"{name}, {label}"] = _brief(scores)
     return found
 
 

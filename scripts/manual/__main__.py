@@ -29,7 +29,14 @@ CONTENTS = {
         "docs/clusters",
     ],
     "Coming from": ["docs/from-divand", "docs/from-sdmtmb"],
-    "Models": ["docs/model", "docs/joint-ts", "docs/mrf", "docs/objmap", "docs/cov3d"],
+    "Models": [
+        "docs/model",
+        "docs/lattice",
+        "docs/joint-ts",
+        "docs/mrf",
+        "docs/objmap",
+        "docs/cov3d",
+    ],
     "Reference": ["reference/commands", "reference/python", "reference/figures"],
     "Project": ["docs/performance", "docs/architecture", "CONTRIBUTING", "CHANGELOG"],
 }

@@ -35,6 +35,9 @@ from dpcmpi.results.scores import Prediction
 
 log = logging.getLogger(__name__)
 
+FENCE = 5.0
+"""How far out a value is absurd: in widths of the central 98%, beyond its ends."""
+
 
 def _everyone(records: Records, ranks: Communicator) -> Records:
     """All the ranks' records, in an order that does not depend on who read them."""
@@ -49,6 +52,24 @@ def _recentred(study: Study, records: Records) -> tuple[Study, Records]:
     shift = float(np.average(values, weights=1 / (1 + np.fmax(records.error_variance, 0))))
     study = dataclasses.replace(study, scale=Scale(centre + unit * shift, unit))
     return study, records._replace(value=(values - shift).astype(np.float32))
+
+
+def _fenced(study: Study, records: Records) -> tuple[Study, Records]:
+    """Bring in any absurd value to where it is merely a gross outlier, and take the scale anew."""
+    values, (centre, unit) = records.value.astype(np.float64), study.scale
+    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
+    fenced = values.clip(low - FENCE * (high - low), high + FENCE * (high - low))
+    if low == high or np.array_equal(fenced, values):
+        return study, records
+    return _on_own_scale(study, records, centre + unit * fenced)
+
+
+def _on_own_scale(study: Study, records: Records, values: NDArray) -> tuple[Study, Records]:
+    """The records with these values, which are in the data's units."""
+    scale = scale_of(values, Communicator())
+    errors = records.error_variance * (study.scale.unit / scale.unit) ** 2
+    records = records._replace(value=(values - scale.centre) / scale.unit, error_variance=errors)
+    return dataclasses.replace(study, scale=scale), records
 
 
 class LayeredLayout:
@@ -85,11 +106,9 @@ class LayeredLayout:
         )
         if self.background:
             values = self._values(records) - self.background.at(records.coordinates)
-            study = dataclasses.replace(study, scale=scale_of(values, Communicator()))
-            errors = records.error_variance * (self.study.scale.unit / study.scale.unit) ** 2
-            records = records._replace(
-                value=(values - study.scale.centre) / study.scale.unit, error_variance=errors
-            )
+            study, records = _on_own_scale(study, records, values)
+        if study.terms.outliers:
+            study, records = _fenced(study, records)
         study, records = _recentred(study, records)
         return study, Training(self.basis, records.coordinates), records
 
