@@ -46,6 +46,8 @@ class Layer(NamedTuple):
     months: float = 0.0
     local: bool = False
     """Whether its size varies from place to place, as the noise's does."""
+    stepped: bool = False
+    """Whether it holds still through each calendar month, as monthly products do."""
 
 
 class Priors(NamedTuple):

@@ -51,6 +51,7 @@ def _in_time(layer, number, time, months):
     if layer.term in ("mean", "trend"):
         return (2 * time[:, None] / months - 1) ** (layer.term == "trend")
     position = time / (layer.months or 1) + number * GOLDEN % 1
+    position = np.floor(time) + 0.5 if layer.stepped else position
     gap = position[:, None] + 0.5 - np.arange(12 if layer.term == "cycle" else position.max() + 4)
     return np.nan_to_num(_BELL((gap + 6) % 12 - 6 if layer.term == "cycle" else gap))
 

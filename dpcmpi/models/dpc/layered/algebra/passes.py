@@ -144,11 +144,11 @@ def in_space(within: NDArray, row: Any, zero: Any) -> tuple[Any, Any]:
 @loop
 def _scatter(sheet: Any, source: Source, start: int, stop: int, sums: NDArray) -> None:
     """sums += B' values, for one sheet and some rows."""
-    rows, kind, local, rate = source.rows, sheet.kind, sheet.local, sheet.rate
+    rows, kind, local, rate = source.rows, sheet.kind, sheet.local, sheet.rate * (1 - sheet.stepped)
     cell, within = rows.cell[sheet.level], rows.within[sheet.level]
     while start < stop:
         first, end = _run(sheet, rows, start, stop)
-        held, phase = starts(sheet, first), sheet.phase - first
+        held, phase = starts(sheet, first), 0.5 if sheet.stepped else sheet.phase - first
         one, two, three = sums[held[0] :], sums[held[1] :], sums[held[2] :]
         for row in range(np.uint64(start), np.uint64(end)):
             value, corners = load_row(source.values, row), rows.corners[cell[row]]
@@ -176,11 +176,11 @@ def _scatter(sheet: Any, source: Source, start: int, stop: int, sums: NDArray) -
 def _gather(sheet: Any, rows: Rows, start: int, stop: int, sums: NDArray, out: NDArray) -> None:
     """B sums for one sheet and some rows of a block: in `out`, the part of its first function of
     time at 2 (row % BLOCK), and after it that of the others."""
-    kind, rate, zero = sheet.kind, sheet.rate, like(load(out, 0), 0)
+    kind, rate, zero = sheet.kind, sheet.rate * (1 - sheet.stepped), like(load(out, 0), 0)
     cell, within = rows.cell[sheet.level], rows.within[sheet.level]
     while start < stop:
         first, end = _run(sheet, rows, start, stop)
-        held, phase = starts(sheet, first), sheet.phase - first
+        held, phase = starts(sheet, first), 0.5 if sheet.stepped else sheet.phase - first
         one, two, three = sums[held[0] :], sums[held[1] :], sums[held[2] :]
         for row in range(np.uint64(start), np.uint64(end)):
             corners, rest = rows.corners[cell[row]], zero

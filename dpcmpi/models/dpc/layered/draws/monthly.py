@@ -36,6 +36,7 @@ class Averages(NamedTuple):
 def _spline_means(sheet: np.void, time: NDArray) -> tuple[NDArray, NDArray]:
     """From (bin, instant)."""
     whole, part = np.divmod(sheet["rate"] * time + sheet["phase"], 1)
+    part = np.where(sheet["stepped"], 0.5, part)
     first = whole[:, 0].astype(np.int64)
     function = (whole.astype(np.int64) - first[:, None])[:, :, None] + np.arange(3)
     weights = np.zeros((len(time), function.max() + 1))

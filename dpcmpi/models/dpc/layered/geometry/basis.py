@@ -35,6 +35,7 @@ class Sheet(NamedTuple):
     """How many of time it has in all."""
     months: float = 0.0
     local: bool = False
+    stepped: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,14 @@ class Basis:
     def sheets(self) -> list[Sheet]:
         number = {(each.term, each.level): k for k, each in enumerate(self.layers)}
         sheets, packed = [], set[int]()
-        for k, (term, level, months, local) in enumerate(self.layers):
+        for k, (term, level, months, local, stepped) in enumerate(self.layers):
             if term in _SHARED:
                 layers = tuple(number.get((each, level), -1) for each in _SHARED[term])
                 sheets.append(Sheet(term, level, layers, 3))
                 packed.update(layers)
             elif term == "cycle" or term in TRANSIENT:
                 count = math.ceil(self.months / months) + 3 if months else 12
-                sheets.append(Sheet(term, level, (k, k, k), count, months, local))
+                sheets.append(Sheet(term, level, (k, k, k), count, months, local, stepped))
                 packed.add(k)
         rest = ((k, each) for k, each in enumerate(self.layers) if k not in packed)
         return sheets + [Sheet(each.term, each.level, (k,), 1, 0, each.local) for k, each in rest]

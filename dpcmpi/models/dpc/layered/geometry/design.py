@@ -24,11 +24,14 @@ _KINDS = dict.fromkeys(TRANSIENT, SPLINES) | dict.fromkeys(OFFSETS, OFFSET)
 _KINDS |= {"cycle": CYCLE, "annual": ANNUAL, "semiannual": SEMIANNUAL, "mean": MEAN, "trend": TREND}
 _FEW_IN_TIME, _FEW_COEFFICIENTS = 24, 4096
 
-_INTEGERS = "number kind level local streamed layer other count slots first_knot knots start"
+_INTEGERS = (
+    "number kind level local stepped streamed layer other count slots first_knot knots start"
+)
 SHEET = np.dtype([*((name, "i8") for name in _INTEGERS.split()), ("rate", "f8"), ("phase", "f8")])
 """A sheet as the passes read it. Of its `count` functions of time `slots` are held, and function k
 of a knot is coefficient start + (k % slots) * knots + knot. The first function that reaches a row
-belongs to `layer`, and the rest to `other`. Time t is at rate * t + phase among its splines."""
+belongs to `layer`, and the rest to `other`. Time t is at rate * t + phase among its splines, or
+if `stepped`, in the middle of that interval."""
 
 
 class Rows(NamedTuple):
@@ -80,6 +83,8 @@ class Design(NamedTuple):
             row["count"], row["slots"] = sheet.functions, WINDOW if streamed else sheet.functions
             row["first_knot"], row["knots"] = first[level], len(knots[level])
             row["rate"], row["phase"] = 1 / (sheet.months or 1), layer * GOLDEN % 1
+            if sheet.stepped:
+                row["stepped"], row["phase"] = True, 0
             if sheet.kind in ("trend", "semiannual"):
                 row["rate"], row["phase"] = 2 / basis.months, -1
         order, sizes = np.argsort(table["streamed"], kind="stable"), table["slots"] * table["knots"]

@@ -21,6 +21,7 @@ REVISITS = 10
 AMPLITUDE_CELLS = 30
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
+STEPPED_LEVEL = 5
 
 
 def _occupied(region: Region, rows: Coordinates, spacing: float) -> int:
@@ -76,6 +77,7 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
             Layer("anomaly" if days > 24 else "weather", level, days * DAY, local)
             for (level, days), local in scales.items()
         ]
+        layers += [Layer("anomaly", min(STEPPED_LEVEL, top), 1.0, stepped=True)] * dated(rows)
     return (
         layers
         + [Layer("platform")] * terms.platform_offsets
