@@ -47,7 +47,9 @@ def test_predict(command, layered, unseen, tmp_path):
         pd.read_csv(tmp_path / f"{n}.csv", parse_dates=["time"]) for n in ("new", "field")
     )
     assert rms(field["mean"] - truth(field)) < NOISE
-    assert (new["sd"] > field["sd"]).all()
+    # A known ship's next reading can be surer than the field, whose level its offset confounds.
+    assert (new["sd"] > field["sd"])[new.platform.isna()].all()
+    assert new["sd"].min() > NOISE / 2
     assert (new["mean"] - field["mean"])[new.platform == "Ada"].mean() == pytest.approx(
         0.5, abs=0.2
     )
