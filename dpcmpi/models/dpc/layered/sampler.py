@@ -165,7 +165,7 @@ class LayeredSampler:
 
     def trace(self) -> list[Arrays]:
         basis, unit, draw = self.training.basis, self.study.scale.unit, self.draw
-        shared = {f"stat_{name}": each for name, each in self._statistics.items()}
+        shared: Arrays = {f"stat_{name}": each for name, each in self._statistics.items()}
         shared |= {
             "stat_log_likelihood": self._log_likelihood(),
             "monitor": self._monitor.values(self.batch()),
