@@ -3,7 +3,7 @@ import pytest
 
 from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, screen
+from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, screen
 from dpcmpi.parallel.communicator import Communicator
 from tests.models.dpc.layered.dense import Small, steps
 
@@ -19,8 +19,21 @@ def test_the_mixture_is_recovered_though_the_variances_are_out_by_a_factor():
     assert factor[np.abs(residual) > 8].min() > 20
 
 
-def test_gross_errors_leave_the_field_where_clean_rows_put_it():
-    small, rng = Small(rows=600, outliers=True), np.random.default_rng(1)
+@pytest.fixture(scope="module")
+def small():
+    return Small(rows=600, outliers=True)
+
+
+@pytest.mark.parametrize("dirty", [False, True])
+def test_discounting_pays_only_where_rows_err_alone(small, dirty):
+    rng, theta = np.random.default_rng(2), small.prior.mean
+    values, held = small.simulate(theta, rng)[0], rng.random(small.rows) < 0.25
+    values += dirty * ~held * (rng.random(small.rows) < 0.15) * rng.normal(0, 1, small.rows)
+    assert discounting_pays(small.sampler(values).posterior, theta, held, 1.0) == dirty
+
+
+def test_gross_errors_leave_the_field_where_clean_rows_put_it(small):
+    rng = np.random.default_rng(1)
     clean = small.simulate(small.prior.mean, rng)[0]
     wild = rng.random(clean.size) < 0.03
     fields = []

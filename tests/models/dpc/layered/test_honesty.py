@@ -1,0 +1,67 @@
+"""Whole fits, against truths that are not drawn from the model."""
+
+import numpy as np
+import pandas as pd
+
+import dpcmpi
+
+SHORT = {"warmup": 4, "draws": 8, "resolution": 1, "mask": "none"}
+
+
+def stations(count, field, months=range(1, 13), noise=0.2):
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2001-01-01", "2005-12-31")
+    time = pd.DatetimeIndex(rng.choice(days[days.month.isin(months)], count))
+    lon, lat = rng.uniform(-40, -30, count), rng.uniform(30, 38, count)
+    value = field(lon, lat, time) + rng.normal(0, noise, count)
+    return pd.DataFrame({"lon": lon, "lat": lat, "time": time, "value": value})
+
+
+def seasonal(lon, lat, time):
+    """With a sharp summer peak, which two harmonics cannot follow."""
+    return 12 - 0.4 * (lat - 34) + 3 * np.exp(np.cos(2 * np.pi * (time.day_of_year - 228) / 365.25))
+
+
+def fit(table, folder):
+    return dpcmpi.fit(table, folder / "run", variable="value", **SHORT)
+
+
+def true_climatology(atlas):
+    days = pd.date_range("2001-01-01", "2001-12-31")
+    cycle = pd.Series(seasonal(0, 34, days), days).groupby(days.month).mean().to_numpy()
+    return cycle[:, None, None] - 0.4 * (atlas.lat.values[:, None] - 34)
+
+
+def test_half_a_year_of_data_gives_no_confident_other_half(tmp_path):
+    atlas = fit(stations(900, seasonal, (11, 12, 1, 2, 3, 4)), tmp_path).atlas
+    covered = abs(atlas.climatology - true_climatology(atlas)) < 1.96 * atlas.climatology_sd
+    seen, unseen = {"month": [12, 1, 2, 3]}, {"month": [7, 8]}
+    assert atlas.supported.sel(seen).mean() > 0.9
+    assert not atlas.supported.sel(unseen).any()
+    assert covered.sel(seen).mean() > 0.9
+    assert atlas.climatology_sd.sel(unseen).min() > 5 * atlas.climatology_sd.sel(seen).median()
+
+
+def test_an_absurd_value_spoils_neither_the_maps_nor_the_predictions(tmp_path):
+    table = stations(900, seasonal)
+    table.loc[450, "value"] = 3e5
+    run = fit(table, tmp_path)
+    error = run.atlas.climatology - true_climatology(run.atlas)
+    assert float(np.sqrt((error**2).mean())) < 0.1
+    assert (abs(error) < 1.96 * run.atlas.climatology_sd).mean() > 0.9
+    predicted = run.predict(table.head(50).drop(columns="value"))
+    assert (predicted.upper - predicted.lower).median() < 1.2
+    assert run.rows.outlier_probability.idxmax() == 450
+
+
+def test_an_anomaly_that_keeps_to_calendar_months_is_not_blurred(tmp_path):
+    by_month = np.random.default_rng(1).normal(0, 1, 60)
+    by_month -= np.tile(by_month.reshape(5, 12).mean(axis=0), 5)
+
+    def field(lon, lat, time):
+        return 15 + by_month[12 * (time.year - 2001) + time.month - 1]
+
+    atlas = fit(stations(1500, field), tmp_path).atlas
+    error = atlas.anomaly - by_month[:, None, None]
+    assert float(np.sqrt((error**2).mean())) < 0.2
+    assert (abs(error) < 1.96 * atlas.anomaly_sd).mean() > 0.9
