@@ -99,3 +99,6 @@ def test_the_demo_recovers_its_truth_on_two_ranks(tmp_path, monkeypatch):
     for name, share in ("climatology", 0.1), ("anomaly", 0.7), ("unresolved_sd", 0.5):
         error = run.atlas[name] - run.truth[name]
         assert (error**2).mean() ** 0.5 < share * run.truth[name].std()
+    for name in ("climatology", "anomaly"):
+        error = abs(run.atlas[name] - run.truth[name])
+        assert (error < 1.96 * run.atlas[f"{name}_sd"]).sum() >= 0.9 * error.count()

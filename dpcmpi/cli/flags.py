@@ -34,6 +34,7 @@ def _help(field: FieldInfo, defaults: bool) -> str:
         meaning, word, default = text.partition("Default:")
         text = f"{meaning.strip()} One of {', '.join(choices)}. {word}{default}".strip()
     silent = field.is_required() or field.default is False or field.default in (None, {}, [])
+    silent |= "Default:" in text
     return text if silent or not defaults else f"{text} Default: {_spelled(field.default)}."
 
 

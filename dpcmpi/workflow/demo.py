@@ -13,8 +13,8 @@ from dpcmpi.workflow.simulation import simulate
 
 log = logging.getLogger(__name__)
 
-OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1961, 1990), "resolution": 0.5}
-OBSERVATIONS = 20_000
+OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1976, 1990), "resolution": 0.5}
+OBSERVATIONS = 10_000
 
 
 def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:

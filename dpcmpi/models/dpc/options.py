@@ -42,8 +42,8 @@ class FitOptions(MapOptions, Sampling, Selection):
 
     preset: Literal["default", "layered", "lattice", "paper"] = option(
         "default",
-        "'layered' is the default, up to 2 million rows. 'lattice' is a quicker model on one "
-        "lattice, with intervals that are too narrow. 'paper' is Lemos and Sansó's (2009).",
+        "'lattice' is a quicker model on one lattice, with intervals that are too narrow. 'paper' "
+        "is Lemos and Sansó's (2009). Default: 'layered', up to 2 million rows.",
         MODEL,
         "NAME",
     )
@@ -95,7 +95,7 @@ class FitOptions(MapOptions, Sampling, Selection):
     )
     chains: int = option(
         4,
-        "Number of chains. The layered model runs 8, which cost no more than one.",
+        "Number of chains. Default: 8, which cost the layered model no more than one; else 4.",
         "Sampling",
         "N",
         ge=1,
