@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask, surface_mask
+from dpcmpi.observations.options import FARTHEST_INLAND_KM
 
 PIXEL_KM = 111.195 / PIXELS_PER_DEGREE
 LAKE_SHORE_KM = 10.0  # lakes dot whole continents, so they vouch only for their own shores
-FARTHEST_INLAND_KM = 3000.0
 
 
 def far_inland(lon: NDArray, lat: NDArray, limit_km: float) -> NDArray[np.bool_]:

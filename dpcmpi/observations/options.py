@@ -8,6 +8,7 @@ from pydantic import field_validator, model_validator
 
 from dpcmpi.options import Options, option
 
+FARTHEST_INLAND_KM = 3000.0
 GROUP = "Selection"
 SCREENING = "Screening"
 TABLES = "Reading tables"

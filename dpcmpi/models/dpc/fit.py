@@ -14,7 +14,7 @@ from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
 from dpcmpi.models.dpc.study.preparation import on_water, prepare
 from dpcmpi.models.dpc.study.strays import without_strays
-from dpcmpi.models.dpc.validation import calibration
+from dpcmpi.models.dpc.validation import calibration, misfit
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.tables import write_table
 
@@ -63,7 +63,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
     del sample  # the rows' table needs its memory
 
     assessment, rows = assess(fitted, job.observations, options, ranks)
-    warnings = strays.warnings
+    warnings, tally = strays.warnings, misfit.Tally.of(rows, ranks)
     if kept is not None:
         assert isinstance(layout, calibration.Forecaster)
         if found := calibration.calibrate(layout, study, kept, rows, options.seed, ranks):
@@ -84,7 +84,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
         write_table(job.folder / "offsets.csv", tables.offset_table(fitted))
     summary, posterior = outcome.results()
     summary |= {"n_used": int(fitted.month_counts.sum()), "dropped": job.observations.dropped}
-    summary["warnings"] += warnings
+    summary["warnings"] += warnings + misfit.doubts(tally, job.observations.dropped, atlas)
     summary |= fitted.extras(quantity).summary
     summary |= {"spacing": layout.spacing, "assessment": assessment}
     if "supported" in atlas:

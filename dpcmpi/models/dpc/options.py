@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from dpcmpi.engine.options import Sampling
-from dpcmpi.observations.options import Selection
+from dpcmpi.observations.options import FARTHEST_INLAND_KM, Selection
 from dpcmpi.options import flag, option
 from dpcmpi.results.options import MapOptions
 
@@ -127,8 +127,10 @@ class FitOptions(MapOptions, Sampling, Selection):
 
     @model_validator(mode="before")
     @classmethod
-    def _fill_the_lanes(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return {"chains": LAYERED_CHAINS} | values if _is_layered(values) else values
+    def _layered_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Chains fill the SIMD lanes, and with no mask no row is inland."""
+        anywhere = {"max_inland": FARTHEST_INLAND_KM} if values.get("mask") == "none" else {}
+        return {"chains": LAYERED_CHAINS} | anywhere | values if _is_layered(values) else values
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:

@@ -26,7 +26,8 @@ from dpcmpi.models.dpc.study.records import (
 )
 from dpcmpi.models.dpc.study.squares import check_spacing
 from dpcmpi.models.dpc.study.terms import Terms
-from dpcmpi.observations.inland import FARTHEST_INLAND_KM, near_water
+from dpcmpi.observations.inland import near_water
+from dpcmpi.observations.options import FARTHEST_INLAND_KM
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
