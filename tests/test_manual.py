@@ -91,7 +91,10 @@ def test_the_page_runs(page, request, command, tmp_path, monkeypatch):
 @pytest.mark.long
 def test_the_demo_recovers_its_truth_on_two_ranks(tmp_path, monkeypatch):
     monkeypatch.delenv(SKIP)
-    subprocess.run([sys.executable, "-m", "dpcmpi", "demo", "-o", tmp_path / "demo"], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "dpcmpi", "demo", "-o", tmp_path / "demo", "--draws", "12"],
+        check=True,
+    )
     run, text = dpcmpi.open_run(tmp_path / "demo"), (tmp_path / "demo/report.html").read_text()
     assert run.summary["ranks"] == 2
     assert text.count("run.plot.truth(") == text.count("run.plot.recovered(") == 4

@@ -19,6 +19,10 @@ def demo(
         int,
         typer.Option(metavar="N", min=1, help="Start this many ranks on this machine. Default: 2."),
     ] = 2,
+    draws: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Draws a chain. Default: until the maps converge."),
+    ] = None,
 ) -> None:
     """Simulate an ocean, fit it, and write a report that shows the result beside the truth.
 
@@ -27,7 +31,7 @@ def demo(
     hand_over(ranks, or_one=True)
     from dpcmpi.workflow.demo import demo
 
-    demo(out, force=force)
+    demo(out, force=force, draws=draws)
 
 
 def register(app: typer.Typer) -> None:

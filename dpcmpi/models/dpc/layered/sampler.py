@@ -65,7 +65,7 @@ class LayeredSampler:
         local = [*(layer.local for layer in self.training.basis.layers), True]
         self.pilot, common = pilot, np.append(local, self._gamma_weights)
         with threadpool_limits(1):
-            self._surrogate = Surrogate(self.posterior.prior, *pilot[:3], common)
+            self._surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, common)
 
     def adopt(self, pilot: Pilot) -> None:
         """Skip the search, for an earlier one on the same rows, or on much the same."""
@@ -127,7 +127,7 @@ class LayeredSampler:
         """With what the pilot found, so that a resumed chain needs no search."""
         assert self.pilot is not None
         state = vars(self.state) | {"weights": self.posterior.strip.gather(self.state.weights)}
-        pilot = {f"pilot_{name}": np.array(each) for name, each in self.pilot._asdict().items()}
+        pilot = self.pilot.to_arrays()
         return [
             pilot | {name: each[..., k].copy() for name, each in state.items()}
             for k in range(LANES)
@@ -135,8 +135,7 @@ class LayeredSampler:
 
     def restore(self, states: Sequence[Arrays]) -> None:
         if self.pilot is None:
-            found = Pilot._make(states[0][f"pilot_{name}"] for name in Pilot._fields)
-            self.adopt(found._replace(gross=bool(found.gross), misfit=float(found.misfit)))
+            self.adopt(Pilot.from_arrays(states[0]))
         theta, weights, step = (
             np.stack([state[each.name] for state in _lanes(states)], -1) for each in fields(State)
         )

@@ -5,16 +5,18 @@ depends on the data alone: not on the seed, the chains or the ranks.
 """
 
 import logging
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.mcmc.information import Expansion, expand, rough_information
 from dpcmpi.models.dpc.layered.mcmc.moves import solve_weights
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, reweigh
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
+from dpcmpi.results.arrays import Arrays
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +27,13 @@ CLOSING_ROUNDS = 3
 LONGEST_STEP = 0.8
 _TOLERANCE = 1e-2
 _EFFORT = 0.25
-_NUDGE = 1e-3
 
 
 class Pilot(NamedTuple):
     """What the search found."""
 
     theta: NDArray[np.float64]
-    slopes: NDArray[np.float64]
-    """The gradient of w'Kw / 2, where w = K^-1 y."""
-    information: NDArray[np.float64]
-    """Fisher's, of the data about theta."""
+    expansion: Expansion
     mixture: NDArray[np.float64]
     """The outliers': see `Mixture`."""
     gross: bool
@@ -45,36 +43,20 @@ class Pilot(NamedTuple):
     inflation: NDArray[np.float64]
     """The variance that each row, of every strip, gains by its chance of being an outlier."""
 
+    def to_arrays(self) -> Arrays:
+        parts = self._asdict() | self.expansion._asdict()
+        return {f"pilot_{name}": np.array(parts[name]) for name in parts if name != "expansion"}
 
-def information_at(
-    posterior: Posterior, theta: NDArray, weights: NDArray, rough: NDArray | None = None
-) -> NDArray[np.float64]:
-    """The average information w'K_a K^-1 K_b w / 2 (Gilmour, Thompson and Cullis, 1995), where K_a
-    is the derivative in parameter a, by finite differences.
-
-    The preconditioner stands in for K^-1, unless such a `rough` answer is given. Then each
-    direction is one sd of that answer's, so that a loose solve is as good in all of them.
-    """
-    covariance, solver, axes = posterior.covariance, posterior.solver, np.eye(theta.size)
-    if rough is not None:
-        axes = np.linalg.cholesky(np.linalg.inv(rough + posterior.prior.curvature(theta)))
-    here, weights = covariance.variances(in_every_lane(theta)), in_every_lane(weights)
-    image, change, solved = (new_vectors(len(weights)) for _ in range(3))
-    covariance.times(here, weights, image)
-    slope, columns = covariance.energy(here, weights)[1], []
-    for first in range(0, theta.size, LANES):
-        nudges = _NUDGE * axes @ np.eye(theta.size, LANES, -first)
-        covariance.times(covariance.variances(theta[:, None] + nudges), weights, change)
-        change -= image
-        if rough is None:
-            solver.preconditioner.times(change, solved)
-        else:
-            solved = solver.solve(here, change, _TOLERANCE * _NUDGE**2)
-        solved += weights
-        columns.append((covariance.energy(here, solved)[1] - slope) / (2 * _NUDGE))
-    matrix, back = axes.T @ np.hstack(columns)[:, : theta.size], np.linalg.inv(axes)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return back.T @ (vectors * values.clip(0)) @ vectors.T @ back
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(
+            arrays["pilot_theta"],
+            Expansion._make(arrays[f"pilot_{name}"] for name in Expansion._fields),
+            arrays["pilot_mixture"],
+            bool(arrays["pilot_gross"]),
+            float(arrays["pilot_misfit"]),
+            arrays["pilot_inflation"],
+        )
 
 
 def _bounded_step(curvature: NDArray, gradient: NDArray, bounds: NDArray) -> NDArray:
@@ -119,7 +101,7 @@ def run_pilot(posterior: Posterior, held: NDArray[np.bool_], start: Pilot | None
         solved = posterior.solver.solve(at, right, _TOLERANCE * strip.total_rows, weights)
         weights[:, 0] = solved[:, 0]
         if stale:
-            information, travelled = information_at(posterior, theta, solved[:, 0]), 0 * step
+            information, travelled = rough_information(posterior, theta, solved[:, 0]), 0 * step
         slopes = covariance.energy(at, solved)[1]
         gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
         before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
@@ -149,8 +131,7 @@ def run_pilot(posterior: Posterior, held: NDArray[np.bool_], start: Pilot | None
     weights = solve_weights(posterior, at, in_every_lane(solved[:, 0]))
     return Pilot(
         theta,
-        covariance.energy(at, weights)[1][:, 0],
-        information_at(posterior, theta, weights[:, 0], information),
+        expand(posterior, theta, weights[:, 0], information),
         np.array(mixture),
         gross,
         posterior.misfit(theta),

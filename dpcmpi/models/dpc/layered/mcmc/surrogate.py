@@ -1,20 +1,23 @@
 """A cheap likeness of the variances' energy, along which their move travels.
 
 About a reference theta, K is nearly linear in x: half the relative change of each variance, and the
-change of each gamma. So z'Kz / 2 is linear in x. For the data's term, with w = K^-1 y, slopes
-s_a = w'K_a w / 2 and H_ab = w'K_a K^-1 K_b w, giving each K_a rank one yields the Pade approximant
+change of each gamma. So z'Kz / 2 is linear in x. The data's term is the greatest y'w - w'Kw / 2,
+and w is sought among the directions in which it first moves, by Galerkin's method:
 
-    y'K^-1 y / 2  ~  -s'x + x'H (I + diag(x / 2s) H)^-1 x / 2,   with no x / 2s for the gammas.
+    y'K^-1 y / 2  ~  -s'x + x'Hx / 2 + b'((G + sum_c x_c T_c)^-1 - G^-1) b / 2,    b = axes' H x,
 
-Unlike a normal, it follows the curved ridges along which layers trade variance.
+where s are an `Expansion`'s slopes, H twice its information, and G and T its moments. Unlike a
+normal, this follows the curved ridges along which layers trade variance.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.definition import VariancePrior
+from dpcmpi.models.dpc.layered.mcmc.information import Expansion
 
 LEAPFROGS = 16
+_RIDGE = 1e-4
 FARTHEST = 6.0
 """A path that moves any log sd by more has diverged."""
 
@@ -23,18 +26,15 @@ class Surrogate:
     """For one chain at a time. It sets how often a move is accepted, and never the posterior."""
 
     def __init__(
-        self,
-        prior: VariancePrior,
-        theta: NDArray,
-        slopes: NDArray,
-        information: NDArray,
-        common: NDArray,
+        self, prior: VariancePrior, theta: NDArray, expansion: Expansion, common: NDArray
     ) -> None:
         """`common` is 1 for each sd that the amplitude multiplies and 0 for the others; and then
         each gamma's weight in the mean log amplitude, which counts as a change of those sds."""
-        self.prior, self.theta, self._slopes, self._h = prior, theta, slopes, 2 * information
-        sds = self._sds = prior.sds
-        self._rates = 1 / np.maximum(2 * slopes[:sds], self._h.diagonal()[:sds] / 2 + 1e-12)
+        self.prior, self.theta, self._slopes = prior, theta, expansion.slopes
+        sds, self._h = prior.sds, 2 * expansion.information
+        moments, self._to_b = expansion.moments.astype(np.float64), expansion.axes.T @ self._h[:sds]
+        self._g, self._t = moments[0] + _RIDGE * np.eye(sds), moments[1:]
+        self._at_rest = np.linalg.inv(self._g)
         self._linear = np.eye(theta.size)
         self._linear[:sds, sds:] += np.outer(common[:sds], common[sds:])
         self._linear[sds:, sds:] -= common[sds:]
@@ -43,16 +43,14 @@ class Surrogate:
 
     def gradient(self, theta: NDArray, auxiliary_slopes: NDArray) -> NDArray:
         """Of the energy, given the slopes of z'Kz / 2 at the reference."""
-        sds, h, x = self._sds, self._h, self._linear @ (theta - self.theta)
+        sds, x = self.prior.sds, self._linear @ (theta - self.theta)
         ratio = np.exp(2 * x[:sds])
         x[:sds] = (ratio - 1) / 2
-        scaled = (self._rates * x[:sds])[:, None] * h[:sds]
-        x[:sds] = np.linalg.solve(
-            np.eye(sds) + scaled[:, :sds], x[:sds] - scaled[:, sds:] @ x[sds:]
-        )
-        slope = h @ x
-        slope[:sds] -= self._rates * slope[:sds] ** 2 / 2
-        slope += auxiliary_slopes - self._slopes
+        b = self._to_b @ x
+        best = np.linalg.solve(self._g + np.tensordot(x[:sds], self._t, 1), b)
+        slope = auxiliary_slopes - self._slopes + self._h @ x
+        slope += (best - self._at_rest @ b) @ self._to_b
+        slope[:sds] -= self._t @ best @ best / 2
         slope[:sds] *= ratio
         return slope @ self._linear + self.prior.energy(theta)[1]
 
