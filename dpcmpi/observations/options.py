@@ -20,6 +20,10 @@ SIFTING = {"surface_depth", "max_gap", "good_flags", "data_modes", "valid_range"
 SIFTING |= {"keep_duplicates", "level_tolerance"}
 """Options that only drop rows, and so mean nothing for points to predict at."""
 
+_STANDARD_STEPS = ((0, 100, 5), (100, 500, 25), (500, 2000, 50), (2000, 5501, 100))
+STANDARD_DEPTHS = tuple(float(depth) for steps in _STANDARD_STEPS for depth in range(*steps))
+"""The World Ocean Atlas's 102 levels, in metres."""
+
 _DENSITY_BOUNDS = (29.8, 34.2, 38.6, 43.0)  # between the ocean's ranges of sigma_0 ... sigma_4
 
 
@@ -47,6 +51,13 @@ class Selection(Options):
     )
     reference_pressure: float | None = option(
         None, "Of --isopycnal. Default: the one that its value implies.", GROUP, "DBAR", ge=0
+    )
+    bottom: bool = option(False, "Each cast's deepest good value, if near the sea bed.", GROUP)
+    depths: str | None = option(
+        None,
+        "Keep the whole water column, to map at these depths: 0,10,20... or 'standard'.",
+        GROUP,
+        "LIST",
     )
     surface_depth: float = option(
         10.0, "The deepest level that counts as the surface.", GROUP, "M", ge=0
@@ -84,6 +95,9 @@ class Selection(Options):
         SCREENING,
         "KM",
         ge=0,
+    )
+    below_limit: str | None = option(
+        None, "A column that marks values which are only upper bounds.", SCREENING, "COLUMN"
     )
     keep_duplicates: bool = option(False, "Keep repeats of one measurement.", SCREENING)
 
@@ -125,6 +139,18 @@ class Selection(Options):
         return ()
 
     @property
+    def carried(self) -> tuple[str, ...]:
+        """Further columns of numbers that a model wants beside each row, by their names."""
+        return ()
+
+    @property
+    def mapped_depths(self) -> tuple[float, ...]:
+        """Those of --depths, ascending."""
+        if self.depths == "standard":
+            return STANDARD_DEPTHS
+        return tuple(map(float, self.depths.split(","))) if self.depths else ()
+
+    @property
     def density_reference(self) -> float:
         """The isopycnal's reference pressure in dbar: as given, or the one its value implies."""
         if self.reference_pressure is not None:
@@ -140,6 +166,20 @@ class Selection(Options):
         if not tokens:
             raise ValueError("list the flags to accept, such as 1,2")
         return "all" if tokens == ["ALL"] else ",".join(tokens)
+
+    @field_validator("depths", mode="before")
+    @classmethod
+    def _spell_depths(cls, depths: Any) -> str | None:
+        if depths is None or str(depths).lower() == "standard":
+            return depths and "standard"
+        try:
+            parts = re.split(r"[,\s]+", depths.strip()) if isinstance(depths, str) else depths
+            numbers = sorted({float(part) for part in parts})
+        except (TypeError, ValueError):
+            numbers = []
+        if len(numbers) < 2 or not all(0 <= each <= 11_000 for each in numbers):
+            raise ValueError("list two or more depths in metres, such as 0,10,20, or 'standard'")
+        return ",".join(f"{each:g}" for each in numbers)
 
     @field_validator("data_modes", mode="before")
     @classmethod
@@ -171,8 +211,11 @@ class Selection(Options):
 
     @model_validator(mode="after")
     def _check_selection(self) -> Self:
-        if sum(level is not None for level in (self.depth, self.pressure, self.isopycnal)) > 1:
+        levels = sum(level is not None for level in (self.depth, self.pressure, self.isopycnal))
+        if levels > 1:
             raise ValueError("give only one of --depth, --pressure and --isopycnal")
+        if levels + self.bottom + bool(self.depths) > 1:
+            raise ValueError("give only one of --bottom, --depths and a single level")
         if self.period and self.period[0] > self.period[1]:
             raise ValueError("--period takes the first year, then the last")
         if self.valid_range and self.valid_range[0] >= self.valid_range[1]:

@@ -3,6 +3,7 @@
 They repeat the fields of the option classes, and a test keeps the two in step.
 """
 
+from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 
@@ -16,6 +17,8 @@ class FitKeywords(TypedDict, total=False):
     pressure: float | None
     isopycnal: float | None
     reference_pressure: float | None
+    bottom: bool
+    depths: str | Sequence[float] | None
     surface_depth: float
     max_gap: float | None
     level_tolerance: float | None
@@ -23,6 +26,7 @@ class FitKeywords(TypedDict, total=False):
     data_modes: str
     valid_range: tuple[float, float] | None
     max_inland: float
+    below_limit: str | None
     keep_duplicates: bool
     column: dict[str, str]
     date_order: Literal["dmy", "mdy", "ymd"] | None
@@ -46,6 +50,9 @@ class FitKeywords(TypedDict, total=False):
     resolution: float | None
     preset: Literal["default", "layered", "lattice", "paper"]
     background: str | None
+    bathymetry: str | None
+    covariate: list[str]
+    transform: Literal["auto", "log", "none"]
     spacing: float | None
     kernel: Literal["round", "flexible", "bezier"] | None
     reach: int | None

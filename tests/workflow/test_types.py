@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import typing
+from collections.abc import Sequence
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ from dpcmpi.workflow.keywords import CrossValidateKeywords, FitKeywords
 def test_the_keywords_are_the_options():
     """After a change to an option, make the same one in dpcmpi/workflow/keywords.py."""
     options = {name: field.annotation for name, field in FitOptions.model_fields.items()}
+    options["depths"] |= Sequence[float]
     assert typing.get_type_hints(FitKeywords) == options
     with_folds = {name: each.annotation for name, each in CrossValidateOptions.model_fields.items()}
     assert typing.get_type_hints(CrossValidateKeywords) == with_folds | options

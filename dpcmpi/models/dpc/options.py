@@ -1,9 +1,11 @@
 """Options of the main model."""
 
+import os
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from dpcmpi.engine.options import Sampling
 from dpcmpi.observations.options import FARTHEST_INLAND_KM, Selection
@@ -13,6 +15,7 @@ from dpcmpi.results.options import MapOptions
 MODEL = "Model"
 TERMS = "Terms (by default, each that the preset has and the data can support)"
 LATTICE_ONLY = ("kernel", "reach", "seasonal_drift", "block_moves")
+LAYERED_ONLY = ("background", "bathymetry", "covariate", "depths", "below_limit")
 LAYERED_CHAINS = 8
 
 
@@ -24,6 +27,11 @@ def lattice_flags(values: Mapping[str, Any]) -> list[str]:
 
 def _is_layered(values: Mapping[str, Any]) -> bool:
     return values.get("preset", "default") in ("default", "layered") and not lattice_flags(values)
+
+
+def _names_a_file(choice: str) -> bool:
+    """By its spelling alone, so that a run reads the same once the file has gone."""
+    return choice.startswith("/") or bool(re.search(r"\.(nc\d?|cdf|grd|h5)(:.+)?$", choice, re.I))
 
 
 def _term(text: str) -> Any:
@@ -57,6 +65,26 @@ class FitOptions(MapOptions, Sampling, Selection):
     )
     background: str | None = option(
         None, "A gridded climatology for the maps to fall back on: FILE[:VARIABLE].", MODEL, "FILE"
+    )
+    bathymetry: str | None = option(
+        None,
+        "The sea bed, such as GEBCO or ETOPO: FILE[:VARIABLE]. It becomes an axis of the layers, "
+        "and the floor of every level.",
+        MODEL,
+        "FILE",
+    )
+    covariate: list[str] = option(
+        [],
+        "A gridded field, FILE[:VARIABLE], or a column, with a smooth effect. Repeatable.",
+        MODEL,
+        "FILE",
+    )
+    transform: Literal["auto", "log", "none"] = option(
+        "auto",
+        "Model the logarithm (log), or not (none). Answers are in the data's units either way. "
+        "Default: auto, which takes it for a positive, skewed variable.",
+        MODEL,
+        "auto|log|none",
     )
     kernel: Literal["round", "flexible", "bezier"] | None = option(
         None,
@@ -125,6 +153,23 @@ class FitOptions(MapOptions, Sampling, Selection):
     def layered(self) -> bool:
         return _is_layered(self.model_dump())
 
+    @property
+    def layered_flags(self) -> list[str]:
+        """The options given that a single lattice cannot honour."""
+        given = [flag(name) for name in LAYERED_ONLY if getattr(self, name)]
+        return given + ["--transform log"] * (self.transform == "log")
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The covariates that are columns, and not files."""
+        return tuple(each for each in self.covariate if not _names_a_file(each))
+
+    @field_validator("covariate", mode="before")
+    @classmethod
+    def _list_covariates(cls, given: Any) -> Any:
+        several = given if isinstance(given, list | tuple) else [given]
+        return [os.fspath(each) if isinstance(each, os.PathLike) else each for each in several]
+
     @model_validator(mode="before")
     @classmethod
     def _layered_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -136,8 +181,12 @@ class FitOptions(MapOptions, Sampling, Selection):
     def _check_terms(self) -> Self:
         if self.preset == "layered" and (names := lattice_flags(self.model_dump())):
             raise ValueError(f"{flag(names[0])} needs --preset lattice or paper")
-        if self.background and not self.layered:
-            raise ValueError("--background needs the layered model, not a single lattice")
+        if self.layered_flags and not self.layered:
+            raise ValueError(
+                f"{self.layered_flags[0]} needs the layered model, not a single lattice"
+            )
+        if self.background and self.depths:
+            raise ValueError("--background is a single level, so it cannot serve --depths")
         if self.daily_offsets and self.platform_offsets is False:
             raise ValueError("--daily-offsets needs the platform offsets too")
         if self.seasons is False and (self.seasonal_drift or self.dates):

@@ -60,7 +60,7 @@ def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
         return []
     if names := lattice_flags(options.model_dump()):
         return [Choice("preset", "lattice", f"only it has {' and '.join(map(flag, names))}")]
-    if rows > MOST_LAYERED_ROWS and not options.background:
+    if rows > MOST_LAYERED_ROWS and not options.layered_flags:
         reason = f"the layered model would take about {rows * 3e-6:.0f} GB for {rows:,} rows"
         return [Choice("preset", "lattice", f"{reason}; --preset layered asks for it all the same")]
     return [Choice("preset", "layered", "")]
