@@ -2,8 +2,9 @@
 
 import functools
 import gzip
+from collections.abc import Mapping
 from importlib import resources
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +34,15 @@ class SeaMask(NamedTuple):
     def at(self, lon: ArrayLike, lat: ArrayLike) -> NDArray[np.bool_]:
         """Which points are at sea."""
         return self.wet[self.pixel(lon, lat)]
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        coast = np.flatnonzero(np.diff(self.wet.reshape(-1), prepend=False))
+        return {"coast": coast, "sea_shape": np.array(self.wet.shape)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray]) -> Self:
+        runs = np.diff(arrays["coast"], prepend=0, append=arrays["sea_shape"].prod())
+        return cls(np.repeat(np.arange(runs.size) % 2 == 1, runs).reshape(arrays["sea_shape"]))
 
 
 @functools.cache

@@ -12,8 +12,9 @@ from dpcmpi.models.dpc.products import support, tables
 from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
-from dpcmpi.models.dpc.study.preparation import on_water, prepare
+from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.models.dpc.study.strays import without_strays
+from dpcmpi.models.dpc.study.waters import on_water
 from dpcmpi.models.dpc.validation import calibration, misfit
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.tables import write_table

@@ -4,8 +4,9 @@ from typing import Any
 
 from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.study.preparation import on_water, prepare
+from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.models.dpc.study.strays import without_strays
+from dpcmpi.models.dpc.study.waters import on_water
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 

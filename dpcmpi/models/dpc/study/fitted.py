@@ -182,20 +182,17 @@ class FittedModel(ABC):
             "scale": np.array(self.scale),
             "voyages": self.platform_days,
             "terms": np.array([name for name in Terms._fields if getattr(self.terms, name)], str),
-            "coast": np.flatnonzero(np.diff(self.sea.wet.reshape(-1), prepend=False)),
-            "sea_shape": np.array(self.sea.wet.shape),
+            **self.sea.to_arrays(),
         }
 
 
 def stored_facts(arrays: Arrays) -> dict[str, Any]:
     """The inverse of `FittedModel.to_arrays`, as keywords."""
-    runs = np.diff(arrays["coast"], prepend=0, append=arrays["sea_shape"].prod())
-    wet = np.repeat(np.arange(runs.size) % 2 == 1, runs).reshape(arrays["sea_shape"])
     return {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN} | {
         "scale": Scale(*arrays["scale"].tolist()),
         "platform_days": arrays["voyages"],
         "terms": Terms(*(name in arrays["terms"] for name in Terms._fields)),
-        "sea": SeaMask(wet),
+        "sea": SeaMask.from_arrays(arrays),
     }
 
 

@@ -1,8 +1,7 @@
 """From observations and options to a `Study`: every open choice made, bar the knot spacing."""
 
-import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.land import SeaMask
-from dpcmpi.geo.masks import water_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study import choices
@@ -26,15 +24,11 @@ from dpcmpi.models.dpc.study.records import (
 )
 from dpcmpi.models.dpc.study.squares import check_spacing
 from dpcmpi.models.dpc.study.terms import Terms
-from dpcmpi.observations.inland import near_water
-from dpcmpi.observations.options import FARTHEST_INLAND_KM
+from dpcmpi.models.dpc.study.waters import water_for
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
-log = logging.getLogger(__name__)
-
 MAX_YEARS = 400
-OFF_THE_MASK = "in unmapped water"
 MONITORED_POINTS = 300
 """Convergence is judged at up to this many sea points: the trend and two months at each."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -69,39 +63,6 @@ def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
     return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
 
 
-def _water(options: FitOptions, ranks: Communicator) -> SeaMask:
-    region = Region.of(*options.region or (-180, 180, -90, 90))
-    with ranks.together():
-        return water_mask(options.mask, region, options.depth or options.pressure or 0.0)
-
-
-def on_water(
-    observations: Observations, options: FitOptions, ranks: Communicator
-) -> tuple[Observations, FitOptions]:
-    """Drop, and count, the rows in waters that the mask leaves out. Collective.
-
-    With no mask given, lakes are mapped if they hold most of the rows.
-    """
-    frame = observations.frame
-    lon, lat, sea = frame["lon"].to_numpy(), frame["lat"].to_numpy(), _water(options, ranks)
-    away = ~sea.at(lon, lat) & (options.max_inland < FARTHEST_INLAND_KM)
-    if away.any():
-        away[away] = ~near_water(sea, lon[away], lat[away], options.max_inland)
-    lost, rows = ranks.total(np.array([away.sum(), away.size])).tolist()
-    if options.mask is None and 2 * lost > rows:
-        log.info("Mask lakes: most of the rows are on them")
-        return on_water(observations, options.replace(mask="lakes"), ranks)
-    if lost == rows:
-        raise InputError(f"--mask {options.mask}: none of the {rows:,} rows is in its water")
-    if lost:
-        log.info("Dropped %d more rows: %s (see --mask)", lost, OFF_THE_MASK)
-        dropped = observations.dropped | {OFF_THE_MASK: lost}
-        observations = replace(
-            observations, frame=frame[~away].reset_index(drop=True), dropped=dropped
-        )
-    return observations, options
-
-
 def prepare(
     observations: Observations, options: FitOptions, ranks: Communicator
 ) -> tuple[Study, Records, FitOptions, list[Choice]]:
@@ -125,7 +86,7 @@ def prepare(
     if options.spacing:
         check_spacing(region, options.spacing, sum(ranks.allgather(len(frame))))
     check_base_period(options.base_period, first, last)
-    sea = _water(options, ranks)
+    sea = water_for(frame, options, ranks)
     scale = scale_of(frame[variable].to_numpy(np.float64), ranks)
     platforms = platforms if options.platform_offsets else platforms[:0]
     errors = error_variances(frame, is_celsius(variable, observations.units), options.error)

@@ -12,9 +12,10 @@ from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.options import CrossValidateOptions
 from dpcmpi.models.dpc.study.platform_days import platform_of
-from dpcmpi.models.dpc.study.preparation import Study, on_water, platform_names, prepare
+from dpcmpi.models.dpc.study.preparation import Study, platform_names, prepare
 from dpcmpi.models.dpc.study.records import Records, platform_days_of
 from dpcmpi.models.dpc.study.strays import without_strays
+from dpcmpi.models.dpc.study.waters import on_water
 from dpcmpi.models.dpc.validation.holdout import Length, Refittable, block_numbers
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
