@@ -6,6 +6,7 @@ import pytest
 SHARED = Path(__file__).parents[2] / "shared"
 
 os.environ.setdefault("DPCMPI_NO_REPORT", "1")  # seconds a fit; tests/report turns it back on
+os.environ.setdefault("DPCMPI_MAX_RANKS", "1")  # the tests already run side by side
 
 AREAS = {
     "readers": ("observations/", "geo/", "mpi/test_reading"),

@@ -18,6 +18,7 @@ from typer.main import get_command
 
 import dpcmpi
 from dpcmpi.cli.main import build_app
+from dpcmpi.parallel import capacity
 from dpcmpi.workflow.reporting import SKIP
 
 ROOT = Path(__file__).parents[1]
@@ -90,13 +91,14 @@ def test_the_page_runs(page, request, command, tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_the_demo_recovers_its_truth_on_two_ranks(tmp_path, monkeypatch):
+    monkeypatch.delenv(capacity.MAX_RANKS)
     monkeypatch.delenv(SKIP)
     subprocess.run(
         [sys.executable, "-m", "dpcmpi", "demo", "-o", tmp_path / "demo", "--draws", "12"],
         check=True,
     )
     run, text = dpcmpi.open_run(tmp_path / "demo"), (tmp_path / "demo/report.html").read_text()
-    assert run.summary["ranks"] == 2
+    assert run.summary["ranks"] == min(2, capacity.machine_limit().ranks)
     assert text.count("run.plot.truth(") == text.count("run.plot.recovered(") == 4
     assert 'class="failure"' not in text
     for name, share in ("climatology", 0.1), ("anomaly", 0.7), ("unresolved_sd", 0.5):

@@ -24,9 +24,16 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an existing run.")
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="A file of options. Flags win over it.")
 ]
-Ranks = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Start this many ranks on this machine.")
-]
+
+
+def ranks_option(automatic: bool) -> Any:
+    default = "as many as its cores, its memory and the data allow" if automatic else "1"
+    text = f"Run on this many ranks of this machine. Default: {default}."
+    return typer.Option(metavar="N", min=1, help=text)
+
+
+Ranks = Annotated[int | None, ranks_option(automatic=True)]
+RanksOrOne = Annotated[int | None, ranks_option(automatic=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 READING = set(Selection.model_fields) - {"region", "period", *SIFTING}

@@ -8,7 +8,6 @@ import typer
 
 from dpcmpi.cli.arguments import Config, Files, Json, Ranks, show
 from dpcmpi.cli.flags import with_flags
-from dpcmpi.cli.ranks import hand_over
 from dpcmpi.models.dpc.products.options import NOT_FOR_FOLDS, CrossValidateOptions
 
 PANEL = "Choosing between fits"
@@ -58,10 +57,9 @@ def cross_validate(
     as_json: Json = False,
     **values: Any,
 ) -> None:
-    hand_over(ranks)
-    from dpcmpi.workflow import comparison
+    from dpcmpi.workflow import spreading
 
-    scores = comparison.cross_validate(files or None, config=config, **values)
+    scores = spreading.cross_validate(files or None, ranks, config=config, **values)
     show(scores if as_json else {key: scores[key] for key in scores if key != "folds"}, as_json)
 
 

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dpcmpi.cli.arguments import Force
-from dpcmpi.cli.ranks import hand_over
+from dpcmpi.cli.arguments import Force, Ranks
 
 
 def demo(
@@ -15,10 +14,7 @@ def demo(
         typer.Option("--out", "-o", metavar="DIR", help="The run folder to write. Default: demo."),
     ] = Path("demo"),
     force: Force = False,
-    ranks: Annotated[
-        int,
-        typer.Option(metavar="N", min=1, help="Start this many ranks on this machine. Default: 2."),
-    ] = 2,
+    ranks: Ranks = None,
     draws: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, help="Draws a chain. Default: until the maps converge."),
@@ -28,10 +24,9 @@ def demo(
 
     Example: dpcmpi demo -o demo
     """
-    hand_over(ranks, or_one=True)
-    from dpcmpi.workflow.demo import demo
+    from dpcmpi.workflow import spreading
 
-    demo(out, force=force, draws=draws)
+    spreading.demo(out, ranks, force=force, draws=draws)
 
 
 def register(app: typer.Typer) -> None:

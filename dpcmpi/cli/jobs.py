@@ -5,9 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from dpcmpi.cli.arguments import Force, Json, OutRun, Ranks, RunPath, show
+from dpcmpi.cli.arguments import Force, Json, OutRun, Ranks, RanksOrOne, RunPath, show
 from dpcmpi.cli.flags import with_flags
-from dpcmpi.cli.ranks import hand_over
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.options import FitOptions
 
@@ -22,34 +21,31 @@ def resume(run: RunPath, ranks: Ranks = None, **changes: Any) -> None:
 
     Example: dpcmpi resume run --draws 2000
     """
-    hand_over(ranks)
-    from dpcmpi.workflow import resuming
+    from dpcmpi.workflow import spreading
 
-    resuming.resume(run, **changes)
+    spreading.resume(run, ranks, **changes)
 
 
-def merge(runs: Runs, out: OutRun, force: Force = False, ranks: Ranks = None) -> None:
+def merge(runs: Runs, out: OutRun, force: Force = False, ranks: RanksOrOne = None) -> None:
     """Join chains that were run apart, or stack levels into one atlas.
 
     Example: dpcmpi merge chain-0 chain-1 chain-2 chain-3 -o run
     """
-    hand_over(ranks)
-    from dpcmpi.workflow import merging
+    from dpcmpi.workflow.spreading import job, spread
 
-    merging.merge(runs, out, force=force)
+    spread(job("merging.merge", runs, out, force=force), ranks)
 
 
-def doctor(ranks: Ranks = None, as_json: Json = False) -> None:
+def doctor(ranks: RanksOrOne = None, as_json: Json = False) -> None:
     """Show the MPI library, launcher, ranks, threads, cache and CPU, and how to mend a fault.
 
     Start it the way that you would start a fit.
 
     Example: srun --mpi=pmi2 dpcmpi doctor
     """
-    hand_over(ranks)
-    from dpcmpi.workflow.doctor import examine
+    from dpcmpi.workflow.spreading import job, spread
 
-    found = examine()
+    found = spread(job("doctor.examine"), ranks)
     advice = found.problems + found.advice
     if as_json:
         show(found.facts | {"problems": found.problems, "advice": found.advice}, as_json)

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from dpcmpi.engine.stopping import STOP
-from dpcmpi.errors import InputError, StoppedEarly
+from dpcmpi.errors import InputError, RankLost, StoppedEarly
 from dpcmpi.parallel import environment
 from dpcmpi.parallel.ending import say
 
@@ -114,6 +114,8 @@ def _outcome(launched: bool) -> tuple[int, str]:
         )
     except StoppedEarly as stop:
         return os.EX_TEMPFAIL, str(stop)
+    except RankLost as error:
+        return 1, f"error: {error}"
     except KeyboardInterrupt:
         return 128 + signal.SIGINT, ""
     except Exception:
@@ -124,7 +126,6 @@ def _outcome(launched: bool) -> tuple[int, str]:
 def main() -> None:
     STOP.arm()
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # many cluster file systems lack them
-    environment.sign_in()
     launched = environment.launch().size != 1
     status, message = _outcome(launched)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # Python drops its handlers as it shuts down
@@ -134,4 +135,6 @@ def main() -> None:
         status = conclude(status, message)
     else:
         say(message)
+        if status == os.EX_TEMPFAIL:
+            environment.mark_stop()
     sys.exit(status)

@@ -5,9 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from dpcmpi.cli.arguments import Config, Files, Force, OutRun, Ranks
+from dpcmpi.cli.arguments import Config, Files, Force, OutRun, ranks_option
 from dpcmpi.cli.flags import with_flags
-from dpcmpi.cli.ranks import hand_over
 from dpcmpi.models.registry import MODELS, Model
 
 Resume = Annotated[
@@ -16,6 +15,8 @@ Resume = Annotated[
 
 
 def _add(app: typer.Typer, model: Model) -> None:
+    ranks_flag = ranks_option(automatic=model.distributed)
+
     @app.command(model.command, help=inspect.getdoc(model.options), rich_help_panel="Models")
     @with_flags(model.options)
     def command(
@@ -24,15 +25,13 @@ def _add(app: typer.Typer, model: Model) -> None:
         config: Config = None,
         force: Force = False,
         resume: Resume = False,
-        ranks: Ranks = None,
+        ranks: Annotated[int | None, ranks_flag] = None,
         **values: Any,
     ) -> None:
-        hand_over(ranks)
-        from dpcmpi.workflow.fitting import fit_model
+        from dpcmpi.workflow import spreading
 
-        fit_model(
-            model.name, files or None, out, force=force, resume=resume, config=config, **values
-        )
+        values |= {"force": force, "resume": resume, "config": config}
+        spreading.fit(model.name, files or None, out, ranks, **values)
 
 
 def register(app: typer.Typer) -> None:

@@ -12,6 +12,10 @@ from types import FrameType
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
 class StopRequest:
     """Remembers a signal until the sampler reaches a point at which it can save."""
 
@@ -20,16 +24,47 @@ class StopRequest:
         self.began = time.monotonic()
         self._depth = 0
         self._poll: Callable[[], None] | None = None
+        self._listeners: list[Callable[[int], None]] = []
+        self._follows = False
 
     def _note(self, number: int, _: FrameType | None) -> None:
-        if number == signal.SIGINT and self.reason == "SIGINT":
+        if number == signal.SIGINT and self.reason == "SIGINT" and not self._follows:
             raise KeyboardInterrupt
         self.reason = signal.Signals(number).name
+        for listener in self._listeners:
+            listener(number)
 
     def arm(self) -> None:
         """Make the whole life of this process one job, so that no early USR1 kills it."""
         self._depth += 1
         signal.signal(signal.SIGUSR1, self._note)
+
+    def follow(self, began: float) -> None:
+        """For a rank that the root started, and will end: keep its clock, and only note signals."""
+        self._depth, self.began, self._follows = 1, began, True
+        for number in _SIGNALS:
+            signal.signal(number, self._note)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+
+    @contextlib.contextmanager
+    def passed_on(self, send: Callable[[int], None]) -> Iterator[None]:
+        """Tell the ranks that this process started of each request. A hang-up counts as TERM."""
+        hangs_up = _in_main_thread() and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL
+        if hangs_up:
+            signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
+        self._listeners.append(send)
+        try:
+            if self.reason:
+                send(signal.SIGUSR1)
+            yield
+        finally:
+            self._listeners.remove(send)
+            if hangs_up:
+                signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+    def give_up(self) -> None:
+        """Another rank has failed: save, and go to meet it. Any thread may call this."""
+        self.reason = self.reason or "SIGTERM"
 
     @contextlib.contextmanager
     def job(self) -> Iterator[None]:
@@ -63,7 +98,7 @@ class StopRequest:
 
     @contextlib.contextmanager
     def _catching(self, numbers: tuple[signal.Signals, ...]) -> Iterator[None]:
-        allowed = threading.current_thread() is threading.main_thread()
+        allowed = _in_main_thread()
         before = {number: signal.signal(number, self._note) for number in numbers if allowed}
         try:
             yield

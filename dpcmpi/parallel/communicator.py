@@ -36,7 +36,8 @@ class Communicator:
     """Every method is collective unless it says otherwise. `Communicator()` is one process.
 
     `swap` and `total`, which samplers call, spin while they wait, unless the ranks are `crowded`
-    onto fewer cores. The other methods always give way.
+    onto fewer cores. The other methods always give way. Another transport overrides `swap`,
+    `_part`, `_trade` and `_sum`.
     """
 
     def __init__(
@@ -62,14 +63,17 @@ class Communicator:
             return self
         colours = tuple(self.allgather(colour))
         if colours not in self._splits:
-            part = self.mpi.Split(colour, self.rank)
-            self._splits[colours] = Communicator(part, self.max_message, self.crowded)
+            self._splits[colours] = self._part(colours)
         return self._splits[colours]
+
+    def _part(self, colours: tuple[int, ...]) -> "Communicator":
+        part = self.mpi.Split(colours[self.rank], self.rank)
+        return Communicator(part, self.max_message, self.crowded)
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send and fill contiguous arrays, keyed by rank. Only the ranks named take part.
 
-        They hold numbers, of the same type at both ends.
+        They hold numbers, of the same type and count at both ends.
         """
         pending = []
         for rank, array in incoming.items():
@@ -100,8 +104,7 @@ class Communicator:
         packed = {key: np.frombuffer(pickle.dumps(it, 5), np.uint8) for key, it in packed.items()}
         outgoing = {r: packed[id(items[r])] for r in others if items[r] is not None}
         sending = np.array([len(outgoing.get(rank, ())) for rank in range(self.size)], np.int64)
-        sizes = np.empty_like(sending)
-        _wait_politely([self.mpi.Ialltoall(sending, sizes)])
+        sizes = self._trade(sending)
         incoming = {rank: np.empty(size, np.uint8) for rank, size in enumerate(sizes) if size}
         self.swap(outgoing, incoming)
         del packed, outgoing
@@ -110,6 +113,12 @@ class Communicator:
         while incoming:
             rank, message = incoming.popitem()
             received[rank] = pickle.loads(message.data)
+        return received
+
+    def _trade(self, sending: NDArray) -> NDArray:
+        """One number to each rank, and one from each."""
+        received = np.empty_like(sending)
+        _wait_politely([self.mpi.Ialltoall(sending, received)])
         return received
 
     def allgather(self, item: Item) -> list[Item]:
@@ -138,18 +147,22 @@ class Communicator:
         if values.nbytes > max(self.max_message, values.itemsize):
             for piece, out in zip(self._pieces(values), self._pieces(result), strict=True):
                 out[:] = self.total(piece)
-        elif self.crowded:
+        else:
+            self._sum(values, result, self.crowded)
+        return result
+
+    def _sum(self, values: NDArray, result: NDArray, politely: bool) -> None:
+        if politely:
             _wait_politely([self.mpi.Iallreduce(values, result)])
         else:
             self.mpi.Allreduce(values, result)
-        return result
 
     def any(self, flag: bool) -> bool:
         """Whether any rank passed True."""
         if self.size == 1:
             return bool(flag)
         mine, count = np.array([flag], np.int64), np.zeros(1, np.int64)
-        _wait_politely([self.mpi.Iallreduce(mine, count)])
+        self._sum(mine, count, politely=True)
         return bool(count[0])
 
     @contextlib.contextmanager

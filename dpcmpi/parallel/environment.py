@@ -3,15 +3,11 @@
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-OWN_SIZE = "DPCMPI_RANKS"
-"""Set by `--ranks`, in case the launcher is of a kind that is not listed here."""
-OWN_TERMINAL = "DPCMPI_TERMINAL"
-"""Set by `--ranks` when the ranks' messages end up on a terminal."""
-OWN_LIST = "DPCMPI_RANK_LIST"
-"""Set by `--ranks`: the file in which the ranks list their process numbers."""
 STOP_MARK = "DPCMPI_STOP_MARK"
 """Names a file to create when the job stops at a checkpoint, for launchers that lose its status."""
 
@@ -20,7 +16,6 @@ _LAUNCHERS = (
     ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("a PMI launcher (MPICH's mpiexec, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
     ("MVAPICH's mpirun_rsh", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("mpiexec", OWN_SIZE, "PMIX_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _SIZELESS_RANKS = ("PMIX_RANK", "PALS_RANKID", "PMI_ID")
@@ -45,7 +40,7 @@ class Launch(NamedTuple):
     rank: int = 0
 
 
-def _number(name: str) -> int | None:
+def number(name: str) -> int | None:
     text = os.environ.get(name, "")
     return int(text) if text.isdecimal() else None
 
@@ -53,7 +48,7 @@ def _number(name: str) -> int | None:
 def launch() -> Launch:
     """The launcher's own account, which a mismatched MPI library may contradict."""
     found = _declared()
-    inherited = found.variable in _SET_BY_SRUN and not found.rank and OWN_SIZE not in os.environ
+    inherited = found.variable in _SET_BY_SRUN and not found.rank
     return Launch() if inherited and _in_interactive_step() else found
 
 
@@ -62,7 +57,7 @@ def _in_interactive_step() -> bool:
 
     What srun or mpiexec starts from that shell inherits its variables too, so the parents decide.
     """
-    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_TASK_PID") == os.getpid():
+    if "SLURM_PTY_PORT" not in os.environ or number("SLURM_TASK_PID") == os.getpid():
         return False
     pid = os.getppid()
     try:
@@ -83,19 +78,12 @@ def _in_interactive_step() -> bool:
 
 def _declared() -> Launch:
     for launcher, size, rank in _LAUNCHERS:
-        if count := _number(size):
-            return Launch(launcher, size, count, _number(rank) or 0)
+        if count := number(size):
+            return Launch(launcher, size, count, number(rank) or 0)
     for name in _SIZELESS_RANKS:
-        if (number := _number(name)) is not None:
-            return Launch("a PMIx or PALS launcher", name, None, number)
+        if (index := number(name)) is not None:
+            return Launch("a PMIx or PALS launcher", name, None, index)
     return Launch()
-
-
-def sign_in() -> None:
-    """Tell the process that started this rank, if one did, that it can now be signalled."""
-    if name := os.environ.pop(OWN_LIST, None):
-        with open(name, "a") as listing:  # noqa: PTH123
-            print(os.getpid(), file=listing)
 
 
 def mark_stop() -> None:
@@ -120,6 +108,20 @@ def use_one_thread() -> None:
             threadpool_limits(1)
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Give BLAS one thread within the block, or for good if it has yet to be loaded."""
+    if "numpy" not in sys.modules:
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    import_module("scipy.linalg")  # which has a BLAS of its own
+    with threadpool_limits(1):
+        yield
+
+
 def cores() -> set[int]:
     """The cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
@@ -129,4 +131,4 @@ def cores() -> set[int]:
 
 def on_terminal() -> bool:
     """Whether a person is watching stderr."""
-    return OWN_TERMINAL in os.environ or bool(sys.stderr and sys.stderr.isatty())
+    return bool(sys.stderr and sys.stderr.isatty())

@@ -11,17 +11,25 @@ from dpcmpi.errors import InputError
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def _group_limit() -> float:
-    """That of the control group, which is how SLURM and containers cap a job."""
-    limits = [math.inf]
+def control_groups(controller: str) -> list[Path]:
+    """The folders of this process's groups and of those above them, in either hierarchy."""
+    found = []
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
-            for group in (Path(path), *Path(path).parents) if name else ():
-                with contextlib.suppress(OSError, ValueError):
-                    file = _CGROUPS / controllers / group.relative_to("/") / str(name)
-                    limits.append(int(file.read_text()))
+            if not controllers or controller in controllers.split(","):
+                groups = (Path(path), *Path(path).parents)
+                found += [_CGROUPS / controllers / group.relative_to("/") for group in groups]
+    return found
+
+
+def _group_limit() -> float:
+    """That of the control group, which is how SLURM and containers cap a job."""
+    limits = [math.inf]
+    for group in control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((group / name).read_text()))
     return min(limits)
 
 
@@ -37,6 +45,15 @@ def allowance() -> tuple[float, float]:
     limits = [(min(os.sysconf("SC_PHYS_PAGES") * page, _group_limit()), resident)]
     limits += [(address_space, mapped)] * (address_space != resource.RLIM_INFINITY)
     return min((limit - used * page, limit) for limit, used in limits)
+
+
+def spare() -> float:
+    """The bytes that new processes could have: the allowance, or less on a busy machine."""
+    left = allowance()[0]
+    with contextlib.suppress(OSError, IndexError):
+        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        left = min(left, int(kilobytes) * 1024)
+    return max(left, 0)
 
 
 def require(size: float, what: str, remedy: str) -> None:

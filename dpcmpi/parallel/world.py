@@ -8,6 +8,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
+from contextvars import ContextVar
 from types import ModuleType, TracebackType
 from typing import Any
 
@@ -22,7 +23,7 @@ NO_LIBRARY = (
 )
 
 _ending: Ending | None = None
-_alone = False
+_given: ContextVar[Communicator | None] = ContextVar("given", default=None)
 
 
 def load_mpi() -> ModuleType | None:
@@ -65,18 +66,22 @@ def mismatch(launch: environment.Launch, library: str) -> str:
 
 def world() -> Communicator:
     """All the ranks. Without a launcher MPI is never loaded, so none need be installed."""
-    return Communicator() if _alone else _join()
+    return _given.get() or _join()
 
 
 @contextlib.contextmanager
-def alone() -> Iterator[None]:
-    """Make `world` this process alone, for work that one rank does for all."""
-    global _alone
-    before, _alone = _alone, True
+def among(ranks: Communicator) -> Iterator[None]:
+    """Make `world` these ranks, for this thread."""
+    token = _given.set(ranks)
     try:
         yield
     finally:
-        _alone = before
+        _given.reset(token)
+
+
+def alone() -> contextlib.AbstractContextManager[None]:
+    """Make `world` this process alone, for work that one rank does for all."""
+    return among(Communicator())
 
 
 @functools.cache

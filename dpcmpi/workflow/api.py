@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any, Unpack
 
 from dpcmpi.observations.read import Source
-from dpcmpi.workflow.fitting import fit_model
+from dpcmpi.workflow import spreading
 from dpcmpi.workflow.keywords import FitKeywords
 from dpcmpi.workflow.run import Run
 
@@ -20,27 +20,33 @@ def fit(
     force: bool = False,
     resume: bool = False,
     config: str | PathLike[str] | None = None,
+    ranks: int | None = None,
     **options: Unpack[FitKeywords],
 ) -> Run:
-    """Fit the main model: monthly climatology, anomalies and trend."""
-    return fit_model("dpc", source, out, force=force, resume=resume, config=config, **options)
+    """Fit the main model: monthly climatology, anomalies and trend.
+
+    It runs on `ranks` processes of this machine: by default, as many as its cores, its memory and
+    the data allow. The draws are the same on any number.
+    """
+    given = {"force": force, "resume": resume, "config": config, **options}
+    return spreading.fit("dpc", source, out, ranks, **given)
 
 
 def joint_ts(source: Source, out: str | PathLike[str], **options: Any) -> Run:
     """Fit Sahu and Challenor's joint model of temperature and salinity."""
-    return fit_model("joint-ts", source, out, **options)
+    return spreading.fit("joint-ts", source, out, options.pop("ranks", None), **options)
 
 
 def mrf(source: Source, out: str | PathLike[str], **options: Any) -> Run:
     """Fit Lavine and Lozier's space-time Markov random field."""
-    return fit_model("mrf", source, out, **options)
+    return spreading.fit("mrf", source, out, options.pop("ranks", None), **options)
 
 
 def objmap(source: Source, out: str | PathLike[str], **options: Any) -> Run:
     """Make an objective map."""
-    return fit_model("objmap", source, out, **options)
+    return spreading.fit("objmap", source, out, options.pop("ranks", None), **options)
 
 
 def cov3d(source: Source, out: str | PathLike[str], **options: Any) -> Run:
     """Fit Salvaña and Jun's three-dimensional covariance of temperature and salinity."""
-    return fit_model("cov3d", source, out, **options)
+    return spreading.fit("cov3d", source, out, options.pop("ranks", None), **options)

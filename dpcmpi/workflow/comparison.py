@@ -14,6 +14,7 @@ from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.world import world
 from dpcmpi.results.config import PROVENANCE, read_config
+from dpcmpi.workflow import spreading
 from dpcmpi.workflow.fitting import configure
 from dpcmpi.workflow.keywords import CrossValidateKeywords
 from dpcmpi.workflow.run import Run
@@ -140,12 +141,20 @@ def cross_validate(
     source: Source,
     *,
     config: str | PathLike[str] | None = None,
+    ranks: int | None = None,
     **options: Unpack[CrossValidateKeywords],
 ) -> dict[str, Any]:
     """Blocked k-fold scores of the main model. Keywords are `folds`, `blocks` and those of `fit`.
 
     Under mpirun every rank makes the same call, and every rank gets the same result.
     """
+    return spreading.cross_validate(source, ranks, config=config, **options)
+
+
+def cross_validate_here(
+    source: Source, *, config: str | PathLike[str] | None = None, **options: Any
+) -> dict[str, Any]:
+    """On the ranks that there are. Collective."""
     from dpcmpi.models.dpc.samplers import lay_out
     from dpcmpi.models.dpc.validation import folds
 
@@ -153,4 +162,6 @@ def cross_validate(
     own = {key: values.pop(key) for key in ("folds", "blocks") if key in values}
     source, values, _ = configure(MODELS["dpc"], source, values, config, ranks)
     settings = CrossValidateOptions.parse(values | own, str(config or ""))
-    return folds.cross_validate(read_share(source, settings, ranks), settings, lay_out, ranks)
+    observations = read_share(source, settings, ranks)
+    spreading.announce()
+    return folds.cross_validate(observations, settings, lay_out, ranks)

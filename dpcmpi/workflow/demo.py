@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dpcmpi.parallel.world import world
-from dpcmpi.workflow import reporting
+from dpcmpi.workflow import reporting, spreading
 from dpcmpi.workflow.fitting import fit_model
 from dpcmpi.workflow.run import Run
 from dpcmpi.workflow.simulation import simulate
@@ -14,15 +14,26 @@ from dpcmpi.workflow.simulation import simulate
 log = logging.getLogger(__name__)
 
 OCEAN: dict[str, Any] = {"region": (-76, -40, 32, 56), "period": (1976, 1990), "resolution": 0.5}
-OBSERVATIONS = 10_000
+OBSERVATIONS = spreading.DEMO_ROWS
 
 
-def demo(out: str | PathLike[str] = "demo", *, force: bool = False, **options: Any) -> Run:
+def demo(
+    out: str | PathLike[str] = "demo",
+    *,
+    force: bool = False,
+    ranks: int | None = None,
+    **options: Any,
+) -> Run:
     """Simulate the Gulf Stream region, fit it, and report the result beside the truth.
 
     `out` becomes a run folder that also holds observations.csv and truth.nc. Other keywords are
-    options of `fit`. Collective: it uses the ranks that the script was started on.
+    those of `fit`.
     """
+    return spreading.demo(out, ranks, force=force, **options)
+
+
+def demo_here(out: str | PathLike[str], *, force: bool, **options: Any) -> Run:
+    """On the ranks that there are. Collective."""
     path, ranks = Path(out), world()
     log.info(
         "Simulating %s observations. A first run also compiles, for a minute.", f"{OBSERVATIONS:,}"

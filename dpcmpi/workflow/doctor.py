@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 
 from dpcmpi.errors import InputError
 from dpcmpi.numerics.numba_versions import is_tested, untested_notice
-from dpcmpi.parallel import environment, launcher
+from dpcmpi.parallel import capacity, environment, launcher
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import NO_LIBRARY, library_name, load_mpi, world
 from dpcmpi.results.config import versions
@@ -93,11 +93,13 @@ def _library(found: Examination, mpi: ModuleType | None) -> None:
         "library": library_name(mpi) if mpi else "none",
         "file": path,
         "mpiexec on PATH": on_path,
-        "mpiexec for --ranks": own,
+        "mpiexec of this Python": own,
         **{name: os.environ[name] for name in _OVERRIDES if name in os.environ},
     }
     if mpi is None:
-        found.advice.append(f"Everything will run as one process, because {NO_LIBRARY}.")
+        found.advice.append(
+            f"Jobs can use this machine's cores but no other's, because {NO_LIBRARY}."
+        )
         found.facts["mpi"]["cause"] = _load_failure()
         return
     family = "Open MPI" if library_name(mpi).startswith("Open MPI") else "MPICH"
@@ -118,10 +120,12 @@ def _ranks(found: Examination, ranks: Communicator) -> None:
     launch, hosts = environment.launch(), Counter(ranks.allgather(socket.gethostname()))
     found.facts["launcher"] = launch.launcher or "none"
     found.facts["ranks"] = ranks.size
+    if launch.size == 1:
+        found.facts["a large fit would use"] = str(capacity.machine_limit())
     found.facts["hosts"] = dict(hosts)
     if ranks.crowded:
         found.advice.append("Ranks outnumber cores: the draws are the same, but come more slowly.")
-    if launch.size == 1 and os.environ.get("SLURM_NTASKS", "1") != "1":
+    if launch.size == ranks.size == 1 and os.environ.get("SLURM_NTASKS", "1") != "1":
         found.advice.append(
             f"This is one process in an allocation of {os.environ['SLURM_NTASKS']} tasks; start "
             "it with srun or mpiexec to use them all."

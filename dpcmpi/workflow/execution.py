@@ -20,6 +20,7 @@ from dpcmpi.results.atlas import write_atlas, write_netcdf
 from dpcmpi.results.folder import RunFolder
 from dpcmpi.workflow.record import SAVED_OBSERVATIONS, Record
 from dpcmpi.workflow.reporting import report_on
+from dpcmpi.workflow.spreading import announce
 
 log = logging.getLogger(__name__)
 
@@ -111,6 +112,7 @@ def carry_out(
                 if prepare:
                     record = prepare()
                     record.write(folder)
+        announce()
         summary = _common_summary(record, observations, ranks)
         job = Job(observations, record.options, folder, ranks, settle, record.notes)
         result = record.model.module("fit").fit(job)

@@ -13,6 +13,7 @@ from dpcmpi.options import flag
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
 from dpcmpi.results.folder import RunFolder
+from dpcmpi.workflow import spreading
 from dpcmpi.workflow.execution import carry_out, holding, on_root, read_inputs
 from dpcmpi.workflow.levels import is_stack
 from dpcmpi.workflow.record import (
@@ -30,12 +31,17 @@ from dpcmpi.workflow.run import Run
 log = logging.getLogger(__name__)
 
 
-def resume(run: str | PathLike[str], **changes: Any) -> Run:
+def resume(run: str | PathLike[str], *, ranks: int | None = None, **changes: Any) -> Run:
     """Finish an interrupted run, on any number of ranks, with the draws of an unbroken one.
 
     `draws` extends it. `max_draws`, `strips`, `max_time` and `checkpoint_every` may change too,
-    and nothing else. Under mpirun every rank makes the same call.
+    and nothing else. `ranks` is as for `fit`. Under mpirun every rank makes the same call.
     """
+    return spreading.resume(run, ranks, **changes)
+
+
+def resume_here(run: str | PathLike[str], **changes: Any) -> Run:
+    """On the ranks that there are. Collective."""
     folder, ranks = RunFolder(Path(run)), world()
     on_root(ranks, lambda: read_record(folder))  # before the lock, which would make a folder
     with holding(folder, ranks):

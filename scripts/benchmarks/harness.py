@@ -27,7 +27,7 @@ def output_of(command: list[Any], **environment: str) -> Any:
 def on_ranks(ranks: int, module: str, argument: Any, **environment: str) -> Any:
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", f"benchmarks.{module}", json.dumps(argument)]
-    return output_of(command, OPENBLAS_NUM_THREADS="1", **environment)
+    return output_of(command, OPENBLAS_NUM_THREADS="1", DPCMPI_MAX_RANKS="1", **environment)
 
 
 def peer_command(script: str, *arguments: Any) -> list[Any]:

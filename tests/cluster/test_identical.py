@@ -41,13 +41,14 @@ def test_open_mpi(brief):
     both = library | {"PATH": f"{prefix}/bin:{os.environ['PATH']}"}
     ranks = os.environ.get("DPCMPI_TEST_OPENMPI_RANKS", "3")
     assert "Open MPI" in run(*DPCMPI, "doctor", env=both).stdout
-    run(*fit(brief, "--ranks=2", "--max-time=0.1"), status=75, env=both)
-    run(*DPCMPI, "resume", "run", f"--ranks={ranks}", f"--strips={ranks}", env=both)
+    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    start = [f"{prefix}/bin/mpiexec", "--oversubscribe", "--bind-to", "none", "-n"]
+    run(*start, 2, *fit(brief, "--max-time=0.1"), status=75, env=both | as_root)
+    run(*start, ranks, *DPCMPI, "resume", "run", f"--strips={ranks}", env=both | as_root)
     assert dpcmpi.open_run("run").summary["strips"] == int(ranks)
     brief.assert_matches("run")
 
-    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    wrong = [f"{prefix}/bin/mpiexec", "--oversubscribe", "-n", 2, *DPCMPI, "resume", "run"]
+    wrong = [*start, 2, *DPCMPI, "resume", "run"]
     assert run(*wrong, status=2, env=as_root).stderr.count("as a job of its own") == 1
 
 

@@ -1,7 +1,6 @@
 """How a job starts and ends, under a launcher and without one."""
 
 import json
-import logging
 import signal
 import sys
 from pathlib import Path
@@ -10,7 +9,7 @@ import pytest
 
 import dpcmpi
 from dpcmpi.models.registry import MODELS
-from dpcmpi.parallel import environment, launcher
+from dpcmpi.parallel import environment
 from tests.cluster import programs
 from tests.cluster.programs import DPCMPI, WITH_TOY, finish, mpiexec, needs_mpi, run, started
 from tests.engine import toy
@@ -138,15 +137,6 @@ def test_a_script_requeues_a_stopped_job_whatever_srun_reports(script, stopped, 
     assert not list(Path().glob(".dpcmpi-*"))
 
 
-def test_without_mpi_ranks_are_refused_or_fall_back(monkeypatch, caplog):
-    monkeypatch.setenv(*next(iter(NO_MPI.items())))
-    with pytest.raises(dpcmpi.InputError, match=r"--ranks 2: .*dpcmpi\[mpich\]"):
-        launcher.start_ranks(2, ["--help"])
-    with caplog.at_level(logging.INFO, "dpcmpi"):
-        assert launcher.start_ranks(2, ["--help"], or_one=True) is None
-    assert "Running as one process" in caplog.text
-
-
 @needs_mpi
 @pytest.mark.parametrize("chosen", [{}, {"OPENBLAS_NUM_THREADS": "2"}])
 def test_a_rank_has_one_blas_thread_unless_the_user_says_otherwise(chosen):
@@ -162,19 +152,21 @@ def test_a_rank_has_one_blas_thread_unless_the_user_says_otherwise(chosen):
 def test_nothing_slow_comes_before_the_signal_handler_or_with_help():
     script = (
         "import sys; from dpcmpi.cli import main; assert 'typer' not in sys.modules;"
+        "import dpcmpi.workflow.spreading;"
         "main.build_app(); assert not {'numpy', 'mpi4py', 'pandas'} & {*sys.modules}"
     )
     run(sys.executable, "-c", script)
 
 
 @pytest.mark.long
-def test_without_mpi_everything_runs_as_one_process():
-    run(*TOY, "-o", "run", env=WITH_TOY | NO_MPI)
-    assert summary_of("run")["ranks"] == 1
+def test_without_mpi_local_ranks_still_work():
+    run(*TOY, "-o", "run", "--ranks=2", env=WITH_TOY | NO_MPI)
+    assert summary_of("run")["ranks"] == 2
     found = json.loads(run(*DPCMPI, "doctor", "--json", env=NO_MPI).stdout)
+    assert found["a large fit would use"] == "1 rank: DPCMPI_MAX_RANKS is 1"
     assert found["mpi"]["library"] == "none"
     assert "/nowhere" in found["mpi"]["cause"]
-    assert "one process" in found["advice"][0]
+    assert "this machine's cores" in found["advice"][0]
 
 
 def summary_of(folder):
@@ -200,7 +192,6 @@ def test_a_command_for_one_process_prints_once():
     assert run(*mpiexec(2), *DPCMPI, "fit", "--nothing", status=2).stderr.count("--nothing") == 1
 
 
-@needs_mpi
 @pytest.mark.long
 def test_a_fault_in_one_team_stops_the_other_and_keeps_the_checkpoints():
     faulty = WITH_TOY | {"TOY_FAULT": "1:input", "TOY_PAUSE": "0.5"}
@@ -209,10 +200,9 @@ def test_a_fault_in_one_team_stops_the_other_and_keeps_the_checkpoints():
     assert {path.parent.name for path in programs.checkpoints("run")} == {"000", "001"}
 
 
-@needs_mpi
 def test_local_ranks_stop_at_a_checkpoint_and_resume_on_fewer(monkeypatch):
     command = [*TOY, "-o", "run", "--ranks=2", "--strips=2", "--checkpoint-every=0.1"]
-    with started(*command, env=SLOW) as job:
+    with started(*command, env=SLOW | NO_MPI) as job:
         programs.wait_until(lambda: programs.checkpoints("run"), job)
         job.terminate()
         done = finish(job, 75)
@@ -237,7 +227,6 @@ def test_a_signal_to_one_rank_stops_every_team(monkeypatch):
     assert_resumes_as_unbroken(monkeypatch)
 
 
-@needs_mpi
 @pytest.mark.long
 def test_a_warning_during_start_up_is_kept_for_the_ranks():
     with started(*TOY, "-o", "run", "--ranks=2", env=WITH_TOY) as job:
@@ -246,7 +235,6 @@ def test_a_warning_during_start_up_is_kept_for_the_ranks():
         assert "stopped by SIGUSR1" in finish(job, 75).stderr
 
 
-@needs_mpi
 @pytest.mark.long
 def test_no_rank_outlives_the_process_that_started_it():
     stuck = WITH_TOY | {"TOY_PAUSE": "1000"}
