@@ -10,6 +10,7 @@ import xarray as xr
 
 from dpcmpi.engine.progress import reporting
 from dpcmpi.engine.stopping import STOP
+from dpcmpi.engine.timing import stage_seconds, timed, timing
 from dpcmpi.errors import InputError
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.observations.options import Selection
@@ -30,7 +31,7 @@ _TRIAL_BYTES = 8192  # more than an empty netCDF file takes
 @contextlib.contextmanager
 def holding(folder: RunFolder, ranks: Communicator, force: bool = True) -> Iterator[None]:
     """Check the folder and lock it, on the root, for the length of a job."""
-    with STOP.job(), reporting(ranks.is_root), contextlib.ExitStack() as stack:
+    with STOP.job(), timing(), reporting(ranks.is_root), contextlib.ExitStack() as stack:
         with ranks.together():
             if ranks.is_root:
                 folder.check_free(force=True)
@@ -66,6 +67,7 @@ def on_root(ranks: Communicator, action: Callable[[], Any]) -> Any:
     return ranks.broadcast(result)
 
 
+@timed("reading")
 def read_inputs(record: Record, folder: RunFolder, ranks: Communicator) -> Observations:
     """This rank's observations, selected as they were when the run began. Collective."""
     if not record.in_memory:
@@ -115,7 +117,10 @@ def carry_out(
         announce()
         summary = _common_summary(record, observations, ranks)
         job = Job(observations, record.options, folder, ranks, settle, record.notes)
-        result = record.model.module("fit").fit(job)
+        with timed("start_up"):
+            fit = record.model.module("fit").fit
+        with timed("fit"):
+            result = fit(job)
         on_root(ranks, lambda: _write_results(folder, result, summary | record.notes))
 
 
@@ -139,11 +144,15 @@ def _common_summary(record: Record, read: Observations, ranks: Communicator) -> 
 
 def _write_results(folder: RunFolder, result: Result, common: dict[str, Any]) -> None:
     summary = common | result.summary
-    write_atlas(folder / "atlas.nc", result.atlas)
-    if result.posterior is not None:
-        write_netcdf(folder / "posterior.nc", result.posterior)
-    folder.finish(summary)
+    with timed("writing"):
+        write_atlas(folder / "atlas.nc", result.atlas)
+        if result.posterior is not None:
+            write_netcdf(folder / "posterior.nc", result.posterior)
+    folder.finish(summary | {"seconds": stage_seconds()})
     for warning in summary["warnings"]:
         log.warning("%s", warning)
     log.info("Wrote %s", folder.path)
-    report_on(folder.path, result.atlas)
+    with timed("report"):
+        report_on(folder.path, result.atlas)
+    with contextlib.suppress(InputError):  # the run is complete without its last two times
+        folder.write_summary(folder.read_summary() | {"seconds": stage_seconds()})

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dpcmpi.engine.timing import timed
 from dpcmpi.errors import InputError
 from dpcmpi.models.registry import MODELS, Model
 from dpcmpi.observations.ledger import name_some
@@ -59,7 +60,8 @@ def fit_model(
     options = with_absolute_paths(model.options.parse(values, str(config or "")))
     with holding(folder, ranks, force or resume):
         items = on_root(ranks, lambda: _paths(source))
-        found = checksums(items, ranks) if items else _NOT_YET_SAVED
+        with timed("reading"):
+            found = checksums(items, ranks) if items else _NOT_YET_SAVED
         if changed := [path for path, digest in found if expected.get(path, digest) != digest]:
             log.warning("%s: changed since the run that %s records", name_some(changed), config)
         record = Record(model, options, options, found, attachments(options, ranks))
@@ -142,11 +144,12 @@ def _begun(folder: RunFolder) -> Record | None:
 
 
 def _start(record: Record, source: Source, folder: RunFolder, ranks: Communicator) -> None:
+    read = timed("reading")(read_share)
     if not record.in_memory:
         readers = ranks if record.model.distributed else Communicator()
-        carry_out(record, read_share(source, record.asked, readers), folder, ranks, fresh=True)
+        carry_out(record, read(source, record.asked, readers), folder, ranks, fresh=True)
         return
-    whole = read_share(source, record.asked, Communicator())
+    whole = read(source, record.asked, Communicator())
 
     def save() -> Record:
         whole.save(path := folder / SAVED_OBSERVATIONS)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.engine.chains import run_chains
+from dpcmpi.engine.timing import timed
 from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
@@ -67,7 +68,8 @@ def fit(job):
     centre = np.sort(rows[options.variable]).mean()
     teams = Teams.of(ranks, options.strips or 1, options.chains)
     sampler = Walk(centre, lambda step: _misbehave(ranks, step)) if teams.working else None
-    outcome = run_chains(sampler, job.options, job.folder, teams)
+    with timed("sampling"):
+        outcome = run_chains(sampler, job.options, job.folder, teams)
     if not ranks.is_root:
         return None
     grid = Grid.over(Region.of(*region), job.options.resolution)
@@ -120,6 +122,6 @@ def assert_same_run(one, other):
     assert_same_draws(one.path, other.path)
     assert one.atlas.identical(other.atlas)
     assert one.posterior.identical(other.posterior)
-    varying = {"ranks", "strips", "seconds_per_sweep", "sources", "checksums"}
+    varying = {"ranks", "strips", "seconds", "seconds_per_sweep", "sources", "checksums"}
     for key in {*one.summary, *other.summary} - varying:
         assert one.summary[key] == other.summary[key], key
