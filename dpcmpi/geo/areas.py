@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
-from dpcmpi.geo.masks import nearest, open_field
+from dpcmpi.geo.gridfiles import open_grid
+from dpcmpi.geo.masks import nearest
 from dpcmpi.geo.region import Region
 
 log = logging.getLogger(__name__)
@@ -162,9 +163,9 @@ def _inside(rings: list[NDArray[np.float64]], lon: NDArray, lat: NDArray) -> NDA
 
 def read_mask(choice: str) -> Areas:
     """From `FILE` or `FILE:VARIABLE`: one area of shares from 0 to 1, or areas numbered from 1."""
-    field = open_field(choice)
-    lat, lon = (field[dim].values.astype(float) for dim in field.dims)
-    values = np.nan_to_num(field.values.astype(float))
+    with open_grid(choice, "--mask", flat=True) as file:
+        lon, lat, field = file.lon, file.lat, file.variable
+        values = np.nan_to_num(file.read().astype(float))
     codes = np.unique(values[values != 0])
     numbered = (codes % 1 == 0).all() and codes.size and codes.max() > 1
     if not codes.size or codes.min() < 0 or (codes.max() > 1 and not numbered):

@@ -1,7 +1,5 @@
 """A user's gridded climatology, and its values at any places."""
 
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
@@ -9,80 +7,29 @@ from scipy.spatial import KDTree
 
 from dpcmpi.errors import InputError
 from dpcmpi.geo.distance import EARTH_RADIUS_KM, unit_vectors
+from dpcmpi.geo.gridfiles import calendar_order, is_time, open_grid
 from dpcmpi.geo.region import wrap_longitude
 
 FAR_KM = 500
 """A file does not cover rows that mostly lie farther than this from any of its values."""
-_NAMES = {"lat": ("lat", "latitude", "degrees_north"), "lon": ("lon", "longitude", "degrees_east")}
 
 
 def open_climatology(choice: str, variable: str, flag: str) -> xr.DataArray:
     """`FILE` or `FILE:VARIABLE`, as (month, lat, lon). A lone map serves for every month."""
-    path, name = (
-        (choice, "") if Path(choice).exists() or ":" not in choice else choice.rsplit(":", 1)
-    )
-    try:
-        with xr.open_dataset(Path(path).resolve(), engine="netcdf4", decode_times=False) as file:
-            return _by_month(
-                _choose(_with_axes(file, path), name, variable, path, flag), path
-            ).load()
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{flag} {path}: cannot be read as netCDF: {cause}") from None
-
-
-def _with_axes(file: xr.Dataset, path: str) -> xr.Dataset:
-    for axis, spellings in _NAMES.items():
-        found = [
-            each
-            for key, each in file.variables.items()
-            if each.ndim == 1 and {str(key).lower(), each.attrs.get("units")} & set(spellings)
-        ]
-        if not found or found[0].size < 2:
-            raise InputError(f"{path}: has no one-dimensional {spellings[1]} coordinate")
-        dim, values = found[0].dims[0], found[0].values.astype(np.float64)
-        file = file.drop_vars([dim, axis], errors="ignore")
-        file = (file if dim == axis else file.rename_dims({dim: axis})).assign_coords(
-            {axis: values}
-        )
-    return file
-
-
-def _choose(file: xr.Dataset, name: str, variable: str, path: str, flag: str) -> xr.DataArray:
-    maps = [str(key) for key, each in file.data_vars.items() if {"lat", "lon"} <= set(each.dims)]
-    for candidate in [name] if name else [variable, "climatology", *maps[: len(maps) == 1]]:
-        if candidate in maps:
-            return file[candidate].squeeze()
-    raise InputError(
-        f"{path}: say which map to use, as {flag} FILE:VARIABLE; it has "
-        f"{', '.join(maps) or 'none on latitude and longitude'}"
-    )
-
-
-def _by_month(maps: xr.DataArray, path: str) -> xr.DataArray:
-    others = {str(dim): size for dim, size in maps.sizes.items() if dim not in _NAMES}
-    if not others:
-        return maps.expand_dims(month=12).transpose(..., "lat", "lon")
-    dim = next(iter(others))
-    timed = "since" in maps[dim].attrs.get("units", "")
-    if list(others.values()) != [12] or not (timed or dim.lower().startswith(("mon", "t"))):
-        sizes = ", ".join(f"{size} of {dim}" for dim, size in others.items())
-        raise InputError(
-            f"{path}: '{maps.name}' has {sizes}; a climatology is one map, or twelve along month "
-            "or time, at a single level"
-        )
-    return maps.isel({dim: np.argsort(_months(maps[dim]))}).transpose(dim, "lat", "lon")
-
-
-def _months(axis: xr.DataArray) -> NDArray:
-    """From dates or month numbers; an axis with neither is taken to start in January."""
-    try:
-        labels = xr.decode_cf(axis.to_dataset(name="axis_"))[axis.name].dt.month.values
-    except (AttributeError, ValueError, OverflowError):
-        labels = axis.values
-    return labels if set(labels) == set(range(1, 13)) else np.arange(12)
+    with open_grid(choice, flag, (variable, "climatology")) as file:
+        axes = [file.variable[dim] for dim in file.others]
+        if not axes:
+            values = np.broadcast_to(file.read(), (12, file.lat.size, file.lon.size))
+        elif list(file.others.values()) == [12] and is_time(axes[0]):
+            values = file.read()[calendar_order(axes[0])]
+        else:
+            sizes = ", ".join(f"{size} of {dim}" for dim, size in file.others.items())
+            raise InputError(
+                f"{file.path}: '{file.name}' has {sizes}; a climatology is one map, or twelve "
+                "along month or time, at a single level"
+            )
+    places = {"lat": file.lat, "lon": file.lon}
+    return xr.DataArray(values, places, ("month", *places), file.name, file.variable.attrs)
 
 
 def _bracket(axis: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:

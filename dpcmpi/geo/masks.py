@@ -1,19 +1,14 @@
 """Which water to map: the built-in sea, or a user's own mask or bathymetry."""
 
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.geo.gridfiles import GridFile, open_grid
 from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask, surface_mask
 from dpcmpi.geo.region import Region, wrap_longitude
 
-_AXES = {
-    "longitude": ({"lon", "longitude", "x", "nav_lon"}, {"degrees_east", "degree_east"}),
-    "latitude": ({"lat", "latitude", "y", "nav_lat"}, {"degrees_north", "degree_north"}),
-}
 _AGREEMENT = 0.6
 """How well a file must agree with the known shoreline for that to settle its sign."""
 
@@ -26,15 +21,19 @@ def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
     """
     if choice in (None, "lakes"):
         return surface_mask(lakes=choice == "lakes")
-    shoreline = surface_mask().wet
     if choice == "none":
-        return SeaMask(np.ones_like(shoreline))
+        return SeaMask(np.ones_like(surface_mask().wet))
     assert choice is not None
-    field = open_field(choice)
+    with open_grid(choice, "--mask", flat=True) as file:
+        return _resampled(file, choice, region, depth)
+
+
+def _resampled(file: GridFile, choice: str, region: Region, depth: float) -> SeaMask:
+    shoreline = surface_mask().wet
     centres = ((np.arange(n) + 0.5) / PIXELS_PER_DEGREE for n in shoreline.shape)
     lat, lon = (centre - origin for centre, origin in zip(centres, (90, 180), strict=True))
-    rows, row_inside = nearest(field[field.dims[0]].values, lat, ring=False)
-    columns, column_inside = nearest(field[field.dims[1]].values, lon, ring=True)
+    rows, row_inside = nearest(file.lat, lat, ring=False)
+    columns, column_inside = nearest(file.lon, lon, ring=True)
     rows, columns, window = (
         rows[row_inside],
         columns[column_inside],
@@ -45,44 +44,12 @@ def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
         raise InputError(
             f"{choice}: does not overlap the region {' '.join(f'{e:g}' for e in region)}"
         )
-    values = np.array([field[row].values[columns] for row in rows], np.float32)
+    values = np.array([file.read(slice(row, row + 1))[0, columns] for row in rows], np.float32)
     wet = np.zeros_like(shoreline)
-    wet[window] = _wet(values, field, shoreline[window], depth, choice)
+    wet[window] = _wet(values, file.variable, shoreline[window], depth, choice)
     if not wet[window][wanted].any():
         raise InputError(f"{choice}: has no water at {depth:g} m in the region")
     return SeaMask(wet)
-
-
-def open_field(choice: str) -> xr.DataArray:
-    """The one variable on (latitude, longitude), not yet loaded."""
-    path, _, name = (choice, "", "") if Path(choice).exists() else choice.rpartition(":")
-    try:
-        dataset = xr.open_dataset(
-            Path(path or choice).resolve(), engine="netcdf4", decode_times=False
-        )
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"--mask {choice}: cannot be read as netCDF: {cause}") from None
-    dims = []
-    for axis in ("latitude", "longitude"):
-        names, units = _AXES[axis]
-        found = [
-            each
-            for key, each in dataset.variables.items()
-            if each.ndim == 1 and (str(key).lower() in names or each.attrs.get("units") in units)
-        ]
-        if not found or found[0].size < 2:
-            raise InputError(f"{choice}: has no one-dimensional {axis} coordinate")
-        dims.append(found[0].dims[0])
-        dataset = dataset.assign_coords({dims[-1]: found[0].values})
-    fields = {str(k): v for k, v in dataset.squeeze().data_vars.items() if set(v.dims) == set(dims)}
-    name = name if path else ""
-    if name not in fields and (name or len(fields) != 1):
-        raise InputError(
-            f"{choice}: say which map to use, as --mask FILE:VARIABLE; it has "
-            f"{', '.join(fields) or 'none on latitude and longitude alone'}"
-        )
-    return (fields[name] if name else fields.popitem()[1]).transpose(*dims)
 
 
 def nearest(axis: NDArray, wanted: NDArray, ring: bool) -> tuple[NDArray, NDArray]:

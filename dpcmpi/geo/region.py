@@ -44,9 +44,20 @@ class Region(NamedTuple):
 
     def widened(self) -> "Region":
         """With a margin of a quarter of the longer side, and of at least one degree."""
-        margin = max(self.east - self.west, self.north - self.south, 4) / 4
+        return self._grown(max(self.span, 4) / 4)
+
+    def with_margin(self) -> "Region":
+        """With a margin of an eighth of the longer side."""
+        return self._grown(self.span / 8)
+
+    def _grown(self, margin: float) -> "Region":
         south, north = max(self.south - margin, -90), min(self.north + margin, 90)
         return Region.of(self.west - margin, self.east + margin, south, north)
+
+    @property
+    def span(self) -> float:
+        """The longer side, in degrees."""
+        return max(self.east - self.west, self.north - self.south)
 
     @property
     def periodic(self) -> bool:

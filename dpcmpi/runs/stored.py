@@ -74,7 +74,8 @@ class StoredRun:
                 values = read_config(config)
                 inputs = values.get(PROVENANCE, {}).get("inputs", {})
                 found += [config.parent / name for name in inputs]
-                found += files_in(value for value in values.values() if isinstance(value, str))
+                lists = [each if isinstance(each, list) else [each] for each in values.values()]
+                found += files_in(text for each in lists for text in each if isinstance(text, str))
         return found
 
     def _output(self, out: str | PathLike[str], *endings: str, inputs: Iterable[Path] = ()) -> Path:

@@ -24,7 +24,11 @@ from dpcmpi.workflow.record import (
     SAVED_OBSERVATIONS,
     Record,
     differences,
+    file_texts,
+    named_files,
+    option_of,
     other_inputs,
+    with_texts,
 )
 from dpcmpi.workflow.resuming import for_new_job
 from dpcmpi.workflow.run import Run
@@ -46,6 +50,7 @@ def merge(
     paths = [Path(runs)] if isinstance(runs, str | PathLike) else [Path(run) for run in runs]
     tasks = on_root(ranks, lambda: _read_tasks(paths, folder))
     files = [Path(path) for each in tasks.values() if not each.in_memory for path, _ in each.inputs]
+    files += [path for each in tasks.values() for path in named_files(each.options).values()]
     on_root(ranks, lambda: folder.spare(files))
     with holding(folder, ranks, force):
         if len({levels.level_of(record.options) for record in tasks.values()}) > 1:
@@ -133,14 +138,22 @@ def _plan(tasks: Tasks) -> tuple[RunFolder, dict[int, RunFolder], Record]:
 
 def _mismatches(record: Record, other: Record) -> list[str]:
     files = {**record.attachments, **other.attachments}
-    free = {"first_chain", "chains", "max_draws", *JOB_OPTIONS, *files}
-    found = list(differences(record.options, other.options, but=free).values())
-    found += [
-        f"{flag(name)} is another file"
-        for name in files
-        if record.attachments.get(name) != other.attachments.get(name)
-    ]
-    return found
+    ours, theirs = file_texts(record.options), file_texts(other.options)
+    both = record.attachments.keys() & other.attachments.keys()
+    moved = {key: ours[key] for key in both if _variable_in(ours[key]) == _variable_in(theirs[key])}
+    free = {"first_chain", "chains", "max_draws", *JOB_OPTIONS}
+    found = differences(record.options, with_texts(other.options, moved), but=free)
+    found |= {
+        option_of(key): f"{flag(option_of(key))} is another file"
+        for key in files
+        if record.attachments.get(key) != other.attachments.get(key)
+    }
+    return list(found.values())
+
+
+def _variable_in(choice: str) -> str:
+    """Of `FILE` or `FILE:VARIABLE`."""
+    return Path(choice).name.partition(":")[2].rpartition(":")[2]
 
 
 def _other_data(tasks: Tasks, first: RunFolder, task: RunFolder) -> list[str]:

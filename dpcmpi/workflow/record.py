@@ -43,28 +43,57 @@ def checksums(paths: Sequence[Path], ranks: Communicator) -> list[tuple[str, str
     ]
 
 
-def named_files(options: Options) -> dict[str, Path]:
-    """The options that name a file, as `--mask FILE` and `--mask FILE:VARIABLE` do."""
+def file_texts(options: Options) -> dict[str, str]:
+    """The values that may name a file, by option. The items of a list are "name 1", "name 2"..."""
     found = {}
     for name, about in type(options).model_fields.items():
         extra: Any = about.json_schema_extra
-        if extra["metavar"] == "FILE" and isinstance(value := getattr(options, name), str):
-            for text in (value, value.rpartition(":")[0]):
-                if name not in found and os.path.isfile(text):  # noqa: PTH113  (never raises)
-                    found[name] = Path(text)
+        value = getattr(options, name) if extra["metavar"] == "FILE" else None
+        if isinstance(value, str):
+            found[name] = value
+        elif isinstance(value, list):
+            columns = getattr(options, "carried", ())
+            found |= {f"{name} {at}": v for at, v in enumerate(value, 1) if v not in columns}
+    return found
+
+
+def option_of(key: str) -> str:
+    """The option to which a key of `file_texts` belongs."""
+    return key.partition(" ")[0]
+
+
+def with_texts(options: Selection, texts: Mapping[str, str]) -> Selection:
+    """With other values for some keys of `file_texts`."""
+    changes: dict[str, Any] = {}
+    for key, text in texts.items():
+        name, _, at = key.partition(" ")
+        if at:
+            changes.setdefault(name, list(getattr(options, name)))[int(at) - 1] = text
+        else:
+            changes[name] = text
+    return options.replace(**changes) if changes else options
+
+
+def named_files(options: Options) -> dict[str, Path]:
+    """The files that options name, as `--mask FILE` and `--mask FILE:VARIABLE` do."""
+    found = {}
+    for key, value in file_texts(options).items():
+        for text in (value, value.rpartition(":")[0]):
+            if key not in found and os.path.isfile(text):  # noqa: PTH113  (never raises)
+                found[key] = Path(text)
     return found
 
 
 def with_absolute_paths(options: Selection) -> Selection:
     """So that a run can be resumed from any folder."""
-    relative = [name for name, path in named_files(options).items() if not path.is_absolute()]
-    changes = {name: f"{Path.cwd()}/{getattr(options, name)}" for name in relative}
-    return options.replace(**changes) if changes else options
+    texts = file_texts(options)
+    relative = [key for key, path in named_files(options).items() if not path.is_absolute()]
+    return with_texts(options, {key: f"{Path.cwd()}/{texts[key]}" for key in relative})
 
 
 def spelled(value: Any) -> str:
     """An option's value, for a message."""
-    if value is None:
+    if value is None or value == []:
         return "not set"
     return " ".join(map(spelled, value)) if isinstance(value, list | tuple) else str(value)
 
@@ -88,7 +117,7 @@ class Record:
     options: Selection
     inputs: Inputs
     attachments: Mapping[str, str]
-    """The checksums of the files that options name, by option."""
+    """The checksums of the files that options name, by the keys of `file_texts`."""
     notes: dict[str, Any] = field(default_factory=dict)
     """See `Job.notes`."""
 
@@ -165,9 +194,9 @@ class Record:
         self, inputs: Inputs, options: Selection, folder: RunFolder, ranks: Communicator
     ) -> None:
         """Refuse other data than the run began with, wherever they now lie. Collective."""
-        found = attachments(options, ranks)
+        found, texts = attachments(options, ranks), file_texts(options)
         changed = other_inputs(self.inputs, inputs) + [
-            f"{flag(name)} {getattr(options, name)}"
+            f"{flag(option_of(name))} {spelled(texts.get(name))}"
             for name in {**self.attachments, **found}
             if found.get(name) != self.attachments.get(name)
         ]

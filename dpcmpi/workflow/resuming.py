@@ -21,9 +21,12 @@ from dpcmpi.workflow.record import (
     LENGTH_OPTIONS,
     Record,
     differences,
+    file_texts,
     named_files,
+    option_of,
     warn_of_versions,
     with_absolute_paths,
+    with_texts,
 )
 from dpcmpi.workflow.reporting import report_on
 from dpcmpi.workflow.run import Run
@@ -68,9 +71,7 @@ def amended(
     """The record for this job. Values that would change the draws are refused by name."""
     record = for_new_job(record, ranks)
     given = with_absolute_paths(record.asked.replace(**values))
-    moved = {name for name in named_files(given) if name in record.attachments}
-    moved = {name for name in moved if _same_variable(name, record.options, given)}
-    free = JOB_OPTIONS | LENGTH_OPTIONS | moved
+    free = JOB_OPTIONS | LENGTH_OPTIONS | _moved(record, given)
     unlike_asked = differences(record.asked, given)
     unlike_settled = differences(record.options, given, but=free)
     if refused := [phrase for name, phrase in unlike_settled.items() if name in unlike_asked]:
@@ -83,10 +84,20 @@ def amended(
     return record.changed(**{name: getattr(given, name) for name in unlike_asked if name in free})
 
 
-def _same_variable(name: str, old: Selection, new: Selection) -> bool:
-    """Whether two `FILE:VARIABLE` values differ at most in where the file lies."""
-    before, after = getattr(old, name), getattr(new, name)
-    variable = after.rpartition(named_files(new)[name].name)[2]
+def _moved(record: Record, given: Selection) -> set[str]:
+    """The options that differ at most in where their files lie."""
+    before, after = file_texts(record.options), file_texts(given)
+    same = {
+        key: before[key]
+        for key, path in named_files(given).items()
+        if key in record.attachments and _same_variable(before[key], after[key], path)
+    }
+    return set(map(option_of, same)) - set(differences(record.options, with_texts(given, same)))
+
+
+def _same_variable(before: str, after: str, path: Path) -> bool:
+    """Whether two `FILE:VARIABLE` values differ at most in the file, which is now `path`."""
+    variable = after.rpartition(path.name)[2]
     return before.endswith(variable) if variable else ":" not in Path(before).name
 
 

@@ -14,6 +14,7 @@ class ToyOptions(MapOptions, Sampling, Selection):
 
     strips: int | None = option(None, "Ranks to a chain.", "Toy", "N")
     mask: str | None = option(None, "A file that is never read.", "Toy", "FILE")
+    covariate: list[str] = option([], "More such files, or other words.", "Toy", "FILE")
 
 
 class ToyModel(Model):
