@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special, stats
+from scipy import fft, special
 
 LEAST_DRAWS = 8
 _VALUES_AT_ONCE = 250_000
@@ -20,8 +20,22 @@ def _halves(draws: NDArray) -> NDArray:
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
 
 
+def _ranks(rows: NDArray) -> NDArray[np.float64]:
+    """From 1, with ties averaged, as from scipy.stats, which is slow to load."""
+    order, count = np.argsort(rows, axis=1), rows.shape[1]
+    ordered, places = np.take_along_axis(rows, order, axis=1), np.arange(count)
+    edge = np.ones((len(rows), count + 1), bool)
+    edge[:, 1:-1] = ordered[:, 1:] != ordered[:, :-1]
+    first = np.maximum.accumulate(np.where(edge[:, :-1], places, 0), axis=1)
+    last = np.minimum.accumulate(np.where(edge[:, 1:], places, count)[:, ::-1], axis=1)[:, ::-1]
+    ranks = np.empty(rows.shape)
+    np.put_along_axis(ranks, order, (first + last) / 2 + 1, axis=1)
+    ranks[np.isnan(rows).any(axis=1)] = np.nan
+    return ranks
+
+
 def _normal_scores(draws: NDArray) -> NDArray:
-    ranks = stats.rankdata(draws.reshape(len(draws), -1), axis=1)
+    ranks = _ranks(draws.reshape(len(draws), -1))
     return special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
+from scipy.stats import rankdata
 
 from dpcmpi.engine import mixing
 
@@ -41,3 +42,9 @@ def test_what_cannot_be_judged_is_nan():
         assert np.isnan(found).tolist() == [False, True, True, True]
     assert np.isnan(mixing.rhat_and_ess(values[:, :7])).all()
     assert mixing.rhat_and_ess(values[..., 0])[0].shape == ()
+
+
+def test_ranks_are_scipys():
+    rows = np.random.default_rng(0).integers(0, [[2], [9], [10**6], [1], [5]], (5, 30)).astype("f4")
+    rows[4, 7], rows[1, :2] = np.nan, np.inf
+    np.testing.assert_array_equal(mixing._ranks(rows), rankdata(rows, axis=1))
