@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,30 @@ from dpcmpi.observations.options import Selection
 from dpcmpi.observations.rows import Rows
 
 VERTICAL = ("depth", "pressure")
+BOUND, BED, BELOW_LIMIT = "bound", "bottom_depth", "below_limit"
 PIECE_ROWS = 250_000
 
 Mask = NDArray[np.bool_]
+
+
+def covariate_column(name: str) -> str:
+    return f"covariate:{name}"
+
+
+def bound_column(name: str, variables: tuple[str, ...]) -> str:
+    """The column that marks the bounds of a quantity."""
+    return BOUND if name == variables[0] else f"{BOUND}:{name}"
+
+
+def bound_columns(columns: Any) -> list[str]:
+    """Those of some rows, or of a frame, that mark bounds."""
+    named = [name for name in columns if name.partition(":")[0] == BOUND]
+    return [name for name in named if columns[name].dtype == np.int8]
+
+
+def marks_rule(column: str) -> str:
+    """What --below-limit adds to a flag rule."""
+    return f"upper bounds marked in '{column}'"
 
 
 class Request(NamedTuple):
@@ -37,6 +58,10 @@ class Request(NamedTuple):
     def required(self) -> tuple[str, ...]:
         """The measured quantities without which a row is dropped."""
         return tuple(name for name in self.measured if name not in self.selection.may_lack)
+
+    @property
+    def reads_bounds(self) -> bool:
+        return self.selection.bounds and BOUND not in self.selection.variables
 
     def good_flags(self, default: frozenset[str] | None) -> frozenset[str] | None:
         """The flags to accept, given a format's own rule. None accepts everything."""

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import Mask
+from dpcmpi.observations.batch import Mask, bound_columns
 from dpcmpi.observations.rows import (
     Rows,
     buckets,
@@ -90,7 +90,7 @@ def _made_by(rows: Rows, context: Context, *names: str) -> Mask:
 def _repeated(rows: Rows, station: NDArray[np.uint64], context: Context) -> Mask:
     formats, floats = context.formats[rows["source"]], _made_by(rows, context, FLOAT.lower())
     levels = [rows["pressure"]] if context.by_level and "pressure" in rows else []
-    values = [rows[name] for name in context.variables]
+    values = [rows[name] for name in (*context.variables, *bound_columns(rows))]
     exact = mix(
         station,
         formats,

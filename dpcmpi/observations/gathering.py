@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dpcmpi.observations import reasons, screening, vertical
-from dpcmpi.observations.batch import Batch, Labels, Request
+from dpcmpi.observations import column, reasons, screening, vertical
+from dpcmpi.observations.batch import BELOW_LIMIT, Batch, Labels, Request, covariate_column
 from dpcmpi.observations.formats.detect import open_pieces
 from dpcmpi.observations.ledger import Entry, Ledger
 from dpcmpi.observations.options import Selection
-from dpcmpi.observations.rows import Rows, Store, blank, length, retain, subset
+from dpcmpi.observations.rows import Rows, Store, blank, length, mix, retain, subset
 from dpcmpi.observations.sources import name_of, owners
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
@@ -41,7 +41,25 @@ def batches(
                     batch = parse()
                     if "profile" in batch.rows:
                         batch.rows["profile"] += source * _PROFILES_PER_SOURCE
+                    _note_absent(batch, selection)
                     yield source, piece, batch
+
+
+def _note_absent(batch: Batch, selection: Selection) -> None:
+    """Account for the columns that options name. A standard column can serve as a covariate."""
+    unmatched, lacks = dict(batch.unmatched), f"{batch.format} has no such column"
+    for name in selection.carried:
+        if (key := covariate_column(name)) in batch.rows:
+            continue
+        if name in batch.rows and batch.rows[name].dtype.kind == "f":
+            batch.rows[key] = batch.rows[name].astype(np.float32)
+            unmatched.pop(key, None)
+        else:
+            unmatched.setdefault(key, f"--covariate {name}: {lacks}")
+            batch.notes = [*batch.notes, f"no column '{name}', so its rows lack that covariate"]
+    if selection.below_limit and BELOW_LIMIT not in batch.columns:
+        unmatched.setdefault(BELOW_LIMIT, f"--below-limit {selection.below_limit}: {lacks}")
+    batch.unmatched = unmatched
 
 
 class Vocabulary:
@@ -113,6 +131,12 @@ class Gatherer:
         selection = self.request.selection
         if "depth" not in rows or vertical.level_name(selection) == vertical.ALL_LEVELS:
             return
+        if selection.depths:  # what loses here would lose among all rows
+            cast = mix(column.casts(rows), rows["profile"])
+            nearest = column.nearest(rows, selection.mapped_depths, cast)
+            self.ledger.dropped[reasons.THINNED] += int((~nearest).sum())
+            retain(rows, nearest)
+            return
         rows[vertical.EXCESS] = vertical.excess(rows, selection)
         known = ~np.isnan(rows[vertical.EXCESS])
         self.ledger.dropped[reasons.BAD_VALUE] += int((~known).sum())
@@ -132,7 +156,8 @@ class Gatherer:
     ) -> None:
         notes, has_levels = list(batch.notes), "depth" in batch.rows
         level = vertical.level_name(self.request.selection)
-        if not has_levels and level not in (vertical.SURFACE, vertical.ALL_LEVELS):
+        single = level not in (vertical.SURFACE, vertical.ALL_LEVELS)
+        if not has_levels and single and not self.request.selection.depths:
             notes.append(f"no depth or pressure, so the rows are taken to be at {level}")
         example = None
         if batch.unreadable is not None and batch.unreadable.any():

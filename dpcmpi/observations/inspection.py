@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.geo.region import Region
-from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import Batch
+from dpcmpi.observations import bounds, column, reasons
+from dpcmpi.observations.batch import BED, Batch, covariate_column
 from dpcmpi.observations.formats.cf import DIVAND
 from dpcmpi.observations.ledger import nothing_left
 from dpcmpi.observations.options import Selection
@@ -77,13 +77,29 @@ def inspect(source: Source, selection: Selection) -> Inspection:
     }
     if len(used):
         check_mostly_possible(used, len(used), selection)
-        return Inspection(facts | _extent(used), ledger.notes(), None)
+        warnings = ledger.notes() + bounds.doubts(used.dropped)
+        return Inspection(facts | _extent(used) | _details(used, selection), warnings, None)
     message = nothing_left(used.sources, used.dropped, ledger.notes())
     no_column = any(e.format in PLAIN_FORMATS and not e.has_values for e in ledger.entries)
     wrong = (reasons.REGION, reasons.PERIOD, reasons.UNREADABLE, reasons.BAD_VALUE)
     if no_column or not rows or any(reason in used.dropped for reason in wrong):
         return Inspection(facts, [], message)
     return Inspection(facts, [message], None)
+
+
+def _details(used: Observations, selection: Selection) -> dict[str, Any]:
+    """The casts of a water column, and how many rows have the bed's depth and each covariate."""
+    frame, details = used.frame, dict[str, Any]()
+    if selection.depths:
+        place = {name: frame[name].to_numpy() for name in ("lon", "lat", "time")}
+        details["n_casts"] = len(pd.unique(column.casts(place)))
+        details["depth_range"] = frame["depth"].agg(["min", "max"]).round(2).tolist()
+    if BED in frame:
+        details["n_with_bottom_depth"] = int(frame[BED].count())
+    if selection.carried:
+        counts = {name: int(frame[covariate_column(name)].count()) for name in selection.carried}
+        details["n_with_covariate"] = counts
+    return details
 
 
 def _extent(used: Observations) -> dict[str, Any]:

@@ -34,6 +34,8 @@ class Selection(Options):
     """Whether rows without a date are dropped."""
     all_levels: ClassVar[bool] = False
     """Whether every level is kept, with its pressure, when no vertical option is given."""
+    takes_depths: ClassVar[bool] = True
+    """Whether --depths can be honoured."""
 
     variable: str = option("temperature", "The quantity to map.", GROUP, "NAME")
     region: tuple[float, float, float, float] | None = option(
@@ -98,6 +100,9 @@ class Selection(Options):
     )
     below_limit: str | None = option(
         None, "A column that marks values which are only upper bounds.", SCREENING, "COLUMN"
+    )
+    bounds: bool = option(
+        True, "Read cells such as <0.3, and flags of detection limits, as bounds.", SCREENING
     )
     keep_duplicates: bool = option(False, "Keep repeats of one measurement.", SCREENING)
 
@@ -216,6 +221,10 @@ class Selection(Options):
             raise ValueError("give only one of --depth, --pressure and --isopycnal")
         if levels + self.bottom + bool(self.depths) > 1:
             raise ValueError("give only one of --bottom, --depths and a single level")
+        if self.depths and not self.takes_depths:
+            raise ValueError("--depths needs `dpcmpi fit`; this model takes one level, as --depth")
+        if self.below_limit and not self.bounds:
+            raise ValueError("give only one of --below-limit and --no-bounds")
         if self.period and self.period[0] > self.period[1]:
             raise ValueError("--period takes the first year, then the last")
         if self.valid_range and self.valid_range[0] >= self.valid_range[1]:

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations import duplicates, reasons, screening, vertical
-from dpcmpi.observations.batch import Batch
+from dpcmpi.observations import bounds, column, duplicates, reasons, screening, vertical
+from dpcmpi.observations.batch import BED, Batch, bound_column, bound_columns, covariate_column
 from dpcmpi.observations.gathering import DAYLESS, LABELS, Gatherer, batches, categorical
 from dpcmpi.observations.ledger import Ledger, in_order, log_counts, name_some, nothing_left
 from dpcmpi.observations.options import Selection
-from dpcmpi.observations.refine import refine
+from dpcmpi.observations.refine import refine, with_covariates
 from dpcmpi.observations.rows import Rows
 from dpcmpi.observations.sources import Source, downloaded, input_files, inputs, name_of
 from dpcmpi.observations.table import Observations
@@ -27,7 +27,7 @@ __all__ = ["Source", "input_files", "read", "read_points", "read_share"]
 
 log = logging.getLogger(__name__)
 
-_OPTIONAL = ("depth", "pressure", "profile", "error", *LABELS)
+_OPTIONAL = ("depth", "pressure", BED, "profile", "error", *LABELS)
 _MANY_IMPOSSIBLE = 10
 
 
@@ -37,15 +37,18 @@ def read(
     variables: Sequence[str] | None = None,
     all_levels: bool = False,
     needs_time: bool = True,
+    covariate: str | Sequence[str] = (),
     **selection: Any,
 ) -> Observations:
     """Read observations from files, folders, globs, http(s) addresses, a DataFrame or a Dataset.
 
     `variables` asks for several quantities at once, `all_levels` keeps whole profiles, and
-    `needs_time=False` keeps rows without a date. The other keywords are the selection options of
-    the command line, such as `region=(-100, 0, 14, 66)` or `depth=500`.
+    `needs_time=False` keeps rows without a date. `covariate` names further columns to keep for a
+    fit. The other keywords are the selection options of the command line, such as
+    `region=(-100, 0, 14, 66)` or `depth=500`.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables or ())
+    further = (covariate,) if isinstance(covariate, str) else tuple(covariate)
     whole_profiles, dated = all_levels, needs_time
 
     class Chosen(Selection):
@@ -55,6 +58,10 @@ def read(
         @property
         def variables(self) -> tuple[str, ...]:
             return names or (self.variable,)
+
+        @property
+        def carried(self) -> tuple[str, ...]:
+            return further
 
     return read_share(source, Chosen.parse(selection), Communicator())
 
@@ -132,24 +139,32 @@ def read_with_ledger(
     if vertical.EXCESS in rows:
         dropped += vertical.reduce(rows, selection, ranks)
         reason = reasons.TOO_DEEP if level == vertical.SURFACE else reasons.OFF_LEVEL
+        reason = reasons.OFF_BOTTOM if selection.bottom else reason
         stages.append((_sources_left(rows, ranks), reason))
+    if whole_column := bool(level and selection.depths):
+        column.align(rows, ranks)
     if not selection.keep_duplicates:
         instruments, by_level = names.get("instrument", []), level == vertical.ALL_LEVELS
+        by_level |= whole_column
         context = duplicates.Context(selection.variables, _formats(ledger), instruments, by_level)
         dropped += duplicates.remove(rows, context, ranks)
         stages.append((_sources_left(rows, ranks), reasons.DUPLICATE))
+    if whole_column:
+        dropped += column.thin(rows, selection.mapped_depths, ranks)
+        stages.append((_sources_left(rows, ranks), reasons.THINNED))
     ledger.find_lost(stages)
     ledger.dropped += sum(ranks.allgather(dropped), Counter[str]())
     marks = {
         reasons.MID_MONTH: (DAYLESS, 1),
         reasons.NEAR_LEVEL: (vertical.STEADY, vertical.NEARBY),
+        reasons.ALIGNED: (column.MOVED, 1),
     }
     assumed = {
-        rule: sum(ranks.allgather(int(np.sum(rows.pop(column, 0) == mark))))
-        for rule, (column, mark) in marks.items()
+        rule: sum(ranks.allgather(int(np.sum(rows.pop(name, 0) == mark))))
+        for rule, (name, mark) in marks.items()
     }
     labels = {name: categorical(rows.pop(name), names[name], ranks) for name in names}
-    labels = {name: column for name, column in labels.items() if len(column.categories)}
+    labels = {name: texts for name, texts in labels.items() if len(texts.categories)}
     observations = Observations(
         _frame(rows | labels, selection),
         selection.variables,
@@ -160,7 +175,7 @@ def read_with_ledger(
         ledger.flag_rules,
         level,
     )
-    return observations, ledger
+    return bounds.counted(observations, ranks), ledger
 
 
 def _sources_left(rows: Rows, ranks: Communicator) -> set[int]:
@@ -178,7 +193,10 @@ def _formats(ledger: Ledger) -> np.ndarray:
 
 
 def _frame(columns: dict[str, Any], selection: Selection) -> pd.DataFrame:
-    order = dict.fromkeys(("lon", "lat", "time", *selection.variables, *_OPTIONAL, "source", "row"))
+    variables = selection.variables
+    values = (*variables, *(bound_column(name, variables) for name in variables))
+    others = (*_OPTIONAL, *map(covariate_column, selection.carried))
+    order = dict.fromkeys(("lon", "lat", "time", *values, *others, "source", "row"))
     return pd.DataFrame({name: columns[name] for name in order if name in columns}, copy=False)
 
 
@@ -189,24 +207,35 @@ def read_points(source: Source, selection: Selection) -> tuple[pd.DataFrame, pd.
     or cannot be read is NaN, and a variable has a column only if the input has one.
     """
     if isinstance(source, Observations):
-        return source.frame, source.frame.reset_index(drop=True)
+        points = with_covariates(source, selection).reset_index(drop=True)
+        return source.frame, _with_depth(points, selection)
     originals, frames, notes = [], [], dict[str, None]()
-    items, seen = inputs(source), Counter[int]()
+    items, seen, unmatched = inputs(source), Counter[int](), dict[str, str]()
     for number, _, batch in batches(items, selection, Communicator(), points=True):
         frame = _points(batch, selection)
         originals.append(frame if batch.original is None else batch.original)
         frames.append(frame.assign(source=number, row=seen[number] + 1 + np.arange(len(batch))))
         seen[number] += len(batch)
+        unmatched = batch.unmatched | unmatched
         notes |= {f"{name_of(items[number])}: {note}": None for note in batch.notes}
     if not sum(seen.values()):
         raise InputError(nothing_left([name_of(item) for item in items], {}, []))
+    points = _with_depth(pd.concat(frames, ignore_index=True), selection)
+    for key in map(covariate_column, selection.carried):
+        if key not in points:
+            raise InputError(f"{name_some([name_of(item) for item in items])}: {unmatched[key]}")
     for note in notes:
         log.warning("%s", note)
-    points = pd.concat(frames, ignore_index=True)
+    for name in {name for frame in frames for name in bound_columns(frame)}:
+        points[name] = points[name].fillna(0).astype(np.int8)
     points = points.astype({name: "category" for name in LABELS if name in points})
     if isinstance(source, pd.DataFrame):
         return source, points
     return pd.concat(originals, ignore_index=True), points
+
+
+def _with_depth(points: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    return points.assign(depth=np.nan) if selection.depths and "depth" not in points else points
 
 
 def _points(batch: Batch, selection: Selection) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 TOTALS = "row of totals"
 UNREADABLE = "unreadable cell"
+NO_LIMIT = "bound without a number"
 MISSING = "missing value"
 INVALID = "outside the declared valid range"
 NO_LEVEL = "no depth or pressure"
@@ -17,21 +18,29 @@ PERIOD = "outside the period"
 BAD_LEVEL = "impossible depth"
 BAD_VALUE = "impossible value"
 INLAND = "far inland"
+NO_DEPTH = "no depth for the water column"
+OFF_DEPTHS = "far outside the mapped depths"
 OTHER_LEVEL = "other level of a profile"
 TOO_DEEP = "profile starts below the surface layer"
 NOT_REACHED = "profile does not span the level"
 GAP = "gap around the level too wide"
+BOUND_BETWEEN = "bound that cannot be interpolated"
+NO_BED = "cast has no bottom depth"
+OFF_BED = "cast ends too far above the sea bed"
 DUPLICATE = "duplicate"
 BOTTLE_COPY = "bottle copy of a CTD cast"
+THINNED = "another row of the cast is nearer the mapped depth"
+BOUND = "only a bound, which this model cannot use"
 
 ORDER = (
-    *(TOTALS, UNREADABLE, MISSING, INVALID, NO_LEVEL, DATA_MODE, PLACE_FLAG, VALUE_FLAG),
+    *(TOTALS, UNREADABLE, NO_LIMIT, MISSING, INVALID, NO_LEVEL, DATA_MODE, PLACE_FLAG, VALUE_FLAG),
     *(NO_POSITION, BAD_POSITION),
-    *(NO_DATE, BAD_DATE, REGION, PERIOD, BAD_LEVEL, BAD_VALUE, INLAND, OTHER_LEVEL, TOO_DEEP),
-    *(NOT_REACHED, GAP, DUPLICATE, BOTTLE_COPY),
+    *(NO_DATE, BAD_DATE, REGION, PERIOD, BAD_LEVEL, BAD_VALUE, INLAND, NO_DEPTH, OFF_DEPTHS),
+    *(OTHER_LEVEL, TOO_DEEP, NOT_REACHED, GAP, BOUND_BETWEEN, NO_BED, OFF_BED),
+    *(DUPLICATE, BOTTLE_COPY, THINNED, BOUND),
 )
 
-VALUELESS = (TOTALS, UNREADABLE, MISSING, INVALID)
+VALUELESS = (TOTALS, UNREADABLE, NO_LIMIT, MISSING, INVALID)
 
 REMEDIES = {
     MISSING: "--variable chooses another quantity",
@@ -57,9 +66,21 @@ REMEDIES = {
     NOT_REACHED: "--column profile=NAME says which rows form a profile, "
     "and --level-tolerance how far off a moored sensor may be",
     GAP: "--max-gap allows wider gaps",
+    NO_LIMIT: "write the limit in the cell, as in <0.3",
+    NO_DEPTH: "--column depth=NAME or --column pressure=NAME names the column",
+    OFF_DEPTHS: "--depths sets them",
+    NO_BED: "give `fit` a --bathymetry, or name the column with --column bottom_depth=NAME; "
+    "if every row is from the bed already, give --column depth=",
+    OFF_BED: "--bottom takes values within 10 m, or 10% of the water's depth, of the bed",
+    BOUND: "the layered model of `dpcmpi fit` uses bounds",
 }
 OFF_LEVEL = f"{NOT_REACHED}, or {GAP}"
 REMEDIES[OFF_LEVEL] = "see --max-gap, --level-tolerance and --column profile=NAME"
+OFF_BOTTOM = f"{NO_BED}, or {OFF_BED}"
+REMEDIES[OFF_BOTTOM] = REMEDIES[NO_BED]
 
 MID_MONTH = "no day: placed on the 15th"
 NEAR_LEVEL = "a moored sensor near the level: taken to be at it"
+AT_MOST = "only an upper limit: taken as a bound"
+AT_LEAST = "only a lower limit: taken as a bound"
+ALIGNED = "a position or a time of their own within a cast: given the cast's first"

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations import reasons, screening, vertical
+from dpcmpi.observations import bounds, column, reasons, screening, vertical
+from dpcmpi.observations.batch import bound_column, bound_columns, covariate_column, marks_rule
 from dpcmpi.observations.ledger import in_order, name_some
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.table import Observations
@@ -19,7 +20,13 @@ def refine(observations: Observations, selection: Selection) -> Observations:
 
     Where the selection leaves the variable or the level open, those of the observations stand.
     """
-    frame, variables = observations.frame, _variables(observations, selection)
+    variables, reducing = (
+        _variables(observations, selection),
+        _needs_reducing(observations, selection),
+    )
+    _require_marks(observations, selection)
+    frame = with_covariates(observations, selection)
+    frame = _with_bounds_of(frame, observations.variables, variables)
     dropped = Counter(observations.dropped)
     sieve = screening.Sieve(len(frame), dropped)
     required = [name for name in variables if name not in selection.may_lack]
@@ -27,18 +34,63 @@ def refine(observations: Observations, selection: Selection) -> Observations:
     rows = {name: frame[name].to_numpy() for name in ("lon", "lat", "time")}
     rows[selection.variables[0]] = frame[variables[0]].to_numpy()
     screening.apply_selection(rows, selection, sieve)
+    if reducing or selection.depths:
+        rows |= {
+            name: frame[name].to_numpy() for name in frame.filter(["depth", *bound_columns(frame)])
+        }
+        screening.apply_level(rows, selection, sieve)
+    wanted = [bound_column(name, variables) for name in variables]
+    frame = frame.drop(columns=[name for name in bound_columns(frame) if name not in wanted])
     frame, level = frame[sieve.kept].reset_index(drop=True), observations.level
-    if _needs_reducing(observations, selection):
-        frame, level = _reduced(frame, selection, dropped), vertical.level_name(selection)
+    assumed = Counter(observations.assumed)
+    if reducing and selection.depths:
+        frame = _thinned(frame, selection, dropped, assumed)
+    elif reducing:
+        frame = _reduced(frame, selection, dropped)
     units = {name: unit for name, unit in observations.units.items() if name in variables}
-    return dataclasses.replace(
+    refined = dataclasses.replace(
         observations,
         frame=frame,
         variables=variables,
         units=units,
         dropped=in_order(dropped),
-        level=level,
+        assumed=dict(+assumed),
+        level=vertical.level_name(selection) if reducing else level,
     )
+    refined = bounds.counted(refined, Communicator())
+    return refined if selection.bounds else bounds.without_bounds(refined, Communicator())[0]
+
+
+def with_covariates(observations: Observations, selection: Selection) -> pd.DataFrame:
+    """The frame, with a column for each covariate. A standard column can serve as one."""
+    frame = observations.frame
+    for name in selection.carried:
+        if covariate_column(name) in frame:
+            continue
+        if name not in frame or frame[name].dtype.kind != "f":
+            raise InputError(
+                f"{name_some(observations.sources)}: read without the column '{name}'; read again "
+                f"with covariate={list(selection.carried)}"
+            )
+        frame = frame.assign(**{covariate_column(name): frame[name].astype(np.float32)})
+    return frame
+
+
+def _with_bounds_of(
+    frame: pd.DataFrame, held: tuple[str, ...], variables: tuple[str, ...]
+) -> pd.DataFrame:
+    """The frame, with its columns of bounds named for another order of the variables."""
+    names = {bound_column(name, held): bound_column(name, variables) for name in held}
+    return frame.rename(columns={name: names.get(name, name) for name in bound_columns(frame)})
+
+
+def _require_marks(observations: Observations, selection: Selection) -> None:
+    name = selection.below_limit
+    if name and not any(marks_rule(name) in rule for rule in observations.flag_rules.values()):
+        raise InputError(
+            f"{name_some(observations.sources)}: read without the column '{name}'; read again "
+            f"with below_limit={name!r}"
+        )
 
 
 def _variables(observations: Observations, selection: Selection) -> tuple[str, ...]:
@@ -66,12 +118,32 @@ def _needs_reducing(observations: Observations, selection: Selection) -> bool:
         if selection.isopycnal is not None:
             _require(observations, ("temperature", "salinity"))
         return True
+    if held.startswith(vertical.COLUMN):
+        if wanted == vertical.ALL_LEVELS:
+            return False
+        raise InputError(
+            f"{name_some(observations.sources)}: thinned for {held}, which cannot give {wanted}; "
+            f"give depths='{held.removeprefix(vertical.COLUMN)}' here too, or read again with "
+            "all_levels=True"
+        )
     if wanted == vertical.SURFACE:
         return False
     raise InputError(
         f"{name_some(observations.sources)}: read at one level ({held}), which cannot give "
         f"{wanted}; read again with all_levels=True"
     )
+
+
+def _thinned(
+    frame: pd.DataFrame, selection: Selection, dropped: Counter[str], assumed: Counter[str]
+) -> pd.DataFrame:
+    names = ("lon", "lat", "time", "depth", "profile", "row")
+    rows = {name: frame[name].to_numpy(copy=True) for name in names}
+    rows["_index"] = np.arange(len(frame))
+    column.align(rows, Communicator())
+    dropped.update(column.thin(rows, selection.mapped_depths, Communicator()))
+    assumed[reasons.ALIGNED] += int(rows.pop(column.MOVED).sum())
+    return frame.iloc[rows.pop("_index")].reset_index(drop=True).assign(**rows)
 
 
 def _reduced(frame: pd.DataFrame, selection: Selection, dropped: Counter[str]) -> pd.DataFrame:

@@ -29,8 +29,9 @@ def retain(rows: Rows, which: NDArray) -> None:
 
 
 def blank(dtype: DTypeLike, count: int) -> NDArray:
-    """A column of unknowns: NaN, NaT or -1."""
-    unknown = {"f": np.nan, "M": np.datetime64("NaT")}.get(np.dtype(dtype).kind, -1)
+    """A column of unknowns: NaN, NaT or -1, but 0 for marks, which are of one byte."""
+    whole = 0 if np.dtype(dtype) == np.int8 else -1
+    unknown = {"f": np.nan, "M": np.datetime64("NaT")}.get(np.dtype(dtype).kind, whole)
     return np.full(count, unknown, dtype)
 
 

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from dpcmpi.geo.region import Region, wrap_longitude
-from dpcmpi.observations import reasons, vertical
-from dpcmpi.observations.batch import VERTICAL, Batch, Mask, Request
+from dpcmpi.observations import column, reasons, vertical
+from dpcmpi.observations.batch import VERTICAL, Batch, Mask, Request, bound_column
 from dpcmpi.observations.inland import far_inland
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.rows import Rows, length
@@ -36,6 +36,8 @@ def apply_own_flags(batch: Batch, request: Request, sieve: Sieve) -> None:
         sieve.drop(reasons.TOTALS, batch.rejected[reasons.TOTALS])
     if batch.unreadable is not None:
         sieve.drop(reasons.UNREADABLE, batch.unreadable)
+    if reasons.NO_LIMIT in batch.rejected:
+        sieve.drop(reasons.NO_LIMIT, batch.rejected[reasons.NO_LIMIT])
     for name in request.required:
         sieve.drop(reasons.MISSING, np.isnan(rows[name]))
     if reasons.INVALID in batch.rejected:
@@ -83,6 +85,19 @@ def screen(rows: Rows, request: Request, sieve: Sieve) -> None:
     inland = sieve.kept.copy()
     inland[sieve.kept] = far_inland(rows["lon"][inland], rows["lat"][inland], selection.max_inland)
     sieve.drop(reasons.INLAND, inland)
+    apply_level(rows, selection, sieve)
+
+
+def apply_level(rows: Rows, selection: Selection, sieve: Sieve) -> None:
+    """Drop the rows that cannot serve the water column, or give no density for an isopycnal."""
+    if selection.depths:
+        depth = rows.get("depth", np.full(length(rows), np.nan))
+        sieve.drop(reasons.NO_DEPTH, np.isnan(depth))
+        sieve.drop(reasons.OFF_DEPTHS, column.outside(depth, selection.mapped_depths))
+    if selection.isopycnal is not None and "depth" in rows:
+        for name in ("temperature", "salinity"):
+            if (marks := bound_column(name, selection.variables)) in rows:
+                sieve.drop(reasons.BOUND_BETWEEN, rows[marks] != 0)
 
 
 def standardise_position(rows: Rows) -> Mask:

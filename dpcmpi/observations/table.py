@@ -26,6 +26,10 @@ class Observations:
     standard deviation), and the categorical `instrument` and `platform`. A row that lacks one of
     these has NaN there, or -1 for `profile`.
 
+    `bottom_depth` is the sea bed's, in metres, and `covariate:NAME` a column that was asked for.
+    If some values are only bounds, `bound` is -1 where the truth is at most the value, 1 where it
+    is at least that, and 0 elsewhere. For a variable after the first it is `bound:NAME`.
+
     Under MPI `frame` may be one rank's share; the other fields always describe the whole.
     """
 

@@ -1,4 +1,4 @@
-"""One row for each profile: its surface value, or its value at a depth, pressure or density.
+"""One row for each profile: its value at the surface, the bed, a depth, a pressure or a density.
 
 The value depends on two levels only: the deepest that is above the target and the shallowest that
 is below it. So `thin` can discard the rest from any part of a profile, in any order, and `reduce`
@@ -12,14 +12,17 @@ import gsw
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import VERTICAL, Mask
+from dpcmpi.observations import bed, reasons
+from dpcmpi.observations.batch import BED, VERTICAL, Mask, bound_columns
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.rows import Rows, buckets, exchange, length, mix, retain, slices, subset
 from dpcmpi.parallel.communicator import Communicator
 
 SURFACE = "surface"
+BOTTOM = "the sea bed"
 ALL_LEVELS = "all levels"
+COLUMN = "depths "
+"""Begins the name of a water column, which its mapped depths end."""
 EXCESS = "_excess"
 """A working column: by how much a level is deeper or denser than the target."""
 STEADY = "_steady"
@@ -31,6 +34,10 @@ _ON_TARGET = 1e-3  # m or dbar: more than single precision loses
 
 def level_name(selection: Selection) -> str:
     """What a selection reduces profiles to."""
+    if selection.depths:
+        return COLUMN + selection.depths
+    if selection.bottom:
+        return BOTTOM
     if selection.depth is not None:
         return f"{selection.depth:g} m"
     if selection.pressure is not None:
@@ -67,8 +74,8 @@ def excess(rows: Rows, selection: Selection) -> NDArray[np.float64]:
         distance = rows["pressure"] - selection.pressure
     elif selection.depth is not None:
         distance = rows["depth"] - selection.depth
-    else:
-        return np.ones(length(rows))  # every level is below the surface
+    else:  # every level is above the bed and below the surface
+        return np.full(length(rows), -1.0 if selection.bottom else 1.0)
     return np.where(np.abs(distance) < _ON_TARGET, 0.0, distance)
 
 
@@ -87,14 +94,15 @@ def reduce(rows: Rows, selection: Selection, ranks: Communicator) -> Counter[str
 
     Rows without an excess come from inputs that have no vertical coordinate, and stay.
     """
-    exchange(rows, _profile_key(rows), ranks)
+    exchange(rows, profile_key(rows), ranks)
     dropped: Counter[str] = Counter()
     keep = np.isnan(rows[EXCESS])
-    for index in buckets(_profile_key(rows)):
+    for index in buckets(profile_key(rows)):
         index = index[~keep[index]]
         index = index[_thinned(rows, index, dropped)]
         part = subset(rows, index)
-        keep[index] = _reduce_whole_profiles(part, selection, dropped)
+        choose = _at_bed if selection.bottom else _reduce_whole_profiles
+        keep[index] = choose(part, selection, dropped)
         for name in [*_interpolated(rows), *rows.keys() & {STEADY}]:
             rows[name][index] = part[name]
     del rows[EXCESS]
@@ -108,7 +116,7 @@ def _thinned(rows: Rows, index: NDArray[np.intp], dropped: Counter[str]) -> Mask
     return nearest
 
 
-def _profile_key(rows: Rows) -> NDArray[np.uint16]:
+def profile_key(rows: Rows) -> NDArray[np.uint16]:
     key = np.empty(length(rows), np.uint16)
     for part in slices(len(key)):
         profile = rows["profile"][part]
@@ -133,6 +141,17 @@ def _nearby(rows: Rows, group: NDArray[np.intp], selection: Selection) -> Mask:
     return (rows[STEADY] == 1) & (distance == least[group]) & (distance <= tolerance)
 
 
+def _at_bed(rows: Rows, selection: Selection, dropped: Counter[str]) -> Mask:
+    """Which of the deepest levels are near the bed, or are left for a bathymetry to judge."""
+    bottom = rows.get(BED, np.full(length(rows), np.nan))
+    unknown, near = np.isnan(bottom), bed.near_bed(rows["depth"], bottom)
+    dropped[reasons.OFF_BED] += int((~near & ~unknown).sum())
+    if bed.has_grid(selection):
+        return near | unknown
+    dropped[reasons.NO_BED] += int(unknown.sum())
+    return near
+
+
 def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[str]) -> Mask:
     """Interpolate thinned profiles in place, and say which rows hold the results."""
     profiles, group = np.unique(rows["profile"], return_inverse=True)
@@ -152,7 +171,11 @@ def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[st
         50 + (depth[upper] + weight * gap) / 3 if selection.max_gap is None else selection.max_gap
     )
     narrow = np.abs(gap) <= limit + _ON_TARGET
-    upper, lower, weight = upper[narrow], lower[narrow], weight[narrow]
+    alike = np.ones(len(upper), bool)  # two bounds on one side give a bound
+    for name in bound_columns(rows):
+        alike &= rows[name][upper] == rows[name][lower]
+    unlike = group[upper[narrow & ~alike]]
+    upper, lower, weight = (each[narrow & alike] for each in (upper, lower, weight))
     for name in _interpolated(rows):
         rows[name][upper] += weight * (rows[name][lower] - rows[name][upper])
 
@@ -165,6 +188,8 @@ def _reduce_whole_profiles(rows: Rows, selection: Selection, dropped: Counter[st
         keep[nearby], done[group[nearby]], rows[STEADY][nearby] = True, True, NEARBY
     short, wide = int((~done & ~between).sum()), int((~done & between).sum())
     dropped[reasons.TOO_DEEP if level_name(selection) == SURFACE else reasons.NOT_REACHED] += short
-    dropped[reasons.GAP] += wide
+    bounded = int((~done[unlike]).sum())
+    dropped[reasons.BOUND_BETWEEN] += bounded
+    dropped[reasons.GAP] += wide - bounded
     dropped[reasons.OTHER_LEVEL] += int((~keep).sum()) - short - wide
     return keep

@@ -10,6 +10,16 @@ def migrate(values: dict[str, Any], provenance: Any) -> None:
     known = isinstance(provenance, dict)
     if known and (provenance.get("format_version"), provenance.get("model")) == (1, "dpc"):
         _name_the_lattice(values, provenance)
+    if known and provenance.get("format_version") == 1:
+        _read_no_bounds(provenance)
+
+
+def _read_no_bounds(provenance: dict[str, Any]) -> None:
+    """Format 1 knew no bounds, so its inputs are read again as if --no-bounds had been asked."""
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        kept = json.loads(provenance["record"])
+        kept["asked"]["bounds"] = False
+        provenance["record"] = json.dumps(kept)
 
 
 def _name_the_lattice(values: dict[str, Any], provenance: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dpcmpi.geo.region import Region
-from dpcmpi.observations.batch import Mask
+from dpcmpi.observations.batch import Mask, covariate_column
 from dpcmpi.observations.ledger import in_order
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.screening import Sieve
@@ -23,6 +23,15 @@ def account(points: pd.DataFrame, blank: Mask, options: Selection, forecasts: bo
     if options.all_levels:
         levels = points.get("pressure", pd.Series(np.nan, points.index))
         sieve.drop("without a depth or a pressure", levels.isna().to_numpy())
+    if depths := options.mapped_depths:
+        depth = points["depth"].to_numpy()
+        sieve.drop("without a depth or a pressure", np.isnan(depth))
+        reason = f"outside the mapped depths, {depths[0]:g} to {depths[-1]:g} m"
+        sieve.drop(reason, (np.maximum(depth, 0) < depths[0]) | (depth > depths[-1]))
+    for name in options.carried:
+        sieve.drop(
+            f"without the covariate {name}", points[covariate_column(name)].isna().to_numpy()
+        )
     if options.region:
         box = " ".join(f"{edge:g}" for edge in options.region)
         sieve.drop(f"outside the region, {box}", ~Region.of(*options.region).contains(lon, lat))

@@ -13,6 +13,7 @@ from dpcmpi.engine.stopping import STOP
 from dpcmpi.engine.timing import stage_seconds, timed, timing
 from dpcmpi.errors import InputError
 from dpcmpi.models.contract import Job, Result
+from dpcmpi.observations import bounds
 from dpcmpi.observations.options import Selection
 from dpcmpi.observations.read import read_share
 from dpcmpi.observations.table import Observations
@@ -106,6 +107,10 @@ def carry_out(
                 dataclasses.replace(record, options=options).write(folder)
                 folder.forget_replaced()
 
+    warnings = bounds.doubts(observations.dropped)
+    if not record.model.distributed:  # the main model decides once it knows its preset
+        observations, biased = bounds.without_bounds(observations, Communicator())
+        warnings += biased
     with contextlib.ExitStack() as stack:
         with ranks.together():
             if ranks.is_root:
@@ -121,7 +126,8 @@ def carry_out(
             fit = record.model.module("fit").fit
         with timed("fit"):
             result = fit(job)
-        on_root(ranks, lambda: _write_results(folder, result, summary | record.notes))
+        summary["assumed"] = job.observations.assumed
+        on_root(ranks, lambda: _write_results(folder, result, summary | record.notes, warnings))
 
 
 def _common_summary(record: Record, read: Observations, ranks: Communicator) -> dict[str, Any]:
@@ -142,8 +148,11 @@ def _common_summary(record: Record, read: Observations, ranks: Communicator) -> 
     }
 
 
-def _write_results(folder: RunFolder, result: Result, common: dict[str, Any]) -> None:
+def _write_results(
+    folder: RunFolder, result: Result, common: dict[str, Any], warnings: list[str]
+) -> None:
     summary = common | result.summary
+    summary["warnings"] = [*summary["warnings"], *warnings]
     with timed("writing"):
         write_atlas(folder / "atlas.nc", result.atlas)
         if result.posterior is not None:

@@ -27,6 +27,7 @@ class FitKeywords(TypedDict, total=False):
     valid_range: tuple[float, float] | None
     max_inland: float
     below_limit: str | None
+    bounds: bool
     keep_duplicates: bool
     column: dict[str, str]
     date_order: Literal["dmy", "mdy", "ymd"] | None

@@ -13,6 +13,7 @@ class Whole(Selection):
 
 
 SELECTIONS = [Selection(), Selection(depth=12), Whole(), Selection(region=(-50, -48, 0, 90))]
+SELECTIONS += [Selection(depths="0,20,50"), Selection(bottom=True)]
 
 
 def write_archive(folder):
@@ -20,6 +21,7 @@ def write_archive(folder):
     casts = writers.random_casts(0, 40)
     big = writers.levels_of(casts, good_only=True).sample(frac=1, random_state=0)
     big = big.assign(platform="ship " + (big.profile % 7).astype(str))
+    big["bottom_depth"] = big.groupby("profile").depth.transform("max") + big.profile % 3 * 9
     pd.concat([big, big[:30]]).to_csv(folder / "big.csv.gz", index=False)
     writers.odv(folder / "odv.txt", casts[:9] + writers.random_casts(1, 5))
     writers.wod_csv(folder / "wod.csv", writers.random_casts(2, 3))

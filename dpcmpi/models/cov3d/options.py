@@ -22,6 +22,7 @@ class Cov3dOptions(Selection, MapOptions):
     """
 
     needs_time: ClassVar[bool] = False
+    takes_depths: ClassVar[bool] = False
     all_levels: ClassVar[bool] = True
 
     pair: tuple[str, str] = option(

@@ -1,7 +1,7 @@
 """Options of the joint temperature and salinity model, and the paper's three layers."""
 
 import math
-from typing import Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
@@ -43,6 +43,8 @@ class JointOptions(Selection, Sampling, MapOptions):
 
     Example: dpcmpi joint-ts argo.csv -o run
     """
+
+    takes_depths: ClassVar[bool] = False
 
     layer: Literal["surface", "mid", "deep"] | None = option(
         None,

@@ -1,7 +1,7 @@
 """Options of the Markov random field."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
@@ -22,6 +22,8 @@ class MrfOptions(Selection, Sampling, MapOptions):
 
     Example: dpcmpi mrf casts.nc --pressure 1000 --transect 24.5 --contrast 1957 1981 -o run
     """
+
+    takes_depths: ClassVar[bool] = False
 
     bins: tuple[int, int, int] | None = option(
         None, "Numbers of bins. Default: from the data's extent.", MODEL, "LAT LON TIME"

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations.batch import Request
+from dpcmpi.observations.batch import VERTICAL, Request
 from dpcmpi.observations.formats.delimited import Delimited, Text
 from dpcmpi.observations.formats.header import Header
 from dpcmpi.observations.formats.splitting import split_line
@@ -16,7 +16,13 @@ from dpcmpi.observations.formats.streams import Block, decode
 from dpcmpi.observations.tabular import cells as cell
 from dpcmpi.observations.tabular import timing
 from dpcmpi.observations.tabular.fields import Cells, Table
-from dpcmpi.observations.tabular.names import find_roles, key_of, quantity_of, split_header
+from dpcmpi.observations.tabular.names import (
+    bed_columns,
+    find_roles,
+    key_of,
+    quantity_of,
+    split_header,
+)
 from dpcmpi.observations.tabular.vocabulary import meaning_of_code
 
 _GOOD = {
@@ -53,6 +59,14 @@ class Odv(Delimited):
         self.markers = [metadata[role] for role in _STATION_ROLES if role in metadata]
         self.carried = {metadata[role] for role in _CARRIED_ROLES if role in metadata}
         self._attach_flags()
+        fields = self.header.fields
+        first = min((roles[role] for role in VERTICAL if role in roles), default=0)
+        self.per_station = self.carried | {
+            at for at, field in enumerate(fields) if ":METAVAR" in field.name.upper()
+        }
+        """The columns whose empty cells repeat the station's first row."""
+        self.per_station |= {at for at in bed_columns(fields, roles, request) if at < first}
+        self.per_station -= set(roles.values()) - self.carried
 
     def describe(self) -> Table:
         fills = []
@@ -161,5 +175,6 @@ class Odv(Delimited):
         opens = np.logical_or.reduce(filled)
         station = pa.array(np.maximum.accumulate(np.where(opens, np.arange(len(opens)), 0))[1:])
         return {
-            at: cells[at].take(station) if at in self.carried else cells[at][1:] for at in columns
+            at: cells[at].take(station) if at in self.per_station else cells[at][1:]
+            for at in columns
         }

@@ -2,7 +2,7 @@
 
 import re
 
-from dpcmpi.observations.batch import Request
+from dpcmpi.observations.batch import BED, Request
 from dpcmpi.observations.formats.delimited import Marked, Text
 from dpcmpi.observations.formats.header import Header, find_header
 from dpcmpi.observations.tabular.fields import Field, Table
@@ -45,5 +45,6 @@ class Whp(Marked):
         fields = [*self.header.fields, *map(Field, self.constants)]
         for field in fields:
             field.hidden = split_header(field.name)[0] == "depth"
+            field.meaning = BED if field.hidden else field.meaning
         instrument = "CTD" if self.is_ctd else "OSD"
         return Table("WHP-exchange", fields, self.samples, instrument=instrument)

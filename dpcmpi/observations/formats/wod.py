@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import Batch, Labels, Request, describe_flags
+from dpcmpi.observations import bed, reasons
+from dpcmpi.observations.batch import BED, Batch, Labels, Request, describe_flags
 from dpcmpi.observations.tabular import dates, units
 from dpcmpi.observations.tabular.names import key_of, quantity_of
 
@@ -28,6 +28,7 @@ class Casts(NamedTuple):
     levels: NDArray[np.int64]
     instrument: list[str]
     platform: list[str]
+    bottom_depth: NDArray[np.float64]
 
 
 class Levels(NamedTuple):
@@ -64,6 +65,8 @@ def to_batch(
     seconds += 3600 * np.where((hour >= 0) & (hour < 48), hour, 0)
     per_cast = {"lon": casts.lon, "lat": casts.lat, "time": dates.to_times(seconds)}
     per_cast["profile"] = np.abs(casts.number)
+    if BED not in request.selection.variables and request.selection.column.get(BED) != "":
+        bed.add(per_cast, casts.bottom_depth)
     rows = {key: np.repeat(values, casts.levels) for key, values in per_cast.items()}
     rows |= {"depth": levels.depth, **dict(zip(request.measured, levels.values, strict=True))}
     accepted = request.good_flags(good)

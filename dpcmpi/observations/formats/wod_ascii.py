@@ -109,6 +109,7 @@ def _parse(data: bytes, spans: np.ndarray, request: Request) -> Batch:
         counts,
         [wod.PROBES.get(code, "") for code in casts[:, parser.PROBE].tolist()],
         [_platform(*ship) for ship in ships],
+        casts[:, parser.BOTTOM],
     )
     batch = wod.to_batch("WOD ASCII", described, wod.Levels(*levels), request)
     batch.notes = wod.unknown_variables(request)

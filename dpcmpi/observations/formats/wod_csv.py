@@ -103,6 +103,7 @@ def _parse(texts: list[str], request: Request, last: bool = False) -> Batch:
         np.array([len(cast.levels) for cast in casts], np.int64),
         [wod.PROBES.get(code, "") for code in column("probe_type").tolist()],
         list(map(wod.platform_name, column("platform"), cruises)),
+        column("bottom depth"),
     )
     rows = np.array([level for cast in casts for level in cast.levels], np.float64)
     table = rows.reshape(-1, 2 + len(request.measured)).T

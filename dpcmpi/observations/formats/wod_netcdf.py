@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations import batch
-from dpcmpi.observations.batch import Batch, Pieces, Request
+from dpcmpi.observations.batch import Batch, Pieces, Request, covariate_column
 from dpcmpi.observations.formats import wod
 from dpcmpi.observations.formats.flatten import row_ends
 from dpcmpi.observations.formats.netcdf import MAX_CELLS, Dataset, Variable
 from dpcmpi.observations.tabular import dates, units
 from dpcmpi.observations.tabular.cells import labels
+from dpcmpi.observations.tabular.fields import Field
+from dpcmpi.observations.tabular.names import absence, key_of
 from dpcmpi.observations.tabular.schemes import good_meanings
 
 _FILL = -1e10  # older files do not declare it
@@ -45,7 +47,19 @@ class Ragged:
             for variable, name in zip(request.measured, self.names, strict=True)
             if not name
         ]
-        self.edges = {name: self._edges(name) for name in ("z", *self.names) if name}
+        along = self.variables["lon"].dims
+        self.of_casts = {
+            key_of(name): name
+            for name, variable in self.variables.items()
+            if variable.dims == along and np.dtype(variable.data.dtype).kind in "fiu"
+        }
+        self.carried = {
+            name: known.get(wod.wod_name(name, request)) or self.of_casts.get(key_of(name), "")
+            for name in request.selection.carried
+        }
+        wanted = ("z", *self.names, *self.carried.values())
+        self.edges = {name: self._edges(name) for name in wanted if name in ragged}
+        self.offered = [Field(name) for name in (*ragged, *self.of_casts.values())]
         self.sizes = np.diff(self.edges["z"])
 
     def _edges(self, name: str) -> NDArray[np.int64]:
@@ -63,12 +77,10 @@ class Ragged:
         values = np.full((len(self.names), len(depth)), np.nan)
         for row, name in zip(values, self.names, strict=True):
             if name:
-                own = np.diff(self.edges[name][casts.start : casts.stop + 1])
-                if len(own) != len(sizes) or ((own != 0) & (own != sizes)).any():
-                    raise InputError(f"{self.request.name}: {name} does not match the depths")
-                present = np.repeat(own > 0, sizes)
+                present = self._present(name, casts)
                 row[present], bits = self._levels(name, casts)
                 flags[present] |= bits
+        bed = self.of_casts.get("bottom_depth")
         described = wod.Casts(
             np.nan_to_num(self.variables["wod_unique_cast"].numbers(casts)).astype(np.int64),
             self._numbers("lon", casts),
@@ -77,6 +89,7 @@ class Ragged:
             sizes,
             [_instrument(text) for text in self._texts("dataset", casts)],
             self._platforms(casts),
+            self._numbers(bed, casts) if bed else np.full(len(sizes), np.nan),
         )
         parsed = wod.to_batch(
             "WOD netCDF", described, wod.Levels(depth, values, flags), self.request
@@ -85,7 +98,30 @@ class Ragged:
         for variable, name in zip(self.request.measured, self.names, strict=True):
             if name and (unit := units.tidy(self.variables[name].text("units"))):
                 parsed.units.setdefault(variable, unit)
+        for given, name in self.carried.items():
+            if name:
+                parsed.rows[covariate_column(given)] = self._covariate(name, casts)
+            else:
+                message = absence(self.offered, given, "--covariate")
+                parsed.unmatched[covariate_column(given)] = message
         return parsed
+
+    def _present(self, name: str, casts: slice) -> NDArray[np.bool_]:
+        """The levels of the casts that have a variable."""
+        own, sizes = np.diff(self.edges[name][casts.start : casts.stop + 1]), self.sizes[casts]
+        if len(own) != len(sizes) or ((own != 0) & (own != sizes)).any():
+            raise InputError(f"{self.request.name}: {name} does not match the depths")
+        return np.repeat(own > 0, sizes)
+
+    def _covariate(self, name: str, casts: slice) -> NDArray[np.float32]:
+        """A value of each cast or of each level. A flagged one is NaN."""
+        if name not in self.edges:
+            return np.repeat(self._numbers(name, casts), self.sizes[casts]).astype(np.float32)
+        present, (own, bits) = self._present(name, casts), self._levels(name, casts)
+        values = np.full(len(present), np.nan, np.float32)
+        good = (bits <= 1) | (self.request.selection.good_flags == "all")
+        values[present] = np.where(good, own, np.nan)
+        return values
 
     def _numbers(self, name: str, where: slice) -> NDArray[np.float64]:
         values = self.variables[name].numbers(where)

@@ -14,10 +14,10 @@ Bytes = NDArray[np.uint8]
 
 # The columns of the table of casts.
 NUMBER, CRUISE, YEAR, MONTH, DAY, HOUR, LAT, LON, LEVELS, STANDARD = range(10)
-COUNTRY, PLATFORM, PROBE, COLUMNS = range(10, 14)
+COUNTRY, PLATFORM, PROBE, BOTTOM, COLUMNS = range(10, 15)
 
 _SPACE, _PLUS, _MINUS, _ZERO, _IQUOD = b" +-0Q"
-_PLATFORM_CODE, _PROBE_CODE = 3, 29
+_PLATFORM_CODE, _BOTTOM_CODE, _PROBE_CODE = 3, 10, 29
 _POWERS = 10.0 ** np.arange(10)
 
 
@@ -104,7 +104,7 @@ def _header(data: Bytes, at: int, end: int, cast: NDArray[np.float64]) -> int:
 
 @jit
 def _coded(data: Bytes, at: int, end: int, iquod: bool, cast: NDArray[np.float64]) -> int:
-    """Read a list of codes and values, keeping the platform and the probe if `cast` has room."""
+    """Read a list of codes and values, keeping the platform, bed and probe if `cast` has room."""
     count, at = _integer(data, at, end)
     for _ in range(min(count, end - at)):
         code, at = _integer(data, at, end)
@@ -112,6 +112,8 @@ def _coded(data: Bytes, at: int, end: int, iquod: bool, cast: NDArray[np.float64
         at += iquod
         if len(cast) and at <= end and code in (_PLATFORM_CODE, _PROBE_CODE):
             cast[PLATFORM if code == _PLATFORM_CODE else PROBE] = value
+        elif len(cast) and at <= end and code == _BOTTOM_CODE:
+            cast[BOTTOM] = value
     return at
 
 

@@ -20,6 +20,7 @@ ASK = (
     "name the vertical coordinate with --column depth=NAME or --column pressure=NAME, "
     "or give --column depth= if the rows are all at one level"
 )
+LIKE_BED = "stays the same while the pressure changes, as the sea bed's would"
 
 _AIR = (850, 1100)  # hPa
 _FEW = 4
@@ -63,7 +64,7 @@ class Axis:
         moved = (np.diff(self.station[both]) == 0) & (np.abs(np.diff(pressure)) > 0.5)
         level_in_casts = moved.any() and (np.diff(depth)[moved] == 0).mean() > 0.8
         if level_in_casts or (not np.ptp(depth) and np.ptp(np.percentile(pressure, [25, 75])) > 5):
-            return "depth", "stays the same while the pressure changes, as the sea bed's would"
+            return "depth", LIKE_BED
         if apart and len(depth) >= _FEW and np.ptp(depth):
             with np.errstate(all="ignore"):
                 if not np.ptp(pressure) or np.corrcoef(depth, pressure)[0, 1] > 0.999:

@@ -189,6 +189,14 @@ def decimal_marks(cells: pa.Array, small: bool) -> tuple[set[str], dict[str, str
     return proven, doubtful
 
 
+def settled_mark(proven: set[str], doubtful: dict[str, str], in_file: set[str]) -> str | None:
+    """A column's decimal mark, from its own evidence or else the file's. None if in doubt."""
+    known = proven or in_file or ({".", ","} if "," in doubtful else {"."})
+    if len(known) == 1:
+        return next(iter(known))
+    return None if doubtful else "" if proven else "."
+
+
 def labels(cells: pa.Array) -> Labels:
     """Cells as tidy text. A whole number is the same label however it is stored."""
     encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()

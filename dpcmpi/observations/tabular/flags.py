@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpcmpi.observations.batch import VERTICAL, Mask, Request, describe_flags
+from dpcmpi.observations.batch import BED, VERTICAL, Mask, Request, describe_flags
 from dpcmpi.observations.tabular import names, schemes
 from dpcmpi.observations.tabular.cells import labels
 from dpcmpi.observations.tabular.fields import Cells, Field
@@ -75,6 +75,8 @@ class Flags:
         argo_marks = self.keys.keys() & {"data_mode", "platform_number", "cycle_number"}
         self.argo = bool(argo_names and argo_marks)
         self.notes: list[str] = []
+        self.limits: dict[int, list[tuple[int, Mapping[str, int]]]] = {}
+        """For a column of values: its flag columns that can mark bounds, and how they do."""
         self._rules: dict[str, None] = {}
         self._owned = self._find_owners()
         self._met: set[int] = set()
@@ -203,6 +205,11 @@ class Flags:
             if good and field.scheme == "SeaDataNet":  # stored as 49 for the character 1
                 good |= {chr(int(flag)) for flag in good if re.fullmatch("[4-8][0-9]", flag)}
             self._rules[describe_flags(field.scheme or f"'{field.name}'", good)] = None
+            sides = schemes.limit_flags(field)
+            if sides and role in self.request.measured and self.request.reads_bounds:
+                self.limits.setdefault(column, []).append((at, sides))
+                if good is not None and selection.good_flags is None:
+                    good |= frozenset(sides)
             if good is not None:
                 checks.append(Check(at, good))
             elif selection.good_flags is None and not self.request.points:
@@ -211,6 +218,17 @@ class Flags:
                     "known; give the ones to accept, as in --good-flags 0 or --good-flags 1,2"
                 )
         return checks
+
+    def known(self, column: int, role: str) -> list[Check]:
+        """The checks of a column that is not the variable: its own flags, by their own scheme."""
+        if self.request.selection.good_flags == "all":
+            return []
+        goods = {at: self._with_scheme(at, role).good for at in self._owned.get(column, ())}
+        return [
+            Check(at, good | {"", "0"} if role == BED else good)
+            for at, good in goods.items()
+            if good
+        ]
 
     def unused(self) -> list[str]:
         """A warning of flag-like columns that may concern what is read, and were not applied."""

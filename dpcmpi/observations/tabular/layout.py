@@ -4,16 +4,28 @@ import functools
 import re
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import VERTICAL, Batch, Labels, Mask, Request
+from dpcmpi.observations.batch import (
+    BELOW_LIMIT,
+    VERTICAL,
+    Batch,
+    Labels,
+    Mask,
+    Request,
+    bound_column,
+    marks_rule,
+)
 from dpcmpi.observations.tabular import cells as cell
 from dpcmpi.observations.tabular import fills, names, profiles, schemes, series, units
-from dpcmpi.observations.tabular.axis import SAMPLE_ROWS, Axis
+from dpcmpi.observations.tabular.axis import LIKE_BED, SAMPLE_ROWS, Axis
+from dpcmpi.observations.tabular.extras import Extras
 from dpcmpi.observations.tabular.fields import Cells, Table
 from dpcmpi.observations.tabular.flags import Flags, Measure, failing
+from dpcmpi.observations.tabular.limits import Limits, Sides, unsigned
 from dpcmpi.observations.tabular.timing import Timing
 from dpcmpi.observations.vertical import STEADY
 
@@ -32,12 +44,17 @@ class Layout:
         for role in ("lon", "lat"):
             if role not in self.roles:
                 raise InputError(f"{request.name}: {self._absence(role)}")
-        self.unmatched = names.unmatched_columns(table.fields, request)
+        self.limits = Limits(table, self.roles, request)
+        self.unmatched = names.unmatched_columns(table.fields, request) | self.limits.unmatched
         self.timing = Timing(table, self.roles, request)
         self.series: str | None = None
+        self.sounding: int | None = None
+        self.columns: list[int] = []
         self._settle_columns()
         if not table.format.startswith(("Argo", "EN4")):
             self._settle_axis()
+        self.extras = Extras(table, self.roles, request, self.flags, self.sounding)
+        self.columns = sorted({*self.columns, *self.extras.columns})
         self._note_absences()
 
     def _settle_columns(self) -> None:
@@ -56,7 +73,8 @@ class Layout:
         self.conversions = {role: self._conversion(role) for role in numeric}
         columns = [at for measure in self.measures.values() for at in measure.columns]
         columns += [check.column for check in self.place_checks]
-        self.columns = sorted({*columns, *self.roles.values()})
+        columns += [at for marks in self.flags.limits.values() for at, _ in marks]
+        self.columns = sorted({*columns, *self.roles.values(), *self.limits.columns})
 
     def _settle_axis(self) -> None:
         """Let the first rows show which column is the level, and whether they form a series."""
@@ -67,6 +85,7 @@ class Layout:
         found = Axis(self.table, self.roles, self.request, first).impostor()
         if found and found[0] not in self.request.selection.column:
             role, why = found
+            self.sounding = self.roles[role] if why == LIKE_BED else None
             name = self.table.fields[self.roles.pop(role)].name
             self.notes.append(f"'{name}' {why}, and is not used; --column {role}=NAME overrules")
             self._settle_columns()
@@ -118,6 +137,7 @@ class Layout:
             self._absence(role) for role in absent if role == "time" or role not in self.roles
         ]
         self.notes += [*self.timing.local.notes, *self.flags.notes, *self.flags.unused()]
+        self.notes += [*self.limits.notes, *self.extras.notes]
 
     def _kind(self, role: str) -> str:
         """The quantity of a role. Variables that are not known quantities have none."""
@@ -151,27 +171,26 @@ class Layout:
         )
         if sample is None:
             return dict.fromkeys(large, ".")
-        evidence = {
-            role: cell.decimal_marks(sample[self.roles[role]][:20_000], role not in large)
-            for role in roles
-        }
+        first = {role: sample[self.roles[role]][:20_000] for role in roles}
+        first |= {role: unsigned(first[role]) for role in self.limits.remarks}
+        evidence = {role: cell.decimal_marks(first[role], role not in large) for role in roles}
         in_file = set().union(*(proven for proven, _ in evidence.values()))
         marks = {}
         for role in large:
             proven, doubtful = evidence[role]
-            known = proven or in_file or ({".", ","} if "," in doubtful else {"."})
-            if len(known) > 1 and doubtful:
+            if (mark := cell.settled_mark(proven, doubtful, in_file)) is None:
                 raise InputError(
                     f"{self.request.name}: column '{self.table.fields[self.roles[role]].name}': in "
                     f"'{next(iter(doubtful.values()))}' the mark could be decimal or part "
                     "thousands; give --decimal point or --decimal comma"
                 )
-            marks[role] = next(iter(known)) if len(known) == 1 else "" if proven else "."
+            marks[role] = mark
         return marks
 
     def convert(self, cells: Cells) -> Batch:
         """A batch from some rows of `columns`."""
         batch = self._convert(cells)
+        self.extras.add(batch, cells)
         if self.series and batch.rows.keys() & set(VERTICAL):
             self._follow(batch)
         return batch
@@ -208,6 +227,9 @@ class Layout:
         if "error" in self.roles:
             batch.rows["error"] = self._numbers("error", self.roles["error"], cells, failed)
         batch.columns = {role: self.table.fields[at].name for role, at in self.roles.items()}
+        if self.limits.named is not None:
+            batch.columns[BELOW_LIMIT] = self.table.fields[self.limits.named].name
+            batch.flag_rule += f"; {marks_rule(self.request.selection.below_limit or '')}"
         profiles.identify(batch, cells, self.table, self.roles, self.flags.argo)
         self._quote_unreadable(batch, cells, failed)
         return batch
@@ -217,18 +239,39 @@ class Layout:
         return f"Argo in {self.table.format}" if plain_argo else self.table.format
 
     def _numbers(self, role: str, column: int, cells: Cells, failed: dict[int, Mask]) -> NDArray:
+        values, failed[column] = self._read(role, column, cells[column], has_fills=True)
+        return values
+
+    def _bounded(
+        self, role: str, column: int, cells: Cells, failed: dict[int, Mask]
+    ) -> tuple[NDArray, Sides]:
+        """Numbers, and on which side of each the truth lies."""
+        values = self._numbers(role, column, cells, failed)
+        if role not in self.limits.remarks:
+            return values, np.zeros(len(values), np.int8)
+        flags, reader = (
+            self.flags.limits.get(column, []),
+            functools.partial(self._read, role, column),
+        )
+        return values, self.limits.read(
+            role, column, flags, cells, (values, failed[column]), reader
+        )
+
+    def _read(
+        self, role: str, column: int, cells: pa.Array, has_fills: bool = False
+    ) -> tuple[NDArray, Mask]:
         kind, mark = self._kind(role), self.marks.get(role, "")
         parser: cell.Parser = functools.partial(
             cell.parse_measure, mark=mark, kind=kind, declared=self.conversions[role]
         )
         if role in _HEMISPHERES:
             parser = functools.partial(cell.parse_angle, hemispheres=_HEMISPHERES[role])
-        values, failed[column] = cell.numbers(cells[column], parser, point=mark != ",")
+        values, failed = cell.numbers(cells, parser, point=mark != ",")
         scale, offset = self.table.fields[column].packing
-        values = self._without_fills(role, column, values)
+        values = self._without_fills(role, column, values) if has_fills else values
         with np.errstate(over="ignore", invalid="ignore"):
             values = values if (scale, offset) == (1, 0) else values * scale + offset
-        return self.conversions[role].apply(values)
+        return self.conversions[role].apply(values), failed
 
     def _without_fills(self, role: str, column: int, values: NDArray) -> NDArray:
         selection = self.request.selection
@@ -264,11 +307,11 @@ class Layout:
         self, role: str, measure: Measure, cells: Cells, batch: Batch, failed: dict[int, Mask]
     ) -> NDArray:
         """A quantity's values, adjusted where the data mode says so. Adds to what is rejected."""
-        values, rejected = self._numbers(role, measure.column, cells, failed), batch.rejected
-        bad = failing(measure.checks, cells, len(values))
+        values, sides = self._bounded(role, measure.column, cells, failed)
+        rejected, bad = batch.rejected, failing(measure.checks, cells, len(values))
         modes = None if measure.mode is None else cell.labels(cells[measure.mode])
         if measure.adjusted:
-            adjusted = self._numbers(role, measure.adjusted.column, cells, failed)
+            adjusted, own_sides = self._bounded(role, measure.adjusted.column, cells, failed)
             if modes:
                 chosen = modes.among(frozenset("AD"))
             else:  # a flag without a value marks an adjustment that rejected the level
@@ -277,14 +320,22 @@ class Layout:
                 chosen = ~np.isnan(adjusted) | failing(own, cells, len(values))
                 if not self.flags.argo:  # a profile is adjusted as a whole or not at all
                     chosen |= np.isin(batch.rows["time"], batch.rows["time"][chosen])
-            values = np.where(chosen, adjusted, values)
+            values, sides = np.where(chosen, adjusted, values), np.where(chosen, own_sides, sides)
             bad = np.where(chosen, failing(measure.adjusted.checks, cells, len(values)), bad)
+        self._mark_bounds(role, values, sides, batch)
         rejected[reasons.VALUE_FLAG] |= bad & ~np.isnan(values)
         rejected[reasons.INVALID] |= self._invalid(role, values)
         accepted = self.request.selection.data_modes
         if modes and accepted != "RAD" and role in self.request.measured:
             rejected[reasons.DATA_MODE] |= ~modes.among(frozenset(accepted))
         return values
+
+    def _mark_bounds(self, role: str, values: NDArray, sides: Sides, batch: Batch) -> None:
+        empty = (sides != 0) & np.isnan(values)
+        if role in self.request.required and empty.any():
+            batch.rejected[reasons.NO_LIMIT] = empty | batch.rejected.get(reasons.NO_LIMIT, False)
+        if (sides := np.where(empty, np.int8(0), sides)).any():
+            batch.rows[bound_column(role, self.request.selection.variables)] = sides
 
     def _invalid(self, role: str, values: NDArray) -> Mask:
         """The values outside the range that the file declares. Argo's flags take its place."""

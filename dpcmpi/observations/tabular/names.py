@@ -4,10 +4,10 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from dpcmpi.errors import InputError
-from dpcmpi.observations.batch import VERTICAL, Request
+from dpcmpi.observations.batch import BED, VERTICAL, Request
 from dpcmpi.observations.tabular import units, zones
 from dpcmpi.observations.tabular.fields import Field
 from dpcmpi.observations.tabular.vocabulary import QUANTITIES, ROLES, TERMS, role_of_meaning
@@ -154,7 +154,7 @@ def _keys(fields: Sequence[Field]) -> list[str]:
 
 def _is_other(field: Field, role: str) -> bool:
     """Whether a column says that it is not what its name suggests."""
-    if role != "flag" and _NOT_SEA_WATER.search(field.meaning):
+    if role not in ("flag", BED) and _NOT_SEA_WATER.search(field.meaning):
         return True
     if role in (*HYDROGRAPHIC, *VERTICAL) and _ELSEWHERE.search(split_header(field.name)[1]):
         return True
@@ -170,7 +170,7 @@ def _score(field: Field, key: str, role: str) -> float | None:
     if field.meaning and role_of_meaning(field.meaning) == role:
         planned = role == "depth" and is_nominal(field)
         score = 2.8 if planned else min(2 if score is None else score, 1.5) - 0.2
-    elif score is None and not field.meaning and role in (*QUANTITIES, *VERTICAL):
+    elif score is None and not field.meaning and role in (*QUANTITIES, *VERTICAL, BED):
         titled = match_role(role, split_header(field.title)[0])
         score = 5 + titled[0] if titled and titled[0] < 2 else None
     if score is not None and role in TIME_ROLES and (zone := zone_of(field)):
@@ -202,6 +202,39 @@ def list_columns(fields: Sequence[Field]) -> str:
         if field.name.strip() and not field.hidden
     ]
     return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+
+
+def column_named(fields: Sequence[Field], name: str, flag: str, request: Request) -> int | None:
+    """The column that an option names, by its own name or by that of its quantity."""
+    found, quantity = _named(fields, name), quantity_of(name)
+    found = found or (_candidates(fields, quantity) if quantity else [])
+    if len(found) > 1:
+        listed = " and ".join(f"'{fields[at].name}'" for at in found[:4])
+        raise InputError(f"{request.name}: {flag} {name}: {listed} could each be it; name just one")
+    return found[0] if found else None
+
+
+def absence(fields: Sequence[Field], name: str, flag: str) -> str:
+    """The message for an option that names no column."""
+    known = {field.name.strip().lower(): field.name.strip() for field in fields if not field.hidden}
+    close = difflib.get_close_matches(name.lower(), known, n=3, cutoff=0.5)
+    hint = "the nearest: " + ", ".join(f"'{known[each]}'" for each in close)
+    given = flag + " " * (not flag.endswith("=")) + name
+    return f"{given}: no such column; {hint if close else f'there are: {list_columns(fields)}'}"
+
+
+def bed_columns(fields: Sequence[Field], roles: Mapping[str, int], request: Request) -> list[int]:
+    """The columns that name the depth of the sea bed best."""
+    if BED in request.selection.column:
+        return _named(fields, request.selection.column[BED])
+    stated = [at for at, field in enumerate(fields) if field.hidden and field.meaning == BED]
+    chosen = "depth" in request.selection.column  # it may then be both
+    taken = [
+        at
+        for role, at in roles.items()
+        if role != "depth" or not chosen or match_role("depth", split_header(fields[at].name)[0])
+    ]
+    return stated or _candidates(fields, BED, taken)
 
 
 def find_roles(fields: Sequence[Field], request: Request, strict: bool = True) -> dict[str, int]:

@@ -25,6 +25,9 @@ GOOD = {
     "CalCOFI": _flags("- 4 6"),  # 4 is zero for being below detection, 6 taken from the CTD
     "Sea-Bird": _flags("0"),
 }
+SIGNS = {"<": -1, "<=": -1, ">": 1, ">=": 1}
+_SEADATANET_LIMITS = {"6": -1, "Q": -1, "7": 1}
+_BELOW = re.compile(r"(value_)?(below|less_than)_\w*(detection|quanti[a-z]+tion)")
 _GOOD_PLACE = _flags("0 1 2 5 7 8")  # may also be unchecked, corrected, nominal or estimated
 _NUMBERED_ALIKE = ("argo", "seadatanet", "oceansites", "gtspp", "igoss")
 
@@ -52,6 +55,16 @@ def good_meanings(meanings: Mapping[str, str]) -> frozenset[str] | None:
     good = [flag for flag, text in meanings.items() if _GOOD.match(_meaning(text))]
     untested = [flag for flag, text in meanings.items() if _UNTESTED.match(_meaning(text))]
     return frozenset(["", *good, *untested]) if good else None
+
+
+def limit_flags(field: Field) -> Mapping[str, int]:
+    """The flags that make a value a bound: -1 for one below a limit, and 1 for one above."""
+    if field.scheme.lower() == "seadatanet":
+        return _SEADATANET_LIMITS
+    meanings = {flag: _meaning(text) for flag, text in field.meanings.items()}
+    sides = {flag: -1 for flag, text in meanings.items() if _BELOW.match(text)}
+    sides |= {flag: 1 for flag, text in meanings.items() if text == "value_in_excess"}
+    return sides or (SIGNS if field.good is None else {})
 
 
 def tells_faults(meanings: str) -> bool:

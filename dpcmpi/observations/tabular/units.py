@@ -56,6 +56,7 @@ _CONVERSIONS = {
     "lon": _table((",e,east,dd,dec,decimal,0360,wgs84", _SAME), ("w,west", _NEGATED)),
     "lat": _table((",n,north,dd,dec,decimal,wgs84", _SAME), ("s,south", _NEGATED)),
 }
+_CONVERSIONS["bottom_depth"] = _CONVERSIONS["depth"]
 _STANDARD = {"temperature": "degree_Celsius", "salinity": "1", "depth": "m", "pressure": "dbar"}
 _SPELLINGS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),

@@ -189,7 +189,15 @@ _OTHERS = {
     "air_temperature": Term("", codes=r"CDTA\w{4} CTMP\w{4}"),
 }
 
-TERMS = QUANTITIES | ROLES
+_BED = Term(
+    "bottom_depth | (bot|btm|bott|(sea)?_(bed|floor)|sea_bottom)_depth bottom_d z_bottom"
+    " depth_(of_|to_)?(bottom|(sea)?_(bed|floor)) bodentiefe"
+    " | bathymetry bathymetric_depth (echo)?_sounding sounding_depth (station|total)_depth"
+    " | water_depth water_column_depth wassertiefe",
+    r"sea_floor_depth(_below_\w+)?",
+)
+
+TERMS = QUANTITIES | ROLES | {"bottom_depth": _BED}
 
 
 def _among(text: str, words: str) -> bool:
