@@ -5,12 +5,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.geo.fields import AGREEMENT, downwards, metres_in
 from dpcmpi.geo.gridfiles import GridFile, open_grid
-from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask, surface_mask
+from dpcmpi.geo.land import PIXELS_PER_DEGREE, Patch, SeaMask, surface_mask
 from dpcmpi.geo.region import Region, wrap_longitude
+from dpcmpi.geo.shoreline import shoreline_mask
+from dpcmpi.geo.windows import Window
 
-_AGREEMENT = 0.6
-"""How well a file must agree with the known shoreline for that to settle its sign."""
+MOST_PIXELS = 16_000_000
 
 
 def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
@@ -26,6 +28,41 @@ def water_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
     assert choice is not None
     with open_grid(choice, "--mask", flat=True) as file:
         return _resampled(file, choice, region, depth)
+
+
+def fine_mask(choice: str | None, region: Region, depth: float) -> SeaMask:
+    """As `water_mask`, with a finer shoreline round a small region, and a file's own resolution."""
+    if choice in (None, "lakes"):
+        return shoreline_mask(region, choice == "lakes")
+    if choice == "none":
+        return water_mask(choice, region, depth)
+    assert choice is not None
+    with open_grid(choice, "--mask", flat=True) as file:
+        window = Window.over(file, region, MOST_PIXELS)
+        lon, lat, values = window.laid_out(window.mean())
+    known = values[np.isfinite(values)]
+    if not known.size:
+        raise InputError(f"{choice}: has no values in the region")
+    if known.min() >= 0 and known.max() <= 1 and (window.averaged or not (known % 1).any()):
+        shoreline = shoreline_mask(region, lakes=True).at(lon, lat[:, None])
+        wet = _wet(values.round(), file.variable, shoreline, depth, choice)
+    else:
+        wet = values * (metres_in(file) * downwards(file, lon, lat, values)) > depth
+    (west, east, columns), (south, north, rows) = _evenly(lon), _evenly(lat)
+    patch = Patch(Region(west, east, south, north), wet[np.ix_(rows, columns)])
+    (south, north), (west, east) = patch.pixel(region[:2], region[2:])
+    across = slice(None) if region.periodic else slice(west, east + 1)
+    if not patch.wet[south : north + 1, across].any():
+        raise InputError(f"{choice}: has no water at {depth:g} m in the region")
+    return SeaMask(np.zeros_like(surface_mask().wet), patch)
+
+
+def _evenly(axis: NDArray) -> tuple[float, float, NDArray[np.intp]]:
+    """The outer edges of equal pixels of an axis's usual step, and its nearest line to each."""
+    count = min(round(np.ptp(axis) / np.median(np.diff(axis))) + 1, 4 * axis.size)
+    centres, step = np.linspace(axis[0], axis[-1], count, retstep=True)
+    lines = np.rint(np.interp(centres, axis, np.arange(axis.size))).astype(np.intp)
+    return float(axis[0] - step / 2), float(axis[-1] + step / 2), lines
 
 
 def _resampled(file: GridFile, choice: str, region: Region, depth: float) -> SeaMask:
@@ -75,7 +112,7 @@ def _wet(values: NDArray, field: xr.DataArray, sea: NDArray, depth: float, name:
     if sense not in senses:
         agreement = {key: np.mean((each > 0) == sea) for key, each in senses.items()}
         sense = max(agreement, key=lambda key: agreement[key])
-        if agreement[sense] < _AGREEMENT:
+        if agreement[sense] < AGREEMENT:
             raise InputError(
                 f"{name}: cannot tell water from land; give the variable the attribute positive = "
                 "'up' or 'down', or the standard_name sea_binary_mask or land_binary_mask"

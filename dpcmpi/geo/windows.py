@@ -95,6 +95,10 @@ class Window(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.rows.starts.size, self.columns.starts.size
 
+    @property
+    def averaged(self) -> bool:
+        return self.shape != (self.rows.lines.size, self.columns.lines.size)
+
     def _piece(self, rows: NDArray, steps: NDArray | None) -> NDArray[np.float32]:
         """(step, row, column)"""
         parts, index, encoding = [], self.columns.lines, self.file.variable.encoding

@@ -3,11 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.geo.distance import KM_PER_DEGREE, chord_km
 from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask, surface_mask
+from dpcmpi.geo.region import Region
+from dpcmpi.geo.shoreline import shoreline_mask
 from dpcmpi.observations.options import FARTHEST_INLAND_KM
+from dpcmpi.parallel.communicator import Communicator
 
 PIXEL_KM = 111.195 / PIXELS_PER_DEGREE
 LAKE_SHORE_KM = 10.0  # lakes dot whole continents, so they vouch only for their own shores
+SMALL_WATER_KM = 60.0
+ASHORE_KM = 3.0
 
 
 def far_inland(lon: NDArray, lat: NDArray, limit_km: float) -> NDArray[np.bool_]:
@@ -19,6 +25,28 @@ def far_inland(lon: NDArray, lat: NDArray, limit_km: float) -> NDArray[np.bool_]
         if far.any():
             far[far] = ~near_water(surface_mask(lakes), lon[far], lat[far], reach)
     return far
+
+
+def small_water(lon: NDArray, lat: NDArray, ranks: Communicator) -> Region | None:
+    """A box round the rows, if nearly all lie close together and most are off the sea. Collective.
+
+    Such rows are of a lake, a lagoon or a river, whether or not a shoreline knows it.
+    """
+    hundredths = np.rint(lon * 100) * 2**16 + np.rint(lat * 100) + 2**15
+    places, counts = np.unique(hundredths.astype(np.int64), return_counts=True)
+    if not 0 < sum(ranks.allgather(places.size)) < 10_000_000:
+        return None
+    places, counts = (np.concatenate(ranks.allgather(each)) for each in (places, counts))
+    x, y = (places >> 16) / 100, (places % 2**16 - 2**15) / 100
+    middle = [np.quantile(each, 0.5, weights=counts, method="inverted_cdf") for each in (x, y)]
+    close = chord_km(x, y, middle[0], middle[1]) <= SMALL_WATER_KM
+    if counts[close].sum() < 0.9 * counts.sum():
+        return None
+    box, (x, y, counts) = Region.around(x[close], y[close]), (x[close], y[close], counts[close])
+    sea, steps = shoreline_mask(box), np.linspace(-1, 1, 9) * ASHORE_KM / KM_PER_DEGREE
+    across = x[:, None] + steps / np.cos(np.radians(y[:, None])).clip(0.05)
+    by_sea = sea.at(across[:, None], y[:, None, None] + steps[:, None]).any(axis=(1, 2))
+    return box if 2 * counts[by_sea].sum() < counts.sum() else None
 
 
 def near_water(mask: SeaMask, lon: NDArray, lat: NDArray, reach_km: float) -> NDArray[np.bool_]:

@@ -134,6 +134,11 @@ class Selection(Options):
     )
 
     @property
+    def maps_small_waters(self) -> bool:
+        """Whether the model can map a lake that the screen for inland rows does not know."""
+        return False
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The quantities that a row must have. Models of two variables override this."""
         return (self.variable,)

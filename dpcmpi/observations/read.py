@@ -13,8 +13,9 @@ from dpcmpi.errors import InputError
 from dpcmpi.observations import bounds, column, duplicates, reasons, screening, vertical
 from dpcmpi.observations.batch import BED, Batch, bound_column, bound_columns, covariate_column
 from dpcmpi.observations.gathering import DAYLESS, LABELS, Gatherer, batches, categorical
+from dpcmpi.observations.inland import small_water
 from dpcmpi.observations.ledger import Ledger, in_order, log_counts, name_some, nothing_left
-from dpcmpi.observations.options import Selection
+from dpcmpi.observations.options import FARTHEST_INLAND_KM, Selection
 from dpcmpi.observations.refine import refine, with_covariates
 from dpcmpi.observations.rows import Rows
 from dpcmpi.observations.sources import Source, downloaded, input_files, inputs, name_of
@@ -77,7 +78,7 @@ def read_share(source: Source, selection: Selection, ranks: Communicator) -> Obs
         start, stop = (len(whole) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1))
         share = dataclasses.replace(whole, frame=whole.frame[start:stop].reset_index(drop=True))
     else:
-        share, ledger = read_with_ledger(source, selection, ranks)
+        share, ledger = _read_any_water(source, selection, ranks)
         notes = ledger.notes()
     used = sum(ranks.allgather(len(share)))
     if not used:
@@ -91,6 +92,19 @@ def read_share(source: Source, selection: Selection, ranks: Communicator) -> Obs
             log.info("Isopycnal: %s", share.level)
         log_counts(used, share.dropped, share.assumed)
     return share
+
+
+def _read_any_water(
+    source: Source, selection: Selection, ranks: Communicator
+) -> tuple[Observations, Ledger]:
+    """Rows that seem far inland are read after all, if they are those of one small water."""
+    share, ledger = read_with_ledger(source, selection, ranks)
+    inland = share.dropped.get(reasons.INLAND, 0)
+    if selection.maps_small_waters and 20 * inland > sum(ranks.allgather(len(share))):
+        again = read_with_ledger(source, selection.replace(max_inland=FARTHEST_INLAND_KM), ranks)
+        if small_water(again[0].frame["lon"].to_numpy(), again[0].frame["lat"].to_numpy(), ranks):
+            return again
+    return share, ledger
 
 
 def check_mostly_possible(share: Observations, used: int, selection: Selection) -> None:

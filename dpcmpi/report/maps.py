@@ -1,7 +1,7 @@
 """Maps in longitude and latitude, true to shape at their middle latitude."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,11 +17,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
+from dpcmpi.geo.shoreline import shoreline_mask
 from dpcmpi.report import style
 from dpcmpi.report.coast import land_rings, shores
 from dpcmpi.report.style import Scale
 
 _MOST_ACROSS = 600
+_MOST_HIDDEN = 0.1
 _NEIGHBOURS = [(row, column) for row in range(3) for column in range(3)]
 
 
@@ -55,7 +57,20 @@ class Chart:
 
     @property
     def rings(self) -> list[NDArray]:
-        return land_rings(self.box, self.mask == "lakes")
+        return land_rings(self.box, self.mask in ("lakes", "outline"))
+
+    @property
+    def filled(self) -> bool:
+        """Whether the land is drawn over the maps, and not only outlined."""
+        return self.mask not in ("none", "outline")
+
+    def showing(self, mapped: NDArray[np.bool_]) -> Self:
+        """With the land only outlined, if it would hide much of what a mask has as water."""
+        if self.mask in (None, "none"):
+            return self
+        sea = shoreline_mask(self.box, self.mask == "lakes").at(self.lon, self.lat[:, None])
+        hidden = (mapped & ~sea).sum() > _MOST_HIDDEN * mapped.sum()
+        return replace(self, mask="outline") if hidden else self
 
     def ticks(self, axis: str) -> NDArray:
         low, high = self.box[:2] if axis == "lon" else self.box[2:]
@@ -66,11 +81,13 @@ class Chart:
 
     def on_land(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
         """(lat, lon): the grid points that the land is drawn over."""
-        return ~surface_mask(self.mask == "lakes").at(lon, lat[:, None]) & (self.mask != "none")
+        lakes, lat = self.mask == "lakes", lat[:, None]
+        wet = surface_mask(lakes).at(lon, lat) & shoreline_mask(self.box, lakes).at(lon, lat)
+        return ~wet & self.filled
 
     def frame(self, ax: Axes, title: str) -> None:
         """Land, limits, ticks and title. Call it after drawing what the land should cover."""
-        if self.rings and self.mask != "none":
+        if self.rings and self.filled:
             land = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.rings))
             ax.add_artist(PathPatch(land, facecolor=style.LAND, linewidth=0, zorder=3))
         coast = LineCollection(shores(self.rings), colors=style.COAST, linewidths=0.35, zorder=3)

@@ -160,7 +160,11 @@ class Plots:
     def chart(self) -> Chart:
         """The grid and the frame of the maps."""
         options = self._run.options.model_dump()
-        return Chart.of(self._atlas, options.get("resolution"), options.get("mask"))
+        chart = Chart.of(self._atlas, options.get("resolution"), options.get("mask"))
+        if options.get("preset") != "layered" or chart.mask is None:
+            return chart
+        known = self._atlas["climatology"].notnull()
+        return chart.showing(known.any(set(known.dims) - {"lat", "lon"}).values)
 
     @property
     def _atlas(self) -> xr.Dataset:

@@ -150,7 +150,7 @@ def outline(chart: Chart) -> dict[str, Any]:
         return "".join("M" + " ".join(map(str, each)) for each in points)
 
     return {
-        "land": path(chart.rings) if chart.mask != "none" else "",
+        "land": path(chart.rings) if chart.filled else "",
         "coast": path(shores(chart.rings)),
         "shape": chart.shape,
         "x": [(100 * (x - west) / (east - west), style.longitude(x)) for x in chart.ticks("lon")],

@@ -77,7 +77,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
     tables.write_rows(job.folder / "rows.parquet", rows, ranks)
     del rows
     quantity = Quantity(options.variable, job.observations.units.get(options.variable))
-    atlas = make_atlas(fitted, grid, quantity, options.base_period, ranks)
+    held = (counts[0] > 0) & options.layered
+    atlas = make_atlas(fitted, grid, quantity, options.base_period, ranks, held)
     if atlas is None:
         return None
     samplers.save(fitted, options, job.folder)

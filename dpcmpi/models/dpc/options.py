@@ -154,6 +154,10 @@ class FitOptions(MapOptions, Sampling, Selection):
         return _is_layered(self.model_dump())
 
     @property
+    def maps_small_waters(self) -> bool:
+        return self.layered and self.max_inland == Selection.model_fields["max_inland"].default
+
+    @property
     def layered_flags(self) -> list[str]:
         """The options given that a single lattice cannot honour."""
         given = [flag(name) for name in LAYERED_ONLY if getattr(self, name)]

@@ -138,10 +138,14 @@ def make_atlas(
     quantity: Quantity,
     base: tuple[int, int] | None,
     ranks: Communicator,
+    held: NDArray[np.bool_] | bool = False,
 ) -> xr.Dataset | None:
-    """The maps, on the root. Collective. Land, and what the terms cannot give, is NaN."""
+    """The maps, on the root. Collective. Land, and what the terms cannot give, is NaN.
+
+    `held` marks the boxes that hold rows, which are mapped even if their centres are on land.
+    """
     lon, lat = (each.ravel() for each in grid.points())
-    wet = np.flatnonzero(fitted.sea.at(lon, lat) & fitted.covers(lon, lat))
+    wet = np.flatnonzero((fitted.sea.at(lon, lat) | np.ravel(held)) & fitted.covers(lon, lat))
     base = base or (fitted.first_year, fitted.first_year + fitted.months // 12 - 1)
     axes = {"month": np.arange(1, 13, dtype=np.int32), "time": fitted.times.astype("datetime64[s]")}
     extras = fitted.extras(quantity)

@@ -18,7 +18,10 @@ from dpcmpi.geo.region import Region
 MAX_SQUARES = 1_500_000
 """Or one a row, if that is more. The globe at 0.25 degrees has a million."""
 POND_PIXELS = 30
-"""An enclosed water smaller than this, and than a twentieth of a square, counts as land."""
+"""An enclosed water smaller than this many of 5 arc minutes, and than a twentieth of a square,
+counts as land."""
+MOST_PIXELS = 2_000_000
+"""A lattice follows a finer coast than that of 5 arc minutes as far as this allows."""
 
 
 class Squares(NamedTuple):
@@ -142,7 +145,9 @@ def _label(wet: NDArray, fineness: int, periodic: bool) -> tuple[NDArray, NDArra
 
 def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, CellRaster]:
     """With barriers a square has a cell for each of its waters; without, one if it has any sea."""
-    fineness = math.ceil(max(squares.width, squares.height) * PIXELS_PER_DEGREE - 1e-9)
+    side, most = max(squares.width, squares.height), MOST_PIXELS // (squares.columns * squares.rows)
+    usual, finest = (math.ceil(side * each - 1e-9) for each in (PIXELS_PER_DEGREE, sea.per_degree))
+    fineness = max(usual, min(finest, math.isqrt(most)))
     x, y = ((np.arange(n * fineness) + 0.5) / fineness for n in (squares.columns, squares.rows))
     lon, lat = squares.degrees(x, y)
     wet: Any = sea.at(lon[None, :], lat[:, None])
@@ -150,9 +155,8 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, C
         raster, touching = _label(wet, fineness, squares.periodic)
         body = components(touching, raster.max() + 1)
         area = np.bincount(body, sum(np.bincount(line, minlength=body.size) for line in raster))
-        wet &= (area >= min(POND_PIXELS, fineness**2 / 20, area[body[1:]].max(initial=0)))[body][
-            raster
-        ]
+        pond = min(POND_PIXELS * (fineness / usual) ** 2, fineness**2 / 20)
+        wet &= (area >= min(pond, area[body[1:]].max(initial=0)))[body][raster]
     else:
         wet = wet.reshape(squares.rows, fineness, squares.columns, fineness).any(axis=(1, 3))
         fineness = 1

@@ -7,15 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.geo.land import PIXELS_PER_DEGREE, SeaMask
+from dpcmpi.geo.land import SeaMask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.study.squares import CellRaster, Squares, find_cells, knot_copies
 from dpcmpi.results.arrays import Arrays
 
 COPIES = 8
 """The most separate waters that a knot tells apart. Smaller ones share the last copy."""
-FINEST_BARRIER = 1 / PIXELS_PER_DEGREE
-"""The shoreline cannot say what lies between knots that are closer than its pixels."""
 GOLDEN = (math.sqrt(5) - 1) / 2
 _ACROSS, _UP = np.arange(9) % 3, np.arange(9) // 3
 
@@ -66,7 +64,8 @@ class SplineLattice:
             width = 360 / columns
         rows = math.floor((region.north - south) / spacing) + 1
         lattice = cls(Squares(west, south, width, spacing, columns, rows))
-        return lattice if sea is None or spacing < FINEST_BARRIER else lattice._split_by(sea)
+        # The shoreline cannot say what lies between knots that are closer than its pixels.
+        return lattice if sea is None or spacing < 1 / sea.per_degree else lattice._split_by(sea)
 
     def _split_by(self, sea: SeaMask) -> Self:
         cells, raster = find_cells(self.squares, sea, barriers=True)
