@@ -18,6 +18,7 @@ def test_waters_stay_apart_up_to_the_coast(tmp_path):
     error = run.atlas.climatology[0] - truth
     assert error.notnull().sum() > 4000
     assert abs(error).max() < 1  # of the 5 degrees between the two seas
+    assert run.atlas.n_observations.where(run.atlas.climatology[0].isnull()).sum() == 0
 
 
 def test_the_arctic_is_mapped_and_smooth_across_the_seam(tmp_path):
