@@ -22,6 +22,7 @@ CONTENTS = {
     "Start": ["docs/install", "docs/tutorial", "docs/tasks", "docs/gallery"],
     "Guides": [
         "docs/formats",
+        "docs/coasts",
         "docs/choosing-a-model",
         "docs/diagnostics",
         "docs/outputs",
