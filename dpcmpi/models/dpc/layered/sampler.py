@@ -17,6 +17,7 @@ from dpcmpi.models.dpc.layered.draws.parameters import reported
 from dpcmpi.models.dpc.layered.mcmc import moves
 from dpcmpi.models.dpc.layered.mcmc.moves import State
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture
+from dpcmpi.models.dpc.layered.mcmc.paths import Paths
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
@@ -65,7 +66,8 @@ class LayeredSampler:
         local = [*(layer.local for layer in self.training.basis.layers), True]
         self.pilot, common = pilot, np.append(local, self._gamma_weights)
         with threadpool_limits(1):
-            self._surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, common)
+            surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, common)
+            self._paths = Paths(surrogate)
 
     def adopt(self, pilot: Pilot) -> None:
         """Skip the search, for an earlier one on the same rows, or on much the same."""
@@ -93,7 +95,7 @@ class LayeredSampler:
             self._tune(self._search())
         size = self.training.basis.parameters
         noise = [each.generator().normal(0, START_SPREAD, size) for each in _lanes(steps)]
-        theta = moves.by_lane(self.posterior, self._surrogate.scatter, np.transpose(noise))
+        theta = moves.by_lane(self.posterior, self._paths.scatter, np.transpose(noise))
         self.at = self.posterior.covariance.variances(theta)
         weights = moves.solve_weights(self.posterior, self.at)
         self.state = State(theta, weights, np.full(LANES, LONGEST_STEP))
@@ -116,7 +118,7 @@ class LayeredSampler:
         )
         self._mixture = np.column_stack([mixture.draw(each) for each in generators])
         chance = self._statistics["variance_acceptance"] = moves.update_variances(
-            posterior, state, self.draw.auxiliary, self._surrogate, generators
+            posterior, state, self.draw.auxiliary, self._paths, generators
         )
         self.at = posterior.covariance.variances(state.theta)
         if step.tuning:

@@ -5,7 +5,6 @@ perturbing the data and solving (Papandreou and Yuille, 2010). The same solve su
 variable of a determinant-free update of the variances (Ellam and others, 2017).
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -18,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
-from dpcmpi.models.dpc.layered.mcmc.surrogate import FARTHEST, Surrogate
+from dpcmpi.models.dpc.layered.mcmc.paths import Paths
 
 DRAW_TOLERANCE = 1e-3
 """A row, of the residual's squared size: a draw is exact for data that are moved by a thirtieth of
@@ -102,20 +101,22 @@ def _energy(
 
 
 def by_lane(posterior: Posterior, function: Callable[..., Any], *arguments: NDArray) -> NDArray:
-    """A function of each lane's arguments. The root's rounding counts, whatever the others' CPU."""
-    team, results = posterior.strip.team, None
-    if team.is_root:
-        with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-            lanes = [function(*(each[..., k].copy() for each in arguments)) for k in range(LANES)]
-        results = np.stack([np.array(each) for each in lanes], -1)
-    return team.broadcast(results)
+    """A function of each lane's arguments. The ranks share the lanes, and then the results."""
+    team = posterior.strip.team
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        mine = {
+            k: function(*(each[..., k].copy() for each in arguments))
+            for k in range(team.rank, LANES, team.size)
+        }
+    parts = team.allgather(mine)
+    return np.stack([np.array(parts[k % team.size][k]) for k in range(LANES)], -1)
 
 
 def update_variances(
     posterior: Posterior,
     state: State,
     auxiliary: NDArray,
-    surrogate: Surrogate,
+    paths: Paths,
     generators: list[np.random.Generator],
 ) -> NDArray[np.float64]:
     """Hamiltonian Monte Carlo for theta given z, whose joint density is free of determinants:
@@ -125,29 +126,17 @@ def update_variances(
     The path follows the surrogate, with a kick at each end for what that misses (Sexton and
     Weingarten, 1992), so it costs one solve. Returns the probabilities of acceptance.
     """
-    covariance = posterior.covariance
-    slopes = covariance.energy(covariance.variances(in_every_lane(surrogate.theta)), auxiliary)[1]
-
-    def kick(theta: NDArray, gradient: NDArray, slopes: NDArray, duration: float) -> NDArray:
-        """Of the size that makes the whole path exact for a normal with a shifted mean."""
-        return (
-            math.tan(duration / 2) * (surrogate.gradient(theta, slopes) - gradient) @ surrogate.root
-        )
-
+    covariance, reference = posterior.covariance, in_every_lane(paths.surrogate.theta)
+    slopes = covariance.energy(covariance.variances(reference), auxiliary)[1]
     duration = state.step * [1 - SHORTENING * each.random() ** 2 for each in generators]
     energy, gradient = _energy(posterior, state.theta, state.weights, auxiliary)
-    momentum = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
-    energy += (momentum**2).sum(axis=0) / 2
-    momentum += by_lane(posterior, kick, state.theta, gradient, slopes, duration)
-    theta, momentum = by_lane(posterior, surrogate.travel, state.theta, momentum, duration, slopes)
-    sane = np.abs(theta - state.theta).max(axis=0) < FARTHEST  # a symmetric rule
-    theta = np.where(sane, theta, state.theta)
+    normal = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
+    path = by_lane(posterior, paths.depart, state.theta, normal, gradient, slopes, duration)
+    theta, momentum = np.split(path[:-1], 2)
     weights = solve_weights(posterior, covariance.variances(theta), state.weights)
     proposed, gradient = _energy(posterior, theta, weights, auxiliary)
-    momentum += by_lane(posterior, kick, theta, gradient, slopes, duration)
-    with np.errstate(all="ignore"):
-        gain = energy - proposed - (momentum**2).sum(axis=0) / 2
-    chance = sane * np.nan_to_num(np.exp(np.minimum(gain, 0)))
+    proposed += by_lane(posterior, paths.arrive, theta, momentum, gradient, slopes, duration)
+    chance = np.nan_to_num(np.exp(np.minimum(energy + path[-1] - proposed, 0)))
     accepted = np.array([each.random() for each in generators]) < chance
     np.copyto(state.theta, theta, where=accepted)
     np.copyto(state.weights, weights, where=accepted)
