@@ -4,7 +4,7 @@ A model is a package with three modules:
 
 - `options`, with a class that extends `Selection` and imports nothing heavy;
 - `fit`, with `fit(job: Job) -> Result | None`, called on every rank, None off the root;
-- `predict`, with `predict(folder, options, points, variable, latent) -> Prediction`. `points` has
+- `predict`, with `predict(folder, options, points, variable, latent) -> Predictive`. `points` has
   the standard columns of `Observations.frame`, any of which may hold NaN.
 
 `fit` is also how a run is resumed or merged: the engine finds the chains already in the folder.

@@ -297,3 +297,22 @@ def stack_doubles(_: Any, size: Any) -> Any:
         return builder.bitcast(block, ir.DoubleType().as_pointer())
 
     return types.CPointer(types.float64)(size), emit
+
+
+@_intrinsic
+def stack_rows(_: Any, count: Any) -> Any:
+    """An uninitialised (count, lane) array on the stack, for code that allocates nothing."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    kind, shape = types.Array(types.float64, 2, "C"), (count.literal_value, DOUBLES)
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        block = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), shape[0] * shape[1]))
+        block.align, array = 64, context.make_array(kind)(context, builder)
+        sizes = [context.get_constant(types.intp, each) for each in (*shape, 8 * DOUBLES, 8)]
+        data = builder.bitcast(block, ir.DoubleType().as_pointer())
+        layout = {"shape": sizes[:2], "strides": sizes[2:], "itemsize": sizes[3]}
+        context.populate_array(array, data=data, meminfo=None, **layout)
+        return array._getvalue()
+
+    return kind(count), emit

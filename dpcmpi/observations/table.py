@@ -50,6 +50,14 @@ class Observations:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def same_rows(self, other: "Observations") -> bool:
+        """Only one of the two may know the sea bed's depth, which format 1 did not keep."""
+        odd = {"bottom_depth"} & (set(self.frame) ^ set(other.frame))
+        ours, theirs = (
+            each.frame.drop(columns=list(odd), errors="ignore") for each in (self, other)
+        )
+        return ours.equals(theirs)
+
     def __repr__(self) -> str:
         lines = [f"  {name:10} {text}" for name, text in self._facts().items()]
         return "\n".join([f"<Observations: {len(self):,} rows>", *lines])

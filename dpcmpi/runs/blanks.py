@@ -43,6 +43,10 @@ def account(points: pd.DataFrame, blank: Mask, options: Selection, forecasts: bo
             wider = f"{min(first, years[outside].min()):.0f} {max(last, years[outside].max()):.0f}"
             reason += f" (a fit with --period {wider} gives a forecast for them)"
         sieve.drop(reason, outside)
+    if getattr(options, "bathymetry", None) or set(getattr(options, "covariate", ())) - set(
+        options.carried
+    ):
+        sieve.drop("where the run has no map, or its bathymetry or a covariate has no value", blank)
     sieve.drop("at a place, level or season that the run does not map", blank)
     lines = [f"{count:>12,}  {reason}" for reason, count in in_order(counts).items()]
     return "\n".join([f"{blank.sum():,} of {len(blank):,} rows have no prediction:", *lines])

@@ -181,7 +181,7 @@ def _carry_on(
 
 def _check_same_rows(source: Source, record: Record, folder: RunFolder) -> None:
     now = read_share(source, record.asked, Communicator())
-    if not now.frame.equals(Observations.load(folder / SAVED_OBSERVATIONS).frame):
+    if not Observations.load(folder / SAVED_OBSERVATIONS).same_rows(now):
         raise InputError(
             f"{folder.path}: began with other observations than these, so it cannot be carried "
             "on with them; start a new run"

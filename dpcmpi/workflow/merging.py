@@ -162,7 +162,7 @@ def _other_data(tasks: Tasks, first: RunFolder, task: RunFolder) -> list[str]:
     if changed and tasks[first].in_memory and tasks[task].in_memory:
         tasks[task].check_inputs(task, Communicator())
         ours, theirs = (Observations.load(each / SAVED_OBSERVATIONS) for each in (first, task))
-        if ours.frame.equals(theirs.frame) and ours.units == theirs.units:
+        if ours.same_rows(theirs) and ours.units == theirs.units:
             return []
     return [f"other inputs ({name_some(changed)})"] if changed else []
 

@@ -88,7 +88,7 @@ class Run(RunProducts):
 
     def _predict(
         self, source: Source, latent: bool, reading: dict[str, Any]
-    ) -> tuple[pd.DataFrame, pd.Series | None, scores.Prediction, str]:
+    ) -> tuple[pd.DataFrame, pd.Series | None, scores.Predictive, str]:
         """The rows, their values, the prediction, and an account of the rows that got none."""
         if "levels" in self.summary and "runs" in self.summary["levels"]:
             runs = ", ".join(str(self.path / run) for run in self.summary["levels"]["runs"])
@@ -103,10 +103,13 @@ class Run(RunProducts):
         prediction = predict(self.folder, self.options, points, variable, latent)
         blank, forecasts = np.isnan(prediction.mean), self.model.name == "dpc"
         account = blanks.account(points, blank, self.options, forecasts) if blank.any() else ""
-        return original, points.get(variable), prediction, account
+        observed = points.get(variable)
+        if observed is not None and "bound" in points:
+            observed = observed.where(points["bound"] == 0)
+        return original, observed, prediction, account
 
     def predict(self, points: Source, *, latent: bool = False, **reading: Any) -> pd.DataFrame:
-        """The rows of `points`, with the mean, sd and 95% interval of a new observation at each.
+        """The rows of `points`, with the mean, sd, 95% interval and median of a new observation.
 
         `latent` leaves out the noise. Other keywords are reading options, such as `variable`.
         """
@@ -130,7 +133,10 @@ class Run(RunProducts):
             write_table(scratch, _joined(original, prediction))
 
     def score(self, test: Source, *, latent: bool = False, **reading: Any) -> dict[str, float]:
-        """RMSE, MAE, CRPS and 95% coverage on every finite value of `test`, unscreened."""
+        """RMSE, MAE, CRPS and 95% coverage on every finite value of `test`, unscreened.
+
+        The MAE is that of the median. Bounds, such as <0.3, are skipped.
+        """
         _, observed, prediction, _ = self._predict(test, latent, reading)
         values = np.nan if observed is None else observed.to_numpy(np.float64)
         if not np.isfinite(values + prediction.mean).any():
@@ -141,8 +147,10 @@ class Run(RunProducts):
         return scores.score(prediction, np.asarray(values))
 
 
-def _joined(original: pd.DataFrame, prediction: scores.Prediction) -> pd.DataFrame:
-    added = pd.DataFrame(prediction._asdict(), index=original.index)
+def _joined(original: pd.DataFrame, prediction: scores.Predictive) -> pd.DataFrame:
+    added = pd.DataFrame(
+        {each: getattr(prediction, each) for each in scores.COLUMNS}, original.index
+    )
     clashes = {name: f"{name}_input" for name in added if name in original}
     return pd.concat([original.rename(columns=clashes), added], axis=1)
 

@@ -7,12 +7,12 @@ from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import predict_from
 from dpcmpi.models.dpc.study.records import error_variances, is_celsius
 from dpcmpi.results.folder import RunFolder
-from dpcmpi.results.scores import Prediction
+from dpcmpi.results.scores import Predictive
 
 
 def predict(
     folder: RunFolder, options: FitOptions, points: pd.DataFrame, variable: str, latent: bool
-) -> Prediction:
+) -> Predictive:
     """See `models.contract`."""
     celsius = is_celsius(variable, folder.read_summary()["units"])
     errors = error_variances(points, celsius, options.error)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,6 +73,7 @@ class FittedLattice(FittedModel):
         lon: NDArray,
         lat: NDArray,
         *,
+        depth: NDArray | None = None,
         weights: NDArray | None = None,
         area: NDArray | None = None,
         most: int | None = None,
@@ -129,9 +130,12 @@ class FittedLattice(FittedModel):
     def extras(self, quantity: Quantity) -> Extras:
         text = f"standard deviation of {quantity.name} about the smooth field"
         maps = {"unresolved_sd": MapDescription(text, quantity.units, True)} | KERNEL_MAPS
-        return Extras(maps, self._structure, {"knots": self.lattice.knots})
+        return Extras(maps, self._structure)
 
-    def _structure(self, lon: NDArray, lat: NDArray) -> dict[str, NDArray]:
+    def summary(self) -> dict[str, Any]:
+        return {"knots": self.lattice.knots}
+
+    def _structure(self, lon: NDArray, lat: NDArray, depth: NDArray) -> dict[str, NDArray]:
         sites, totals = Sites(self.lattice, lon, lat), np.zeros((7, lon.size))
         for draw in self._stored("discount", "mean_shapes", *_NOISE):
             shape = [sites.average(sites.blending, each) for each in draw["mean_shapes"].T]

@@ -11,7 +11,7 @@ from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.models.dpc.validation.holdout import Length
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
-from dpcmpi.results.scores import Prediction
+from dpcmpi.results.scores import Predictive
 
 
 def predict_held_out(
@@ -22,7 +22,7 @@ def predict_held_out(
     length: Length,
     seed: int,
     ranks: Communicator,
-) -> Prediction:
+) -> Predictive:
     """Fit one chain, and predict this rank's held-out records in the data's units. Collective."""
     work = sweep_work(lattice, study.months, sum(ranks.allgather(training.key.size)))
     teams = Teams.of(ranks, choose_strips(work, 1, ranks.size, None), most=1)

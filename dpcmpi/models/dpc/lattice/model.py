@@ -22,7 +22,7 @@ from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.folder import RunFolder
-from dpcmpi.results.scores import Prediction
+from dpcmpi.results.scores import Predictive
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class LatticeLayout:
 
         return sample
 
-    def predict_held_out(self, training: Records, held: Records, length: Length) -> Prediction:
+    def predict_held_out(self, training: Records, held: Records, length: Length) -> Predictive:
         study, seed = self.study, self.options.seed
         return predict_held_out(study, self.lattice, training, held, length, seed, self.ranks)
 

@@ -1,15 +1,18 @@
 """The layered model: its layers, its parameters and their priors.
 
-    y_i = sum over layers l of  a_l(s_i) sum_j B_lj(s_i, t_i) c_lj  +  noise_i  +  outlier_i
+    y_i = sum over layers l of  a_l(s_i) sum_j B_lj(s_i, t_i, u_i) c_lj  +  noise_i  +  outlier_i
 
     c_lj      ~ N(0, sd_l^2), independently
     noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
     outlier_i = 0, or with a small probability N(0, w a(s_i)^2): see `mcmc.outliers`
     log a(s)  = sum_k B_k(s) gamma_k
 
-B are products of quadratic B-splines and of a factor in time. The amplitude a_l is a(s) for the
-local layers and 1 for the rest. Values are on the study's scale, whose unit is the data's mean
-distance from their mean.
+B are products of quadratic B-splines and of a factor in time. A layer may have one further axis u:
+depth, the sea bed or a covariate. The amplitude a_l is a(s) for the local layers and 1 for the
+rest. In a water column a(s) changes with depth too, and so does sd_l, by one of three profiles.
+
+Values are on the study's scale, whose unit is the data's mean distance from their mean. A value
+may be only a bound on y: see `mcmc.bounds`.
 """
 
 import itertools
@@ -24,7 +27,9 @@ DAY = 12 / 365.25
 
 SEASONAL = ("annual", "semiannual", "cycle")
 TRANSIENT = ("anomaly", "weather")
-OFFSETS = ("platform", "daily")
+OFFSETS = ("platform", "daily", "cast")
+PROFILES = (("mean",), SEASONAL, ("trend", *TRANSIENT))
+"""The terms whose layers share a profile of their sd in depth."""
 
 
 class Layer(NamedTuple):
@@ -38,6 +43,7 @@ class Layer(NamedTuple):
     | trend              | -1 to 1 over the period                 |
     | anomaly, weather   | splines, `months` apart                 |
     | platform, daily    | none: one coefficient an offset         |
+    | cast               | none: an offset that changes with depth |
     """
 
     term: str
@@ -48,6 +54,15 @@ class Layer(NamedTuple):
     """Whether its size varies from place to place, as the noise's does."""
     stepped: bool = False
     """Whether it holds still through each calendar month, as monthly products do."""
+    axis: int = -1
+    """Which of the study's further axes it has, if any."""
+    intervals: int = 0
+    """Between its knots along that axis."""
+
+    @property
+    def span(self) -> int:
+        """How many splines it has along that axis."""
+        return self.intervals + 2 if self.intervals else 1
 
 
 class Priors(NamedTuple):
@@ -65,7 +80,9 @@ class Priors(NamedTuple):
     """Each sd's density is multiplied by exp(-(sd / ceiling)^2). The layers share the data's
     variance between them, so none should claim many times all of it where no data object."""
     log_amplitude: float = 0.4
-    """The sd of each gamma."""
+    """The sd of each gamma of the amplitude in space."""
+    log_profile: float = 0.7
+    """And of each gamma in depth."""
     outlier_probability: tuple[float, float] = (1.0, 99.0)
     """Beta."""
     outlier_variance: tuple[float, float] = (2.0, 20.0)
@@ -75,16 +92,19 @@ class Priors(NamedTuple):
 class VariancePrior:
     """Of theta = (each layer's log sd, the noise's log sd, the gammas), on the first axis."""
 
-    def __init__(self, layers: list[Layer], gammas: int, priors: Priors) -> None:
+    def __init__(self, layers: list[Layer], gammas: int, priors: Priors, in_depth: int = 0) -> None:
+        """The last `in_depth` of the gammas are those of a water column."""
         self.sds, self.ceiling = len(layers) + 1, priors.ceiling
         correlation = np.eye(self.sds + gammas)
         for (i, one), (k, other) in itertools.combinations(enumerate(layers), 2):
-            if one.term == other.term and one.term not in TRANSIENT:
+            alike = in_depth or max(one.axis, other.axis) < 0
+            if alike and one.term == other.term and one.term not in TRANSIENT + OFFSETS:
                 correlation[i, k] = correlation[k, i] = priors.smoothness ** abs(
                     one.level - other.level
                 )
         is_sd = np.arange(len(correlation)) < self.sds
         spread = np.where(is_sd, priors.log_sd[1], priors.log_amplitude)
+        spread[spread.size - in_depth :] = priors.log_profile
         self.mean = np.where(is_sd, priors.log_sd[0], 0.0)
         top = max(layer.level for layer in layers)
         for k, layer in enumerate(layers):

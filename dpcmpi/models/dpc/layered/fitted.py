@@ -4,22 +4,25 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.algebra.covariance import variances_at
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.definition import OFFSETS
 from dpcmpi.models.dpc.layered.draws.background import Background
+from dpcmpi.models.dpc.layered.draws.effects import effect
 from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training, offsets_of
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE
+from dpcmpi.models.dpc.layered.draws.profile import MEAN_SPLINES, Profile
 from dpcmpi.models.dpc.layered.draws.support import supported
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.fitted import (
     KERNEL_MAPS,
     Extras,
@@ -41,13 +44,14 @@ MAPPED_DRAWS = 320
 
 @dataclass(kw_only=True)
 class FittedLayers(FittedModel):
-    """The layers describe the values less the background, on the scale `own`."""
+    """The layers describe the values as `scaling.on_own_scale` leaves them."""
 
     batch: ClassVar[int] = LANES
 
     region: Region
     own: Scale
     background: Background | None
+    profile: Profile | None
     basis: Basis
     where: Coordinates
     """Of the fitted rows, in strip order."""
@@ -57,6 +61,7 @@ class FittedLayers(FittedModel):
         arrays = super().to_arrays() | self.basis.to_arrays()
         arrays |= {f"row_{name}": each for name, each in self.where._asdict().items()}
         arrays |= {"region": np.array(self.region), "own_scale": np.array(self.own)}
+        arrays |= {"profile": np.concatenate(self.profile)} if self.profile else {}
         return arrays | (self.background.to_arrays() if self.background else {})
 
     @classmethod
@@ -67,6 +72,9 @@ class FittedLayers(FittedModel):
             region=Region(*arrays["region"].tolist()),
             own=Scale(*arrays["own_scale"].tolist()),
             background=Background.from_arrays(arrays),
+            profile=Profile(*np.split(arrays["profile"], [MEAN_SPLINES]))
+            if "profile" in arrays
+            else None,
             basis=Basis.from_arrays(arrays, facts["months"], facts["terms"].dates),
             where=Coordinates(*(arrays[f"row_{name}"] for name in Coordinates._fields)),
             stored=draws.field_files(),
@@ -110,24 +118,62 @@ class FittedLayers(FittedModel):
             & (lat <= north + margin)
         )
 
+    def _places(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None
+    ) -> tuple[Coordinates, list[NDArray]]:
+        """With their positions on the further axes by month. One that is not known is midway."""
+        depth = np.full(lon.size, self.setting.level) if depth is None else depth
+        axes = [
+            np.nan_to_num(x, nan=0.5)
+            for x in on_maps(self.setting.axes, lon, lat, depth, self.months)
+        ]
+        first = np.reshape([each[0] for each in axes], (len(axes), lon.size)).T
+        return Coordinates.of_places(lon, lat, first), axes
+
+    def _scale(self, where: Coordinates) -> tuple[NDArray, NDArray]:
+        """Each row's centre, less any background, and its unit."""
+        mean, spread = (
+            self.profile.at(where.axes[:, 0]) if self.profile else (0, np.ones(where.lon.size))
+        )
+        return mean + spread * self.own.centre, spread * self.own.unit
+
+    def _scatter(self, theta: NDArray, at: Variances) -> NDArray:
+        """(lane, place): the sd of an observation about its month's mean field."""
+        layers = self.basis.layers
+        months, local = np.array([[each.months, each.local] for each in layers]).T
+        lost = (months > 0) * (1 - months / np.hypot(months, np.pi**-0.5))  # to the month's mean
+        lost = np.where([each.term in OFFSETS for each in layers], 1, lost) * [
+            not x.stepped for x in layers
+        ]
+        variances = np.array([self.basis.variances(each) for each in theta.T]) * lost
+        wide, near = ((variances * share).sum(axis=1) for share in (1 - local, local))
+        return np.sqrt(at.unresolved + wide + near * at.amplitude**2).T
+
     def field_draws(
         self,
         lon: NDArray,
         lat: NDArray,
         *,
+        depth: NDArray | None = None,
         weights: NDArray | None = None,
         area: NDArray | None = None,
         most: int | None = None,
     ) -> Iterator[FieldDraws]:
-        (centre, unit), nothing = self.own, np.zeros(lon.size, np.int64)
-        means = MonthlyMeans(
-            Field(self.training, Coordinates(lon, lat, np.zeros(lon.size), nothing))
+        places, axes = self._places(lon, lat, depth)
+        means, (baseline, unit) = (
+            MonthlyMeans(Field(self.training, places), axes),
+            self._scale(places),
         )
-        baseline = centre + (
-            self.background.monthly(lon, lat) if self.background else np.zeros((12, 1))
-        )
+        if self.background:
+            baseline = baseline + self.background.monthly(lon, lat)
         for count, batch in self._whole(min(most or MAPPED_DRAWS, MAPPED_DRAWS)):
-            field, trend = (each[:count] for each in means.of(batch, baseline, unit))
+            field, trend, at = means.of(batch, baseline, unit)
+            if self.transform:
+                sd = (unit * self._scatter(batch.theta, at)).ravel()
+                trend *= self.transform.to_means(field.reshape(sd.size, -1), sd).reshape(
+                    trend.shape
+                )
+            field, trend = field[:count], trend[:count]
             if area is not None:
                 field, trend = np.einsum("p,dpm->dm", area, field)[:, None], (trend @ area)[:, None]
             yield FieldDraws(
@@ -136,7 +182,7 @@ class FittedLayers(FittedModel):
 
     def _offsets(self, batch: Batch, count: int) -> OffsetDraws:
         sizes, found = (self.platforms.size + 1, self.platform_days.size), []
-        for term, size in zip(OFFSETS, sizes, strict=True):
+        for term, size in zip(OFFSETS, sizes, strict=False):
             found.append(values := np.zeros((count, size)))
             keys, offsets = offsets_of(self.training, term, batch)
             place = keys if term == "platform" else np.searchsorted(self.platform_days, keys)
@@ -149,59 +195,81 @@ class FittedLayers(FittedModel):
     def row_draws(
         self, rows: Coordinates, *, seen: bool = False, most: int | None = None
     ) -> Iterator[RowDraws]:
-        order, (centre, unit) = np.argsort(rows.time, kind="stable"), self.own
-        field, back = (
-            Field(self.training, Coordinates._make(each[order] for each in rows)),
-            np.argsort(order),
-        )
-        baseline = centre + (self.background.at(rows) if self.background else 0)
-        terms = [layer.term for layer in self.basis.layers]
+        order, (baseline, unit) = np.lexsort((rows.lat, rows.lon, rows.time)), self._scale(rows)
+        field, back = Field(self.training, rows.subset(order), casts=True), np.argsort(order)
+        baseline = baseline + (self.background.at(rows) if self.background else 0)
+        terms = np.array([layer.term for layer in self.basis.layers])
         offsets = (
             RowOffsets(self.platform_days, rows.platform_day, seen) if "platform" in terms else None
         )
         for count, batch in self._whole(most):
             source, at = field.take_up(batch)
-            values = baseline + unit * field.evaluate(source, at)[back, :count].T
+            values = baseline + unit * field.evaluate(source, at, terms != "cast")[back, :count].T
             offset, variance = np.zeros((1, 1)), at.unresolved[back, :count].T
             if offsets:
-                spread = (
-                    at.sd[terms.index(term) if term in terms else -1, :count, None]
-                    for term in OFFSETS
-                )
-                offset = offsets.offset(self._offsets(batch, count))
-                variance = variance + offsets.variance(*map(np.square, spread))
+                squares = np.exp(2 * batch.theta[: terms.size, :count])
+                unknown = (squares[terms == term].sum(axis=0)[:, None] for term in OFFSETS[:2])
+                offset = offsets.offset(self._offsets(batch, count)) * (unit / self.own.unit)
+                variance = variance + offsets.variance(*unknown)
+            if "cast" in terms:
+                offset = offset + unit * field.evaluate(source, at, terms == "cast")[back, :count].T
             chance, extra = batch.mixture[:, :count, None] * self.terms.outliers
             extra = extra * at.amplitude[back, :count].T ** 2
             yield RowDraws(values, offset, unit**2 * variance, chance, unit**2 * extra)
 
     def extras(self, quantity: Quantity) -> Extras:
-        noise = f"standard deviation of {quantity.name} about the field"
+        name, units = (f"log {quantity.name}", "1") if self.transform else quantity
         maps = {
             "supported": MapDescription("1 where data carry the climatology", "1", dims=("month",)),
-            "unresolved_sd": MapDescription(noise, quantity.units, True),
+            "unresolved_sd": MapDescription(
+                f"standard deviation of {name} about the field", units, True
+            ),
         }
+        return Extras(maps | KERNEL_MAPS, self._structure)
+
+    def summary(self) -> dict[str, Any]:
+        axes = self.setting.axes
         layers = [
             {
-                "term": each.term,
+                "term": self.basis.term_of(each),
                 "spacing": None if each.term in OFFSETS else self.basis.spacing * 2**each.level,
+                "days": round(each.months * 365.25 / 12, 1) or None,
             }
-            | {"days": round(each.months * 365.25 / 12, 1) or None}
+            | (
+                {"axis": axes[each.axis].name, "intervals": each.intervals}
+                if each.intervals
+                else {}
+            )
             for each in self.basis.layers
         ]
-        summary = {"knots": sum(map(len, self.training.knots[: -len(OFFSETS)])), "layers": layers}
-        return Extras(maps | KERNEL_MAPS, self._structure, summary)
+        effects = {
+            axis.name: effect(self.training, k, axis, self._whole(MAPPED_DRAWS), self.own.unit)
+            for k, axis in enumerate(axes)
+            if axis.kind != "depth"
+        }
+        found: dict[str, Any] = {
+            "knots": sum(map(len, self.training.knots[: len(self.basis.lattices)]))
+        }
+        found |= {"transform": self.transform.summary(), "layers": layers}
+        return found | {"effects": effects} if effects else found
 
-    def supported(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
-        return supported(self.training, lon, lat)
+    def supported(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+    ) -> NDArray[np.bool_]:
+        return supported(self.training, self._places(lon, lat, depth)[0])
 
-    def _structure(self, lon: NDArray, lat: NDArray) -> dict[str, NDArray]:
+    def _structure(self, lon: NDArray, lat: NDArray, depth: NDArray) -> dict[str, NDArray]:
         """The kernels' maps describe the finest layer's splines, which are the same everywhere."""
         theta = np.hstack([each["theta"][:, :count] for count, each in self._batches(64, "theta")])
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
-        at = variances_at(typical, len(self.basis.layers), self.basis.gammas_at(lon, lat))
-        reach = 1.5 * self.basis.spacing
+        places, reach = self._places(lon, lat, depth)[0], 1.5 * self.basis.spacing
+        at = variances_at(self.basis, typical, self.basis.gammas_at(places))
         fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
-            "supported": self.supported(lon, lat),
-            "unresolved_sd": self.own.unit * np.sqrt(at.unresolved[:, 0]),
+            "supported": supported(self.training, places),
+            "unresolved_sd": self._scale(places)[1] * np.sqrt(at.unresolved[:, 0]),
         }
+
+    def thetas(self) -> NDArray[np.float64]:
+        """(parameter, lane): eight draws."""
+        return next(self._batches(LANES, "theta"))[1]["theta"]

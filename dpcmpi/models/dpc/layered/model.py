@@ -1,10 +1,9 @@
 """The layered model as the entry points see it: a `samplers.Layout`."""
 
-import dataclasses
 import logging
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,27 +15,29 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.field import Training
+from dpcmpi.models.dpc.layered.draws.profile import Profile
 from dpcmpi.models.dpc.layered.fitted import FittedLayers
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import SMALLEST_ERROR
 from dpcmpi.models.dpc.layered.plan import ROW_BYTES, STRIP_ROW_BYTES, choose_teams, plan
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.models.dpc.layered.scaling import on_own_scale
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import Forecast
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records, Scale, scale_of
+from dpcmpi.models.dpc.study.records import Records, Scale
 from dpcmpi.models.dpc.validation.holdout import Length
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
+from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.folder import RunFolder
-from dpcmpi.results.scores import Prediction
+from dpcmpi.results.scores import Predictive
 
 log = logging.getLogger(__name__)
 
-FENCE = 5.0
-"""How far out a value is absurd: in widths of the central 98%, beyond its ends."""
+REFIT_EFFORT = 0.5
 
 
 def _everyone(records: Records, ranks: Communicator) -> Records:
@@ -45,31 +46,13 @@ def _everyone(records: Records, ranks: Communicator) -> Records:
     return every.subset(np.argsort(every.key))
 
 
-def _recentred(study: Study, records: Records) -> tuple[Study, Records]:
-    """The level's prior is about the centre, which rows with large errors must therefore not move:
-    the platforms' offsets would take up the difference, and the maps keep it."""
-    values, (centre, unit) = records.value.astype(np.float64), study.scale
-    shift = float(np.average(values, weights=1 / (1 + np.fmax(records.error_variance, 0))))
-    study = dataclasses.replace(study, scale=Scale(centre + unit * shift, unit))
-    return study, records._replace(value=(values - shift).astype(np.float32))
+class Prepared(NamedTuple):
+    """Every rank's records in strip order, and the study, on the layers' own scale."""
 
-
-def _fenced(study: Study, records: Records) -> tuple[Study, Records]:
-    """Bring in any absurd value to where it is merely a gross outlier, and take the scale anew."""
-    values, (centre, unit) = records.value.astype(np.float64), study.scale
-    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
-    fenced = values.clip(low - FENCE * (high - low), high + FENCE * (high - low))
-    if low == high or np.array_equal(fenced, values):
-        return study, records
-    return _on_own_scale(study, records, centre + unit * fenced)
-
-
-def _on_own_scale(study: Study, records: Records, values: NDArray) -> tuple[Study, Records]:
-    """The records with these values, which are in the data's units."""
-    scale = scale_of(values, Communicator())
-    errors = records.error_variance * (study.scale.unit / scale.unit) ** 2
-    records = records._replace(value=(values - scale.centre) / scale.unit, error_variance=errors)
-    return dataclasses.replace(study, scale=scale), records
+    study: Study
+    training: Training
+    records: Records
+    profile: Profile | None
 
 
 class LayeredLayout:
@@ -77,10 +60,8 @@ class LayeredLayout:
 
     default_warmup = LayeredSampler.default_warmup
     load = FittedLayers.from_arrays
-    _pilot: Pilot | None = None
-    """That of the fit, once it has been sampled. A refit starts from it."""
-    _keys: NDArray[np.int64]
-    """Those of the pilot's rows."""
+    _found: tuple[Pilot, NDArray[np.int64], NDArray[np.float64]] | None = None
+    """Once the fit has been sampled: its pilot, the keys of its rows, and eight of its thetas."""
 
     def __init__(
         self, study: Study, records: Records, options: FitOptions, ranks: Communicator
@@ -90,31 +71,21 @@ class LayeredLayout:
         where = records.coordinates
         if options.background:
             self.background = Background.read(options.background, options.variable, study.region)
-            self.background.check(options.background, where, self._values(records))
+            observed = study.transform.inverse(study.scale.values(records.value))
+            self.background.check(options.background, where, observed)
+            self.background = self.background.transformed(study.transform)
         self.choices = [] if options.spacing else [choose_spacing(study, where)]
         self.spacing: float = options.spacing or self.choices[0].announce()
         self.basis = build_basis(study, where, self.spacing, bool(options.barriers))
 
-    def _values(self, records: Records) -> np.ndarray:
-        return self.study.scale.centre + self.study.scale.unit * records.value.astype(np.float64)
+    def _prepared(self, records: Records) -> Prepared:
+        records = in_strip_order(_everyone(records, self.ranks), self.basis.tiles)
+        study, records, profile = on_own_scale(self.study, records, self.background)
+        return Prepared(study, Training(self.basis, records.coordinates), records, profile)
 
-    def _prepared(self, records: Records) -> tuple[Study, Training, Records]:
-        """Every rank's records in strip order, less the background, on their own scale."""
-        records, study = (
-            in_strip_order(_everyone(records, self.ranks), self.basis.tiles),
-            self.study,
-        )
-        if self.background:
-            values = self._values(records) - self.background.at(records.coordinates)
-            study, records = _on_own_scale(study, records, values)
-        if study.terms.outliers:
-            study, records = _fenced(study, records)
-        study, records = _recentred(study, records)
-        return study, Training(self.basis, records.coordinates), records
-
-    def _fitted(
-        self, study: Study, training: Training, records: Records, misfit: float
-    ) -> FittedLayers:
+    def _fitted(self, prepared: Prepared, misfit: float) -> FittedLayers:
+        study, training, records, profile = prepared
+        quietest = profile.spread.min() if profile else 1.0
         errors = np.fmax(records.error_variance, SMALLEST_ERROR**2)
         days = np.unique(records.platform_day)
         fitted = FittedLayers(
@@ -122,7 +93,10 @@ class LayeredLayout:
             sea=study.sea,
             first_year=study.first_year,
             months=study.months,
-            scale=Scale(self.study.scale.centre, study.scale.unit * misfit),
+            scale=Scale(
+                float(study.transform.inverse(np.array(self.study.scale.centre))),
+                study.scale.unit * misfit * quietest,
+            ),
             error_variance=float(errors.mean(dtype=np.float64)) / misfit**2,
             platforms=study.platforms,
             platform_days=days if study.terms.platform_offsets else days[:0],
@@ -130,18 +104,17 @@ class LayeredLayout:
             region=study.region,
             own=study.scale,
             background=self.background,
+            profile=profile,
+            transform=study.transform,
+            setting=study.setting,
             basis=self.basis,
             where=records.coordinates,
         )
         fitted.training = training
         return fitted
 
-    def _sampler(self, teams: Teams, study: Study, training: Training, records: Records) -> Any:
-        return (
-            LayeredSampler(study, training, records, teams.team, Priors())
-            if teams.working
-            else None
-        )
+    def _sampler(self, teams: Teams, prepared: Prepared) -> Any:
+        return LayeredSampler(*prepared[:3], teams.team, Priors()) if teams.working else None
 
     def scatter(
         self, records: Records
@@ -160,41 +133,50 @@ class LayeredLayout:
         )
 
         def sample(options: FitOptions, folder: RunFolder) -> tuple[FittedLayers, Outcome]:
-            sampler = self._sampler(teams, *prepared)
+            sampler = self._sampler(teams, prepared)
             outcome = run_chains(sampler, options, folder, teams)
-            self._pilot = pilot = ranks.broadcast(sampler and sampler.pilot)
-            self._keys, fitted = prepared[2].key, self._fitted(*prepared, pilot.misfit)
+            pilot = ranks.broadcast(sampler and sampler.pilot)
+            fitted = self._fitted(prepared, pilot.misfit)
             fitted.stored = outcome.draws.field_files()
+            self._found = pilot, prepared.records.key, fitted.thetas()
             return fitted, outcome
 
         return sample
 
-    def predict_held_out(self, training: Records, held: Records, length: Length) -> Prediction:
+    def predict_held_out(self, training: Records, held: Records, length: Length) -> Predictive:
         forecast = self.forecast_held_out(training, held, length)
         return forecast.result(held.error_variance * self.study.scale.unit**2)
 
+    def _refit(self, sampler: LayeredSampler, keys: NDArray, length: Length) -> Iterator[Arrays]:
+        """Eight chains share the draws. After a fit, they keep eight of its draws of theta."""
+        warmup = 0 if self._found else min(length.warmup // LANES, self.default_warmup)
+
+        def steps(number: int) -> list[Step]:
+            return [Step(self.options.seed, chain, number, warmup) for chain in range(LANES)]
+
+        if self._found:
+            pilot, fitted_keys, theta = self._found
+            place = pd.Index(fitted_keys).get_indexer(keys)
+            pilot = pilot._replace(inflation=pilot.inflation[place], shift=pilot.shift[place])
+            sampler.adopt(pilot, REFIT_EFFORT)
+            sampler.start_at(theta)
+        else:
+            sampler.start(steps(0))
+        for number in range(1, warmup + math.ceil(length.draws / LANES) * length.thin + 1):
+            (sampler.draw_field if self._found else sampler.sweep)(steps(number))
+            if number > warmup and (number - warmup) % length.thin == 0:
+                yield from sampler.fields()
+
     def forecast_held_out(self, training: Records, held: Records, length: Length) -> Forecast:
-        """Eight chains share the warm-up's sweeps and the draws between them."""
-        prepared, ranks, stored = self._prepared(training), self.ranks, []
-        teams = Teams.of(ranks, *choose_teams(prepared[2].key.size, 1, ranks.size, None))
-        warmup, draws = (
-            min(length.warmup // LANES, self.default_warmup),
-            math.ceil(length.draws / LANES),
-        )
-        sampler = self._sampler(teams, *prepared)
-        if sampler and self._pilot:
-            place = pd.Index(self._keys).get_indexer(prepared[2].key)
-            sampler.adopt(self._pilot._replace(inflation=self._pilot.inflation[place]))
-        for sweep in range(warmup + draws * length.thin + 1 if sampler else 0):
-            steps = [Step(self.options.seed, chain, sweep, warmup) for chain in range(LANES)]
-            (sampler.sweep if sweep else sampler.start)(steps)
-            if sweep > warmup and (sweep - warmup) % length.thin == 0:
-                stored += sampler.fields()
-        fitted = self._fitted(*prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
+        prepared, ranks = self._prepared(training), self.ranks
+        teams = Teams.of(ranks, *choose_teams(prepared.records.key.size, 1, ranks.size, None))
+        sampler = self._sampler(teams, prepared)
+        stored = list(self._refit(sampler, prepared.records.key, length)) if sampler else []
+        fitted = self._fitted(prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
         fitted.stored, forecast = ranks.broadcast(stored), Forecast(fitted, held.key.size)
         for batch in fitted.row_draws(held.coordinates) if held.key.size else ():
             forecast.add(batch)
         return forecast
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        return plan(*self._prepared(records), self.options, ranks)
+        return plan(*self._prepared(records)[:3], self.options, ranks)

@@ -6,6 +6,7 @@ from dataclasses import fields
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import log_ndtr
 from threadpoolctl import threadpool_limits
 
 from dpcmpi.engine.sampler import Checks, Step
@@ -15,6 +16,7 @@ from dpcmpi.models.dpc.layered.draws.field import Batch, Training
 from dpcmpi.models.dpc.layered.draws.monitor import Monitor
 from dpcmpi.models.dpc.layered.draws.parameters import reported
 from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.layered.mcmc.information import sensitivities
 from dpcmpi.models.dpc.layered.mcmc.moves import State
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture
 from dpcmpi.models.dpc.layered.mcmc.paths import Paths
@@ -22,7 +24,7 @@ from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.records import Records, is_new_cast
 from dpcmpi.models.dpc.validation.holdout import block_numbers
 from dpcmpi.numerics.random import subkey
 from dpcmpi.parallel.communicator import Communicator
@@ -57,7 +59,8 @@ class LayeredSampler:
         self.posterior = Posterior.of(training, records, team, study.terms.outliers, priors)
         self._monitor = Monitor(study, training)
         index, weights = training.gammas
-        self._gamma_weights = np.bincount(index.ravel(), weights.ravel()) / len(index)
+        totals = np.bincount(index.ravel(), weights.ravel(), training.basis.gammas)
+        self._gamma_weights = totals / len(index)
         self.pilot: Pilot | None = None
         self._batch: Batch | None = None
 
@@ -69,25 +72,28 @@ class LayeredSampler:
             surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, common)
             self._paths = Paths(surrogate)
 
-    def adopt(self, pilot: Pilot) -> None:
+    def adopt(self, pilot: Pilot, effort: float = 1.0) -> None:
         """Skip the search, for an earlier one on the same rows, or on much the same."""
         self._tune(pilot)
         self.posterior.inflate(pilot.inflation[self.posterior.strip.own])
-        self.posterior.precondition(pilot.theta)
+        self.posterior.shift_by(pilot.shift[self.posterior.strip.own])
+        self.posterior.precondition(pilot.theta, effort)
 
     def _search(self) -> Pilot:
         posterior, records, scout = self.posterior, self._records, None
         held = block_numbers(self.study, records, 0) % np.uint64(4) == 0
+        strict = bool(self.study.transform or records.bound.any() or self.training.basis.column)
         log.info("Finding the variances' mode")
         with threadpool_limits(1):
+            casts = np.cumsum(is_new_cast(records.coordinates) | (not self.training.basis.column))
             if (stride := records.key.size // SCOUT_ROWS) > 1:
-                few = records.subset(np.arange(0, records.key.size, stride))
+                chosen = (casts - 1) % stride == 0
+                few = records.subset(chosen)
                 training = Training(self.training.basis, few.coordinates)
                 team, outliers = posterior.strip.team, posterior.outliers
-                scout = run_pilot(
-                    Posterior.of(training, few, team, outliers, posterior.priors), held[::stride]
-                )
-            return run_pilot(posterior, held, scout)
+                smaller = Posterior.of(training, few, team, outliers, posterior.priors)
+                scout = run_pilot(smaller, None if strict else held[chosen])
+            return run_pilot(posterior, None if strict else held, scout)
 
     def start(self, steps: Sequence[Step]) -> None:
         """At random about the pilot's mode."""
@@ -95,28 +101,32 @@ class LayeredSampler:
             self._tune(self._search())
         size = self.training.basis.parameters
         noise = [each.generator().normal(0, START_SPREAD, size) for each in _lanes(steps)]
-        theta = moves.by_lane(self.posterior, self._paths.scatter, np.transpose(noise))
+        self.start_at(moves.by_lane(self.posterior, self._paths.scatter, np.transpose(noise)))
+
+    def start_at(self, theta: NDArray) -> None:
         self.at = self.posterior.covariance.variances(theta)
         weights = moves.solve_weights(self.posterior, self.at)
         self.state = State(theta, weights, np.full(LANES, LONGEST_STEP))
 
-    def draw_field(self, steps: Sequence[Step]) -> None:
-        """Draw the coefficients, given the variances."""
+    def draw_field(self, steps: Sequence[Step]) -> list[np.random.Generator]:
+        """Draw the coefficients and the outliers' mixture, given the variances."""
+        assert self.pilot is not None
         streams = np.array([subkey(each.seed, each.chain, each.sweep) for each in _lanes(steps)])
         self.draw = moves.draw_coefficients(self.posterior, self.state, self.at, streams)
         self._drawn_at, self._batch = self.at, None
         self._statistics = {"solver_iterations": self.posterior.solver.iterations}
+        generators = [each.generator() for each in _lanes(steps)]
+        self._mixture = np.column_stack([Mixture(*self.pilot.mixture).draw(x) for x in generators])
+        return generators
 
     def sweep(self, steps: Sequence[Step]) -> None:
-        """Draw the coefficients and the outliers' mixture, then move the variances."""
+        """Draw the field, then move the variances."""
         assert self.pilot is not None
         posterior, state, step = self.posterior, self.state, steps[0]
-        self.draw_field(steps)
-        mixture, generators = (
-            Mixture(*self.pilot.mixture),
-            [each.generator() for each in _lanes(steps)],
-        )
-        self._mixture = np.column_stack([mixture.draw(each) for each in generators])
+        if posterior.changes is None:
+            with threadpool_limits(1):
+                sensitivities(posterior, self.pilot.theta, self.pilot.expansion.axes)
+        generators = self.draw_field(steps)
         chance = self._statistics["variance_acceptance"] = moves.update_variances(
             posterior, state, self.draw.auxiliary, self._paths, generators
         )
@@ -156,12 +166,16 @@ class LayeredSampler:
     def _log_likelihood(self) -> NDArray[np.float64]:
         """Given the drawn field, and summed over which rows are outliers."""
         variance = self._drawn_at.unresolved + self.posterior.error[:, None]
+        side = self.posterior.bound[:, None]
         (chance, extra), square = self._mixture, self.draw.residual**2
         extra = extra * self.posterior.covariance.own_amplitude(self._drawn_at) ** 2
         density = -(np.log(variance) + square / variance) / 2
         if self.posterior.outliers:
             wide = np.log(chance) - (np.log(variance + extra) + square / (variance + extra)) / 2
             density = np.logaddexp(density + np.log1p(-chance), wide)
+        if side.any():
+            excess = self.posterior.shift[:, None] - self.draw.residual
+            density = np.where(side, log_ndtr(side * excess / np.sqrt(variance)), density)
         return self.posterior.strip.dot(density, np.ones_like(density))
 
     def trace(self) -> list[Arrays]:

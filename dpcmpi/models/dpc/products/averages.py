@@ -98,7 +98,8 @@ class JointDraws:
         return chosen / chosen.sum()
 
     def is_mapped(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
-        return self.fitted.sea.at(lon, lat) & self.region.contains(lon, lat)
+        water = self.fitted.sea.at(lon, lat) & self.fitted.above_bed(lon, lat)
+        return water & self.region.contains(lon, lat) & self.fitted.has_covariates(lon, lat)
 
     def grid(self, region: asked.Box | None, resolution: float | None) -> tuple[Grid, NDArray]:
         """An output grid, by default the atlas's, and which of its points are mapped."""

@@ -70,7 +70,7 @@ def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Data
     fitted, alone = run.fitted, Communicator()
     base = run.years(options.base_period or run.base_period, "base_period")
     grid, wet = run.grid(options.region, options.resolution)
-    check_size(grid, fitted.months)
+    check_size(grid, fitted.months * max(fitted.depths.size, 1))
     atlas = make_atlas(fitted, grid, run.quantity, base, alone)
     assert atlas is not None
     for each in atlas.data_vars.values():
@@ -78,7 +78,7 @@ def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Data
             each.values[..., ~wet] = np.nan
     region = Region.of(*options.region) if options.region else run.region
     inside = rows[region.contains(rows["lon"], rows["lat"])]
-    counts = tables.box_counts(inside, grid, region, alone)
+    counts = tables.box_counts(inside, grid, region, fitted.depths, alone)
     month = inside["time"].to_numpy().astype("datetime64[M]") - fitted.times[0].astype("M8[M]")
     atlas["n_observations_by_time"][:] = np.bincount(month.astype(int), minlength=fitted.months)
     return with_counts(atlas, counts)

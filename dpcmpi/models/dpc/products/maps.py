@@ -21,6 +21,7 @@ BLOCK_BYTES = 250_000_000
 
 
 def check_size(grid: Grid, months: int) -> None:
+    """`months` counts each once for every depth."""
     values = months * grid.lon.size * grid.lat.size
     if values > MAX_ANOMALY_VALUES:
         raise InputError(
@@ -90,7 +91,7 @@ def blocks(count: int, bytes_each: int, ranks: int = 1) -> list[NDArray[np.intp]
 
 
 def _summarise(
-    fitted: FittedModel, lon: NDArray, lat: NDArray, base: tuple[int, int]
+    fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray, base: tuple[int, int]
 ) -> dict[str, NDArray]:
     """Every map at some places, which are the last axis."""
     centre, years = (
@@ -100,7 +101,7 @@ def _summarise(
     steady = np.empty((fitted.draw_count, lon.size, 14), np.float32)
     weights = slope_weights(fitted.mapped_months, fitted.months)
     moments, done = np.zeros((lon.size, 2, fitted.months), np.float32), 0
-    for batch in fitted.field_draws(lon, lat):
+    for batch in fitted.field_draws(lon, lat, depth=depth):
         _add_draws(batch.field, centre, years, done, steady[done:], moments)
         steady[done : done + len(batch.trend), :, 12] = batch.trend
         _slopes(batch.field, weights, steady[done:, :, 13])
@@ -142,21 +143,26 @@ def make_atlas(
 ) -> xr.Dataset | None:
     """The maps, on the root. Collective. Land, and what the terms cannot give, is NaN.
 
-    `held` marks the boxes that hold rows, which are mapped even if their centres are on land.
+    `held` marks the boxes that hold rows, which are mapped even if their centres are on land or
+    below the sea bed. In a water column its first axis is depth.
     """
-    lon, lat = (each.ravel() for each in grid.points())
-    wet = np.flatnonzero((fitted.sea.at(lon, lat) | np.ravel(held)) & fitted.covers(lon, lat))
+    (lon, lat), column = grid.points(), ("depth",) * bool(fitted.depths.size)
+    levels = fitted.depths if column else np.array([fitted.setting.level])
+    water = fitted.sea.at(lon, lat) & fitted.above_bed(lon, lat, levels[:, None, None]) | held
+    water &= fitted.covers(lon, lat) & fitted.has_covariates(lon, lat)
+    row, box, level = np.nonzero(water.transpose(1, 2, 0))
+    wet = np.ravel_multi_index((level, row, box), water.shape)
     base = base or (fitted.first_year, fitted.first_year + fitted.months // 12 - 1)
     axes = {"month": np.arange(1, 13, dtype=np.int32), "time": fitted.times.astype("datetime64[s]")}
-    extras = fitted.extras(quantity)
+    axes, extras = axes | dict.fromkeys(column, levels), fitted.extras(quantity)
     described = _descriptions(quantity) | extras.maps
     maps = {
-        name: np.full((*(axes[axis].size for axis in about.dims), lon.size), np.nan, np.float32)
+        name: np.full((*(axes[axis].size for axis in about.dims), water.size), np.nan, np.float32)
         for name, about in (described.items() if ranks.is_root else ())
     }
     each = 4 * 14 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
     for block in blocks(wet.size, each, ranks.size)[ranks.rank :: ranks.size]:
-        places = lon[wet[block]], lat[wet[block]]
+        places = grid.lon[box[block]], grid.lat[row[block]], levels[level[block]]
         found = _summarise(fitted, *places, base) | extras.at(*places) if block.size else {}
         for their_block, theirs in ranks.gather((wet[block], found)):
             for name, values in theirs.items():
@@ -173,15 +179,15 @@ def make_atlas(
             values[:] = np.nan
         if name.startswith("field_trend") and not has_slope:
             values[:] = np.nan
-        shaped = values.reshape(*values.shape[:-1], *grid.shape)
-        atlas[name] = field((*dims, "lat", "lon"), shaped, text, units, difference)
+        shaped = values.reshape(*values.shape[:-1], *water.shape[not column :])
+        atlas[name] = field((*dims, *column, "lat", "lon"), shaped, text, units, difference)
     atlas["n_observations_by_time"] = field(["time"], fitted.month_counts, "observations used", "1")
     return atlas.assign_attrs(variable=quantity.name, base_period=f"{base[0]}-{base[1]}")
 
 
 def with_counts(atlas: xr.Dataset, counts: NDArray) -> xr.Dataset:
     """With those of `tables.box_counts`."""
-    dims = ("lat", "lon")
+    dims = ("depth", "lat", "lon")[4 - counts.ndim :]
     return atlas.assign(
         n_observations=field(dims, counts[0], "observations used", "1"),
         n_extreme=field(dims, counts[1], "observations with an extreme predictive p-value", "1"),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dpcmpi.geo.grid import Grid
 from dpcmpi.models.dpc.study.fitted import FittedModel
 from dpcmpi.results.atlas import field
 
@@ -47,3 +48,27 @@ def share_of_atlas(atlas: xr.Dataset) -> float:
     """The unsupported share of the mapped sea and months, by area."""
     weights = atlas["lat"].copy(data=np.cos(np.radians(atlas["lat"].values)))
     return 1 - float(atlas["supported"].astype(float).weighted(weights).mean())
+
+
+def covariate_gaps(fitted: FittedModel, grid: Grid) -> list[str]:
+    """Warnings of the maps' cells that lack a covariate, and of those that are held at a value."""
+    lon, lat = (each[fitted.sea.at(*grid.points())] for each in grid.points())
+    found = []
+    if lacking := int((~fitted.has_covariates(lon, lat)).sum()):
+        names = " or ".join(axis.name for axis in fitted.setting.axes if axis.grid)
+        found.append(
+            f"{lacking:,} of the maps' {lon.size:,} sea cells are blank, because the file of "
+            f"{names} has no value near them."
+        )
+    for axis in fitted.setting.axes:
+        if axis.kind == "covariate" and axis.grid is None:
+            found.append(
+                f"The maps hold {axis.name} at {axis.typical:.4g}, its median over the rows. "
+                "Predictions use each row's own."
+            )
+        elif axis.grid and (gaps := int(np.isnan(axis.grid.values).all(axis=(1, 2)).sum())):
+            found.append(
+                f"The file of {axis.name} lacks {gaps} of the period's months. The maps take its "
+                "mean in the same calendar month of the other years."
+            )
+    return found

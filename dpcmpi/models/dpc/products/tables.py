@@ -1,6 +1,6 @@
 """What a run says about its inputs: a table of rows, one of offsets, and extreme p-values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,18 +24,24 @@ EXTREME = 0.005
 """A predictive p-value this near to 0 or 1 is extreme. A right model has at most 1% of them."""
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _ROWS_AT_ONCE = 250_000
-_KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument", "error")
+_KEPT = ("source", "row", "lon", "lat", "time", "platform", "instrument", "error", "bound")
 
 
-def row_table(frame: pd.DataFrame, variable: str, found: dict[str, NDArray]) -> pd.DataFrame:
+def row_table(
+    frame: pd.DataFrame, variable: str, found: dict[str, NDArray], axes: Sequence[str] = ()
+) -> pd.DataFrame:
     """This rank's observations, with the columns that the assessment found for them."""
-    kept = {name: frame[name] for name in _KEPT if name in frame}
+    kept = {name: frame[name] for name in (*_KEPT, *axes) if name in frame}
     return pd.DataFrame(kept | {"value": frame[variable].to_numpy(np.float32)} | found, copy=False)
 
 
 def with_strays(table: pd.DataFrame, strays: pd.DataFrame, variable: str) -> pd.DataFrame:
     """The stray rows have their reason in `dropped`, and nothing of the fit."""
-    added = row_table(strays, variable, {}).reindex(columns=table.columns).astype(table.dtypes)
+    added = (
+        row_table(strays, variable, {}, list(table.columns))
+        .reindex(columns=table.columns)
+        .astype(table.dtypes)
+    )
     reasons = np.append(np.full(len(table), -1), strays["dropped"].cat.codes)
     dropped = pd.Categorical.from_codes(reasons, dtype=strays["dropped"].dtype)
     return pd.concat([table, added], ignore_index=True).assign(dropped=dropped)
@@ -95,16 +101,21 @@ def extreme_shares(table: pd.DataFrame, ranks: Communicator) -> dict[str, Any]:
     return found
 
 
-def box_counts(table: pd.DataFrame, grid: Grid, region: Region, ranks: Communicator) -> NDArray:
-    """(all or extreme, lat, lon): the rows in each grid box. Collective."""
-    rows, columns = grid.shape
+def box_counts(
+    table: pd.DataFrame, grid: Grid, region: Region, depths: NDArray, ranks: Communicator
+) -> NDArray:
+    """(all or extreme, lat, lon): the rows in each grid box. Collective.
+
+    With `depths` the second axis is that of the nearest one.
+    """
+    (rows, columns), shape = grid.shape, (*depths.shape[: depths.size], *grid.shape)
     column = (region.unwrap(table["lon"]) - region.west) // grid.resolution
     row = (table["lat"].to_numpy() - region.south) // grid.resolution
     box = (row.clip(0, rows - 1) * columns + column.clip(0, columns - 1)).astype(np.intp)
-    counts = [
-        np.bincount(each, minlength=rows * columns) for each in (box, box[_is_extreme(table)])
-    ]
-    return ranks.total(np.array(counts)).reshape(2, rows, columns)
+    if depths.size:
+        box += rows * columns * np.searchsorted((depths[1:] + depths[:-1]) / 2, table["depth"])
+    counts = [np.bincount(x, minlength=np.prod(shape)) for x in (box, box[_is_extreme(table)])]
+    return ranks.total(np.array(counts)).reshape(2, *shape)
 
 
 def offset_table(fitted: FittedModel) -> pd.DataFrame:

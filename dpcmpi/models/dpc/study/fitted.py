@@ -1,21 +1,26 @@
 """What products ask of a fitted model: a few facts, and draws at given places and times.
 
-Draws are in the data's units, and come in batches with a leading axis of draws. No method is
-collective, and none gives a result that depends on which other places or rows are asked for.
+Draws come in batches with a leading axis of draws. Those of the field are in the data's units, and
+those of rows and offsets are as the model's `transform` leaves them. No method is collective, and
+none gives a result that depends on which other places or rows are asked for.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dpcmpi.geo.land import SeaMask
+from dpcmpi.models.dpc.study.axes import Setting
 from dpcmpi.models.dpc.study.platform_days import platform_of
-from dpcmpi.models.dpc.study.records import Coordinates, Scale
+from dpcmpi.models.dpc.study.records import Coordinates, Scale, coordinates_of
 from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.models.dpc.study.transform import Transform
 from dpcmpi.results.arrays import Arrays
 
 _PLAIN = ("first_year", "months", "error_variance", "platforms", "month_counts")
@@ -89,12 +94,11 @@ KERNEL_MAPS = {
 
 
 class Extras(NamedTuple):
-    """What a model adds to atlas.nc and summary.json."""
+    """What a model adds to atlas.nc."""
 
     maps: dict[str, MapDescription]
-    at: Callable[[NDArray, NDArray], dict[str, NDArray]]
-    """Those maps at some longitudes and latitudes, which make the last axis."""
-    summary: dict[str, Any]
+    at: Callable[[NDArray, NDArray, NDArray], dict[str, NDArray]]
+    """Those maps at some longitudes, latitudes and depths, which make the last axis."""
 
 
 @dataclass(kw_only=True)
@@ -116,6 +120,42 @@ class FittedModel(ABC):
     platform_days: NDArray[np.int64]
     """Those of the fit's rows, ascending. Empty without offsets."""
     month_counts: NDArray[np.int64]
+    transform: Transform = field(default_factory=Transform)
+    setting: Setting = field(default_factory=Setting)
+
+    @property
+    def depths(self) -> NDArray[np.float64]:
+        """Those that a water column maps. None for a single level."""
+        return np.array(self.setting.depths, np.float64)
+
+    def at_depth(self, depth: float) -> Self:
+        """A water column as a single level: that which is meant where no depth is given."""
+        level = copy.copy(self)
+        level.setting = self.setting._replace(level=depth)
+        return level
+
+    def coordinates(self, frame: pd.DataFrame) -> Coordinates:
+        """Of rows within the period."""
+        return coordinates_of(frame, self.first_year, self.platforms, self.setting.axes)
+
+    def has_covariates(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+        """Which places have, in every month, a value on each of the gridded axes."""
+        found = np.ones(lon.shape, bool)
+        for axis in (each for each in self.setting.axes if each.grid):
+            for part in np.array_split(np.arange(lon.size), lon.size // 20_000 + 1):
+                values = axis.on_maps(lon.flat[part], lat.flat[part], self.months)
+                found.flat[part] &= np.isfinite(values).all(axis=0)
+        return found
+
+    def above_bed(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+    ) -> NDArray[np.bool_]:
+        """True at the surface, and wherever the sea bed is not known. Arguments broadcast."""
+        deep = np.asarray(self.setting.level if depth is None else depth)
+        bed = np.full(lon.shape, np.nan)
+        if self.setting.bed:
+            bed = self.setting.bed.at(lon.ravel(), lat.ravel()).reshape(lon.shape)
+        return ~(deep > np.maximum(bed, 0))
 
     @property
     def times(self) -> NDArray[np.datetime64]:
@@ -148,6 +188,7 @@ class FittedModel(ABC):
         lon: NDArray,
         lat: NDArray,
         *,
+        depth: NDArray | None = None,
         weights: NDArray | None = None,
         area: NDArray | None = None,
         most: int | None = None,
@@ -155,7 +196,8 @@ class FittedModel(ABC):
         """Every month's mean field at some places, and the trend.
 
         `weights`, (month, k), turns the months into k weighted sums. `area`, a weight for each
-        place, turns the places into one weighted sum.
+        place, turns the places into one weighted sum. In a water column each place may have its
+        own `depth`; it is quickest if those of one position follow each other.
         """
 
     @abstractmethod
@@ -170,9 +212,15 @@ class FittedModel(ABC):
 
     @abstractmethod
     def extras(self, quantity: Quantity) -> Extras:
-        """The model's own maps and summary keys."""
+        """The model's own maps."""
 
-    def supported(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_] | None:
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """The model's own keys of summary.json."""
+
+    def supported(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+    ) -> NDArray[np.bool_] | None:
         """(calendar month, place): where data carry the climatology, if the model can tell."""
         return None
 
@@ -183,6 +231,8 @@ class FittedModel(ABC):
             "voyages": self.platform_days,
             "terms": np.array([name for name in Terms._fields if getattr(self.terms, name)], str),
             **self.sea.to_arrays(),
+            **self.transform.to_arrays(),
+            **self.setting.to_arrays(),
         }
 
 
@@ -193,6 +243,8 @@ def stored_facts(arrays: Arrays) -> dict[str, Any]:
         "platform_days": arrays["voyages"],
         "terms": Terms(*(name in arrays["terms"] for name in Terms._fields)),
         "sea": SeaMask.from_arrays(arrays),
+        "transform": Transform.from_arrays(arrays),
+        "setting": Setting.from_arrays(arrays),
     }
 
 

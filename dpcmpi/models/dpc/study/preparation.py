@@ -1,7 +1,7 @@
 """From observations and options to a `Study`: every open choice made, bar the knot spacing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,22 @@ from dpcmpi.geo.land import SeaMask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study import choices
+from dpcmpi.models.dpc.study.axes import Setting
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.records import (
     Records,
     Scale,
+    bounds_of,
+    coordinates_of,
     error_variances,
     is_celsius,
     scale_of,
     to_records,
 )
+from dpcmpi.models.dpc.study.skew import choose_transform
 from dpcmpi.models.dpc.study.squares import check_spacing
 from dpcmpi.models.dpc.study.terms import Terms
+from dpcmpi.models.dpc.study.transform import Transform
 from dpcmpi.models.dpc.study.waters import water_for
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
@@ -46,6 +51,9 @@ class Study:
     platforms: NDArray[np.str_]
     terms: Terms
     paper_priors: bool
+    transform: Transform = field(default_factory=Transform)
+    """`scale` is that of the transformed values."""
+    setting: Setting = field(default_factory=Setting)
 
 
 def monitored_places(region: Region, sea: SeaMask) -> tuple[NDArray, NDArray]:
@@ -64,7 +72,10 @@ def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
 
 
 def prepare(
-    observations: Observations, options: FitOptions, ranks: Communicator
+    observations: Observations,
+    options: FitOptions,
+    ranks: Communicator,
+    setting: Setting | None = None,
 ) -> tuple[Study, Records, FitOptions, list[Choice]]:
     """The study, this rank's records, the options as settled, and what was chosen. Collective."""
     frame, variable = observations.frame, options.variable
@@ -87,13 +98,25 @@ def prepare(
         check_spacing(region, options.spacing, sum(ranks.allgather(len(frame))))
     check_base_period(options.base_period, first, last)
     sea = water_for(frame, options, ranks)
-    scale = scale_of(frame[variable].to_numpy(np.float64), ranks)
+    (transform, chosen), setting = (
+        choose_transform(observations, options, ranks),
+        setting or Setting(),
+    )
+    options = options.replace(**{choice.option: choice.value for choice in chosen})
+    observed = frame[variable].to_numpy(np.float64)
+    scale = scale_of(values := transform.forward(observed), ranks)
     platforms = platforms if options.platform_offsets else platforms[:0]
     errors = error_variances(frame, is_celsius(variable, observations.units), options.error)
-    records = to_records(frame, variable, first, scale, errors, platforms)
+    errors, bound = (
+        errors * transform.slope(observed) ** 2,
+        transform.bounds(observed, bounds_of(frame)),
+    )
+    where = coordinates_of(frame, first, platforms, setting.axes)
+    records = to_records(frame, where, values, scale, errors, bound)
     terms, paper = choices.terms_of(options), options.preset == "paper"
-    study = Study(region, sea, first, 12 * (last - first + 1), scale, platforms, terms, paper)
-    return study, records, options, [choice for choice in made if choice.reason]
+    length = 12 * (last - first + 1)
+    study = Study(region, sea, first, length, scale, platforms, terms, paper, transform, setting)
+    return study, records, options, [choice for choice in made + chosen if choice.reason]
 
 
 def check_base_period(years: tuple[int, int] | None, first: int, last: int) -> None:

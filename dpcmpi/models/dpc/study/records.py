@@ -1,12 +1,15 @@
 """From a table of observations to the plain arrays that the model works on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dpcmpi.models.dpc.study.axes import Axis, positions
 from dpcmpi.models.dpc.study.platform_days import platform_day_keys
+from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.sums import order_free_mean
 
@@ -16,7 +19,7 @@ INSTRUMENT_VARIANCES = {"OSD": 6.25e-2, "CTD": 6.25e-6, "XBT": 2.5e-3, "MBT": 2.
 UNKNOWN_ERROR = 0.05
 """The error of a row of unstated accuracy, in standard units, lest repeated values seem exact."""
 
-_ROW_BITS = 40
+_ROW_BITS, _CAST_BITS = 40, 48
 
 
 class Coordinates(NamedTuple):
@@ -27,6 +30,17 @@ class Coordinates(NamedTuple):
     time: NDArray[np.float64]
     """In months from the start of the period."""
     platform_day: NDArray[np.int64]
+    axes: NDArray[np.float32]
+    """(row, axis): positions on the study's further axes."""
+
+    @classmethod
+    def of_places(cls, lon: NDArray, lat: NDArray, axes: NDArray | None = None) -> "Coordinates":
+        """At the start of the period, and by no platform."""
+        axes = np.zeros((lon.size, 0), np.float32) if axes is None else axes
+        return cls(lon, lat, np.zeros(lon.size), np.zeros(lon.size, np.int64), axes)
+
+    def subset(self, chosen: NDArray | slice) -> "Coordinates":
+        return Coordinates._make(column[chosen] for column in self)
 
 
 class Records(NamedTuple):
@@ -41,10 +55,13 @@ class Records(NamedTuple):
     platform_day: NDArray[np.int64]
     key: NDArray[np.int64]
     """Unique, and the same on any number of ranks."""
+    axes: NDArray[np.float32]
+    bound: NDArray[np.int8]
+    """-1 if the true value is at most `value`, 1 if at least that, and else 0."""
 
     @property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.lon, self.lat, self.time, self.platform_day)
+        return Coordinates(self.lon, self.lat, self.time, self.platform_day, self.axes)
 
     def subset(self, chosen: NDArray) -> "Records":
         return Records(*(column[chosen] for column in self))
@@ -91,10 +108,29 @@ def platform_days_of(frame: pd.DataFrame, platforms: NDArray[np.str_]) -> NDArra
     return platform_day_keys(codes[named.codes], frame["time"].to_numpy())
 
 
-def coordinates_of(frame: pd.DataFrame, first_year: int, platforms: NDArray) -> Coordinates:
+def coordinates_of(
+    frame: pd.DataFrame, first_year: int, platforms: NDArray, axes: Sequence[Axis] = ()
+) -> Coordinates:
     lon, lat = (frame[name].to_numpy(np.float64) for name in ("lon", "lat"))
     time = months_since(first_year, frame["time"].to_numpy())
-    return Coordinates(lon, lat, time, platform_days_of(frame, platforms))
+    days = platform_days_of(frame, platforms)
+    return Coordinates(lon, lat, time, days, positions(axes, frame, time))
+
+
+def cast_keys(where: Coordinates) -> NDArray[np.int64]:
+    """Numbers that the rows of one place and time share."""
+    lon, lat, time = (np.array(each, np.float64).view(np.int64) for each in where[:3])
+    bits = hash_integers(0, hash_integers(0, lon, lat).view(np.int64), time)
+    return (bits >> np.uint64(64 - _CAST_BITS)).astype(np.int64)
+
+
+def is_new_cast(where: Coordinates) -> NDArray[np.bool_]:
+    """Whether each row differs from the one before in place or time."""
+    return np.any([np.diff(each, prepend=np.nan) != 0 for each in where[:3]], axis=0)
+
+
+def bounds_of(frame: pd.DataFrame) -> NDArray[np.int8]:
+    return frame["bound"].to_numpy(np.int8) if "bound" in frame else np.zeros(len(frame), np.int8)
 
 
 def row_keys(frame: pd.DataFrame) -> NDArray[np.int64]:
@@ -108,6 +144,9 @@ class Scale(NamedTuple):
     centre: float
     unit: float
 
+    def values(self, scaled: NDArray) -> NDArray[np.float64]:
+        return self.centre + self.unit * scaled.astype(np.float64)
+
 
 def scale_of(values: NDArray, ranks: Communicator) -> Scale:
     """The mean, and the mean distance from it. Collective."""
@@ -118,14 +157,15 @@ def scale_of(values: NDArray, ranks: Communicator) -> Scale:
 
 def to_records(
     frame: pd.DataFrame,
-    variable: str,
-    first_year: int,
+    where: Coordinates,
+    values: NDArray[np.float64],
     scale: Scale,
     error_variance: NDArray,
-    platforms: NDArray[np.str_],
+    bound: NDArray[np.int8],
 ) -> Records:
     """A rank's share, scaled."""
-    lon, lat, time, platform_day = coordinates_of(frame, first_year, platforms)
-    value = ((frame[variable].to_numpy(np.float64) - scale.centre) / scale.unit).astype(np.float32)
-    errors = error_variance / np.float32(scale.unit**2)
-    return Records(lon, lat, time, value, errors, platform_day, row_keys(frame))
+    value = ((values - scale.centre) / scale.unit).astype(np.float32)
+    errors = (error_variance / np.float32(scale.unit**2)).astype(np.float32, copy=False)
+    return Records(
+        *where[:3], value, errors, where.platform_day, row_keys(frame), where.axes, bound
+    )

@@ -60,6 +60,10 @@ def without_strays(
     keep = options.region is not None if options.keep_strays is None else options.keep_strays
     columns = frame["lon"], frame["lat"], frame["time"].dt.year, frame[options.variable]
     lon, lat, year, value = (np.concatenate(ranks.allgather(each.to_numpy())) for each in columns)
+    if options.depths:
+        depth = np.concatenate(ranks.allgather(frame["depth"].to_numpy()))
+        level = np.searchsorted(np.convolve(options.mapped_depths, [0.5, 0.5], "valid"), depth)
+        value = value - pd.Series(value).groupby(level).transform("median").to_numpy()
     period, region, found = _find(lon, lat, year, value, options, keep)
     mine, warnings = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1])), []
     found = {reason: rows for reason, rows in found.items() if rows.any()}

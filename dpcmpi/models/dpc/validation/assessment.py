@@ -18,7 +18,7 @@ from dpcmpi.models.dpc.products.tables import extreme_shares, row_table
 from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
 from dpcmpi.models.dpc.study.records import (
     assumed_errors,
-    coordinates_of,
+    bounds_of,
     error_variances,
     is_celsius,
     row_keys,
@@ -125,30 +125,52 @@ def _plug_in(residual: NDArray, variance: NDArray, means: Means) -> NDArray:
     return out
 
 
+def within_bounds(above: NDArray, bound: NDArray, keys: NDArray[np.uint64]) -> NDArray:
+    """P-values, drawn evenly from those that a bound allows. `above` is that of the bound."""
+    share = (keys >> np.uint64(11)) * 2.0**-53
+    return np.select([bound < 0, bound > 0], [above + share * (1 - above), share * above], above)
+
+
 def _assess_block(
-    fitted: FittedModel, frame: pd.DataFrame, value: NDArray, error: NDArray, seed: int, most: int
+    fitted: FittedModel,
+    frame: pd.DataFrame,
+    observed: NDArray,
+    stated: NDArray,
+    seed: int,
+    most: int,
 ) -> dict[str, NDArray]:
     """Each row's share of the criteria, and its entries in the table of rows."""
+    transform, square = fitted.transform, fitted.scale.unit**2
+    value, slope = transform.forward(observed), transform.slope(observed)
+    error = assumed_errors(stated.astype(np.float64) * slope**2 / square) * square
     labels, totals, done = row_keys(frame), np.zeros((len(Means._fields), len(frame))), 0
     keys, means = hash_integers(seed, np.full(labels.size, -2), labels), Means(*totals)
-    where = coordinates_of(frame, fitted.first_year, fitted.platforms)
-    for batch in fitted.row_draws(where, seen=True, most=most):
+    for batch in fitted.row_draws(fitted.coordinates(frame), seen=True, most=most):
         whole = RowDraws(*(np.broadcast_to(part, batch.field.shape) for part in batch))
         _add_draws(value, error, keys, whole, done, means)
         done += len(batch.field)
     totals /= done
     plugged = _plug_in(means.residual, means.unresolved + error, means)
+    bound = transform.bounds(observed, bounds_of(frame))
+    allowed = np.where(bound < 0, 1 - means.p_value, means.p_value).clip(1e-12)
+
+    def criterion(deviance: NDArray) -> NDArray:
+        """In the data's units, so that runs with other transforms compare."""
+        return np.where(bound, -2 * np.log(allowed), deviance - 2 * np.log(slope))
+
     return {
-        "dic": 2 * means.deviance - plugged,
-        "effective_parameters": means.deviance - plugged,
+        "dic": criterion(2 * means.deviance - plugged),
+        "effective_parameters": (means.deviance - plugged) * (bound == 0),
         "pplc": means.loss,
-        "dic_theta": 2 * means.theta_deviance - _plug_in(means.theta_error, error, means),
+        "dic_theta": criterion(
+            2 * means.theta_deviance - _plug_in(means.theta_error, error, means)
+        ),
         "pplc_theta": means.theta_loss,
-        "fitted": value - means.offset - means.residual,
-        "theta": value - means.offset - means.theta_error,
+        "fitted": transform.inverse(value - means.offset - means.residual),
+        "theta": transform.inverse(value - means.offset - means.theta_error),
         "offset": means.offset,
-        "p_value": means.p_value,
-        "outlier_probability": means.outlier,
+        "p_value": within_bounds(means.p_value, bound, keys),
+        "outlier_probability": means.outlier * (bound == 0),
     }
 
 
@@ -156,16 +178,16 @@ def assess(
     fitted: FittedModel, observations: Observations, options: FitOptions, ranks: Communicator
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The summary's `assessment`, and this rank's part of the table of rows. Collective."""
-    frame, variable, square = observations.frame, options.variable, fitted.scale.unit**2
+    frame, variable = observations.frame, options.variable
     stated = error_variances(frame, is_celsius(variable, observations.units), options.error)
     most = assessed_draws(int(fitted.month_counts.sum()))
     found = {name: np.empty(len(frame), np.float32) for name in CRITERIA + _COLUMNS}
     for block in row_blocks(fitted, len(frame)):
-        rows, error = frame.iloc[block], assumed_errors(stated[block].astype(np.float64) / square)
+        rows = frame.iloc[block]
         value = rows[variable].to_numpy(np.float64, copy=True)
-        shares = _assess_block(fitted, rows, value, error * square, options.seed, most)
+        shares = _assess_block(fitted, rows, value, stated[block], options.seed, most)
         for name, values in shares.items():
             found[name][block] = values
     criteria = {name: order_free_sum(found.pop(name), ranks) for name in CRITERIA}
-    table = row_table(frame, variable, found)
+    table = row_table(frame, variable, found, [axis.column for axis in fitted.setting.axes])
     return criteria | {"p_values": extreme_shares(table, ranks)}, table

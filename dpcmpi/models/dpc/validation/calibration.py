@@ -7,13 +7,14 @@ import logging
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.products.predictions import Forecast
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.validation.assessment import within_bounds
 from dpcmpi.models.dpc.validation.holdout import Length, block_numbers
+from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
@@ -52,11 +53,10 @@ def calibrate(
     model: Forecaster,
     study: Study,
     records: Records,
-    rows: pd.DataFrame,
     seed: int,
     ranks: Communicator,
 ) -> dict[str, Any] | None:
-    """None for too few rows. `rows` is the assessment's table of the records. Collective."""
+    """None for too few rows. Collective."""
 
     def whole(values: NDArray) -> NDArray:
         return np.concatenate(ranks.allgather(values))
@@ -70,7 +70,9 @@ def calibrate(
     log.info("Checking the intervals on %s held-out rows", f"{count:,}")
     forecast = model.forecast_held_out(records.subset(~held), records.subset(held), LENGTH)
     stated = records.error_variance[held] * study.scale.unit**2
-    p_value = forecast.p_values(rows["value"].to_numpy(np.float64)[held], stated)
+    values, keys = study.scale.values(records.value[held]), records.key[held]
+    p_value = forecast.p_values(values, stated)
+    p_value = within_bounds(p_value, records.bound[held], hash_integers(seed, 0 * keys, keys))
     return coverage(whole(p_value), whole(block[held]))
 
 

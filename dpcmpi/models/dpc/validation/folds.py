@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.options import CrossValidateOptions
+from dpcmpi.models.dpc.study.admission import admit
 from dpcmpi.models.dpc.study.platform_days import platform_of
-from dpcmpi.models.dpc.study.preparation import Study, platform_names, prepare
-from dpcmpi.models.dpc.study.records import Records, platform_days_of
-from dpcmpi.models.dpc.study.strays import without_strays
-from dpcmpi.models.dpc.study.waters import on_water
+from dpcmpi.models.dpc.study.preparation import Study, platform_names
+from dpcmpi.models.dpc.study.records import Records, bounds_of, platform_days_of
 from dpcmpi.models.dpc.validation.holdout import Length, Refittable, block_numbers
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.sums import order_free_sum
-from dpcmpi.results.scores import Prediction, normal_crps
+from dpcmpi.results.scores import Predictive, losses
 
 log = logging.getLogger(__name__)
 
@@ -57,16 +56,10 @@ def assign_folds(blocks: NDArray, folds: int, ranks: Communicator) -> tuple[NDAr
     return np.searchsorted(every, blocks) % folds, every.size
 
 
-def _sums(found: Prediction, observed: NDArray, ranks: Communicator) -> list[float]:
-    error, covered = observed - found.mean, (found.lower <= observed) & (observed <= found.upper)
-    terms = (
-        np.ones(error.size),
-        error**2,
-        np.abs(error),
-        normal_crps(error, found.sd),
-        1.0 * covered,
-    )
-    return [order_free_sum(each, ranks) for each in terms]
+def _sums(found: Predictive, observed: NDArray, ranks: Communicator) -> list[float]:
+    """Over the rows that have a value."""
+    terms = np.ones(observed.size), *losses(found, observed)
+    return [order_free_sum(each[np.isfinite(observed)], ranks) for each in terms]
 
 
 def _scores(sums: Any) -> dict[str, float]:
@@ -82,22 +75,19 @@ def cross_validate(
     ranks: Communicator,
 ) -> dict[str, Any]:
     """Scores over all rows and by fold. An open spacing is chosen once, on all rows. Collective."""
-    observations, settled = on_water(observations, options, ranks)
-    observations, settled, strays = without_strays(observations, settled, ranks)
+    observations, settled, study, records, _, strays = admit(observations, options, ranks)
     strays.warn()
-    study, records, settled, made = prepare(observations, settled, ranks)
-    for choice in strays.choices + made:
-        choice.announce()
     frame = observations.frame
     blocks = _blocks(study, records, frame, options.blocks, options.seed, ranks)
     fold_of, count = assign_folds(blocks, options.folds, ranks)
     model = lay_out(study, records, settled, ranks)
+    observed = np.where(bounds_of(frame), np.nan, frame[options.variable].to_numpy(np.float64))
     length, sums = Length(options.warmup, options.draws, options.thin), []
     for fold in range(options.folds):
         held = fold_of == fold
         parts = records.subset(~held), records.subset(held)
         found = model.predict_held_out(*parts, length)
-        sums.append(_sums(found, frame[options.variable].to_numpy(np.float64)[held], ranks))
+        sums.append(_sums(found, observed[held], ranks))
         line = "Fold %d of %d: %d rows, RMSE %.4g, MAE %.4g, CRPS %.4g, coverage %.3f"
         log.info(line, fold + 1, options.folds, *_scores(sums[-1]).values())
     by_fold = [_scores(each) for each in sums]

@@ -9,7 +9,7 @@ from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.numerics.random import hash_integers
-from dpcmpi.results.scores import Prediction
+from dpcmpi.results.scores import Predictive
 
 BLOCKS_PER_MONTH = 3
 TILES = 4
@@ -40,5 +40,5 @@ class Refittable(Protocol):
 
     spacing: float
 
-    def predict_held_out(self, training: Records, held: Records, length: Length) -> Prediction:
+    def predict_held_out(self, training: Records, held: Records, length: Length) -> Predictive:
         """Fit one short chain, and predict this rank's held-out records. Collective."""

@@ -9,11 +9,12 @@ from dpcmpi.engine.sampler import Step
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
-from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
+from dpcmpi.models.dpc.layered.definition import PROFILES, Priors
 from dpcmpi.models.dpc.layered.draws.field import Field, Training
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.models.dpc.study.axes import SHIFTS, Axis, Setting
 from dpcmpi.models.dpc.study.platform_days import platform_day_keys, platform_of
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, Scale
@@ -24,16 +25,29 @@ PANAMA = Region.of(-84, -76, 6, 12)
 _BELL = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5], extrapolate=False)
 
 
-def random_rows(count, months, rng):
-    """Bunched in a few cruises, so that they share fine layers, in order of time."""
+def random_rows(count, months, rng, kinds=()):
+    """Bunched in a few cruises, so that they share fine layers, in order of time.
+
+    In a water column they come in casts of three.
+    """
     cruise = rng.integers(count // 6, size=count)
     centres = rng.uniform([-83, 7, 0.3], [-77, 11, months - 0.3], (count // 6, 3))
     lon, lat, time = (centres[cruise] + rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.1]).T
+    if "depth" in kinds:
+        lon, lat, time, cruise = (np.repeat(x, 3)[:count] for x in (lon, lat, time, cruise))
     days = np.datetime64("2000-01-01") + (time * 30.4).astype(int)
     error = rng.choice([np.nan, 0.01], count).astype(np.float32)
-    keys = platform_day_keys(cruise % 4 - 1, days)
-    rows = Records(lon, lat, time, np.zeros(count, np.float32), error, keys, np.arange(count))
+    keys, axes = (
+        platform_day_keys(cruise % 4 - 1, days),
+        rng.random((count, len(kinds)), np.float32),
+    )
+    value, bound = np.zeros(count, np.float32), np.zeros(count, np.int8)
+    rows = Records(lon, lat, time, value, error, keys, np.arange(count), axes, bound)
     return rows.subset(np.argsort(time))
+
+
+def _along(position, span):
+    return np.nan_to_num(_BELL(position[:, None] * (span - 2) + 0.5 - np.arange(span)))
 
 
 def _in_space(lattice, lon, lat):
@@ -57,12 +71,14 @@ def _in_time(layer, number, time, months):
 
 
 def gram(basis, number, where):
-    """B B' of one layer."""
+    """B B' of one layer, but for its further axis."""
     layer, platform = basis.layers[number], platform_of(where.platform_day)
     if layer.term == "platform":
         return 1.0 * np.equal.outer(platform, platform)
     if layer.term == "daily":
         return 1.0 * np.equal.outer(where.platform_day, where.platform_day) * (platform > 0)
+    if layer.term == "cast":
+        return 1.0 * np.equal.outer(where.time, where.time)
     space = _in_space(basis.lattices[layer.level], where.lon, where.lat)
     time = _in_time(layer, number, where.time, basis.months)
     return (space @ space.T) * (time @ time.T)
@@ -76,9 +92,14 @@ class Small:
     months: int = 48
     spacing: float = 0.5
     outliers: bool = False
+    kinds: tuple = ()
+    """Of the further axes."""
 
     def __post_init__(self):
         rng, terms = np.random.default_rng(0), Terms(outliers=self.outliers)
+        axes = tuple(
+            Axis(each, each, None, 0, 200, SHIFTS.get(each, np.nan)) for each in self.kinds
+        )
         self.study = Study(
             PANAMA,
             surface_mask(),
@@ -88,8 +109,9 @@ class Small:
             np.array(list("abc")),
             terms,
             False,
+            setting=Setting(axes, depths=(0.0, 200.0) * ("depth" in self.kinds)),
         )
-        rows = random_rows(self.rows + 6, self.months, rng)
+        rows = random_rows(self.rows + 6, self.months, rng, self.kinds)
         is_new = np.isin(rows.key, np.arange(6))
         self.basis = build_basis(self.study, rows.subset(~is_new).coordinates, self.spacing, True)
         self.records, self.new = (
@@ -97,26 +119,33 @@ class Small:
             rows.subset(is_new),
         )
         self.training = Training(self.basis, self.records.coordinates)
-        self.prior = VariancePrior(self.basis.layers, self.basis.amplitude_knots.size, Priors())
-        self._field = Field(self.training, self.new.coordinates)
+        self.prior = self.basis.prior(Priors())
+        self._field = Field(self.training, self.new.coordinates, casts=True)
         both = Records(*map(np.concatenate, zip(self.records, self.new, strict=True)))
         self._grams = np.array([gram(self.basis, k, both) for k in range(len(self.basis.layers))])
         for k, layer in enumerate(self.basis.layers):
             if layer.term in ("platform", "daily"):
                 self._grams[k, self.rows :] = self._grams[k, :, self.rows :] = 0
-        self._gammas = self.basis.gammas_at(both.lon, both.lat)
+        self._gammas = self.basis.gammas_at(both.coordinates)
+        self._axes = both.axes.astype(float)
         self._error = np.nan_to_num(self.records.error_variance.astype(float), nan=0.003**2)
 
     def covariance(self, theta):
         """Of the rows' values, and then of the field at the new rows."""
         layers, (index, weights) = self.basis.layers, self._gammas
         amplitude = np.exp((theta[len(layers) + 1 :][index] * weights).sum(axis=1))
-        variance, local = (
-            np.exp(2 * theta[: len(layers)]),
-            np.array([each.local for each in layers]),
-        )
-        matrix = np.tensordot(variance * local, self._grams, 1) * np.outer(amplitude, amplitude)
-        matrix += np.tensordot(variance * ~local, self._grams, 1)
+        matrix, profiles = 0, theta[-18:].reshape(3, 6)
+        for layer, log_sd, product in zip(layers, theta, self._grams, strict=False):
+            factors = np.exp(log_sd) * amplitude[:, None] ** layer.local
+            if layer.axis >= 0:
+                factors = factors * _along(self._axes[:, layer.axis], layer.span)
+            if "depth" in self.kinds and layer.axis >= 0 and not layer.local:
+                centres = ((np.arange(layer.span) - 0.5) / layer.intervals).clip(0, 1)
+                splines = _along(centres, 6) - _along(np.linspace(0, 1, 64), 6).mean(axis=0)
+                factors *= np.exp(
+                    splines @ profiles[[layer.term in x for x in PROFILES].index(True)]
+                )
+            matrix = matrix + product * (factors @ factors.T)
         own = np.arange(self.rows)
         matrix[own, own] += self._error + (np.exp(theta[len(layers)]) * amplitude[own]) ** 2
         return matrix
@@ -140,8 +169,10 @@ class Small:
         )
         return both[: self.rows], both[self.rows :]
 
-    def sampler(self, values):
-        records = self.records._replace(value=values)
+    def sampler(self, values, limit=-np.inf):
+        """Values under the limit are known only to be so."""
+        bound = -(values < limit).astype(np.int8)
+        records = self.records._replace(value=np.maximum(values, limit), bound=bound)
         return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
 
     def field(self, sampler):

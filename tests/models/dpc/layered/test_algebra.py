@@ -11,9 +11,9 @@ from dpcmpi.models.dpc.study.records import Coordinates
 from tests.models.dpc.layered.dense import Small, steps
 
 
-@pytest.fixture(scope="module")
-def small():
-    small = Small(rows=400)
+@pytest.fixture(scope="module", params=[(), ("bed", "covariate"), ("depth",)], ids=str)
+def small(request):
+    small = Small(rows=399 if request.param else 400, kinds=request.param)
     assert 0 < small.training.design.sheets["streamed"].mean() < 1
     assert any(lattice.copies is not None for lattice in small.basis.lattices)
     return small
@@ -99,13 +99,15 @@ def test_the_tolerance_adds_under_a_hundredth_to_a_draws_variance(small, sampler
 
 def test_a_monthly_mean_is_the_mean_of_the_field_through_the_month(small, sampler):
     batch = sampler.batch()._replace(weights=sampler.draw.weights)
-    lon, lat, time = small.new.lon[:2], small.new.lat[:2], (np.arange(48 * 64) + 0.5) / 64
-    places = Field(small.training, Coordinates(lon, lat, np.zeros(2), np.zeros(2, int)))
-    found = MonthlyMeans(places).of(batch, np.zeros((12, 1)), 1.0)[0]
-    time, none = np.repeat(time, 2), np.zeros(2 * time.size, int)
-    rows = Field(
-        small.training,
-        Coordinates(np.resize(lon, time.size), np.resize(lat, time.size), time, none),
-    )
+    two, time = small.new.coordinates.subset(slice(2, 4)), (np.arange(48 * 64) + 0.5) / 64
+    places = Field(small.training, Coordinates.of_places(two.lon, two.lat, two.axes))
+    axes = [each[None] for each in two.axes.T]
+    if "covariate" in small.kinds:
+        axes[1] = np.random.default_rng(0).random((12, 2), np.float32)
+    found = MonthlyMeans(places, axes).of(batch, np.zeros((12, 1)), 1.0)[0]
+    where = two.subset(np.resize([0, 1], 2 * time.size))._replace(time=np.repeat(time, 2))
+    for k, each in enumerate(axes):
+        where.axes[:, k] = each[time.astype(int) % len(each)].ravel()
+    rows = Field(small.training, where)
     expected = rows.evaluate(*rows.take_up(batch)).reshape(48, 64, 2, LANES).mean(axis=1).T
     np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -12,8 +12,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cholesky
-from threadpoolctl import threadpool_limits
 
 from dpcmpi.models.dpc.layered.algebra import passes
 from dpcmpi.models.dpc.layered.algebra.covariance import (
@@ -23,20 +21,19 @@ from dpcmpi.models.dpc.layered.algebra.covariance import (
     convolve,
     sum_origin,
 )
-from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.design import SPLINES, Design
-from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import load, store
 
 MOST = 3200
-"""Coefficients: every rank holds the factor of a dense matrix of this order."""
+"""Coefficients: the root factorises a dense matrix of this order."""
 UNDERSTATED = 0.3
 """Beside layers that vary in time, Vecchia's approximation overstates the reach of steady ones,
 which hides smooth errors from the test that stops a solve. It gets this share of their variance."""
-_PANEL = 4
+_PROBES = 4
 
 
 def budget(rows: int) -> int:
@@ -57,72 +54,32 @@ def choose_sheets(design: Design, variances: NDArray, most: int) -> NDArray[np.i
     return np.array(chosen, np.intp)
 
 
-@loop
-def _solve_factored(panels: NDArray, x: NDArray) -> None:
-    """x = (L L')^-1 x. `panels` holds L by fours of rows, column by column, up to the diagonal."""
-    start = 0
-    for i in range(0, len(x), _PANEL):
-        a, b, c, d = load(x, i), load(x, i + 1), load(x, i + 2), load(x, i + 3)
-        panel = panels[start:]
-        for j in range(np.uint64(i)):
-            known = load(x, j)
-            a, b = a - panel[j, 0] * known, b - panel[j, 1] * known
-            c, d = c - panel[j, 2] * known, d - panel[j, 3] * known
-        a = a / panel[i, 0]
-        b = (b - panel[i, 1] * a) / panel[i + 1, 1]
-        c = (c - panel[i, 2] * a - panel[i + 1, 2] * b) / panel[i + 2, 2]
-        d = (d - panel[i, 3] * a - panel[i + 1, 3] * b - panel[i + 2, 3] * c) / panel[i + 3, 3]
-        for k, value in enumerate((a, b, c, d)):
-            store(x, i + k, value)
-        start += i + _PANEL
-    for i in range(len(x) - _PANEL, -1, -_PANEL):
-        start -= i + _PANEL
-        panel = panels[start:]
-        d = load(x, i + 3) / panel[i + 3, 3]
-        c = (load(x, i + 2) - panel[i + 2, 3] * d) / panel[i + 2, 2]
-        b = (load(x, i + 1) - panel[i + 1, 2] * c - panel[i + 1, 3] * d) / panel[i + 1, 1]
-        a = (load(x, i) - panel[i, 1] * b - panel[i, 2] * c - panel[i, 3] * d) / panel[i, 0]
-        for k, value in enumerate((a, b, c, d)):
-            store(x, i + k, value)
-        for j in range(np.uint64(i)):
-            change = panel[j, 0] * a + panel[j, 1] * b + panel[j, 2] * c + panel[j, 3] * d
-            store(x, j, load(x, j) - change)
-
-
-def _panels(lower: NDArray) -> NDArray[np.float64]:
-    """The factor of a symmetric matrix's lower triangle, as `_solve_factored` reads it."""
-    with threadpool_limits(1):
-        factor = cholesky(lower.T, overwrite_a=True, check_finite=False)
-    fours = [factor[: i + _PANEL, i : i + _PANEL] for i in range(0, len(factor), _PANEL)]
-    return np.ascontiguousarray(np.concatenate([np.zeros((0, _PANEL)), *fours]))
-
-
 class TwoLevel:
     """The preconditioner. Building it, and every method, is collective over the strip's team."""
 
     def __init__(self, covariance: Covariance, rest: Vecchia) -> None:
         self.covariance, self.rest = covariance, rest
         self._work = new_vectors(covariance.error.size)
-        self._ones = in_every_lane(np.ones(len(covariance.basis.layers) + 1))
+        self._ones = in_every_lane(covariance.basis.by_slot(np.ones(len(covariance.basis.layers))))
 
     def fit(self, theta: NDArray, most: int) -> None:
         """To one theta, with at most so many coefficients."""
         covariance, whole = self.covariance, self.covariance.design
         at = covariance.variances(in_every_lane(theta))
         chosen = choose_sheets(whole, covariance.basis.variances(theta), most)
-        self._design, self.numbers, self.layers = whole.part(chosen)
-        """Of the coarse coefficients: their numbers among the resident ones, and their layers."""
+        self._design, self.numbers, self.slots = whole.part(chosen)
+        """Of the coarse coefficients: their numbers among the resident ones, and their sds'."""
         order = -(-self.numbers.size // LANES) * LANES
         self._sd = np.zeros((order, 1))
-        self._sd[: self.numbers.size, 0], self._sums = at.sd[self.layers, 0], new_vectors(order)
+        self._sd[: self.numbers.size, 0], self._sums = at.sd[self.slots, 0], new_vectors(order)
         others, terms = theta.copy(), [layer.term for layer in covariance.basis.layers]
         if np.isin(terms, TRANSIENT).any():
             others[: len(terms)] += math.log(UNDERSTATED) / 2 * ~np.isin(terms, TRANSIENT + OFFSETS)
-        others[self.layers[self.layers < len(covariance.basis.layers)]] = -np.inf
+        taken = np.append(self._design.sheets["layer"], self._design.sheets["other"])
+        others[taken[taken < len(terms)]] = -np.inf
         noise = at.unresolved[:, 0] + covariance.error
         self.rest.fit(others, covariance.own_amplitude(at)[:, 0], noise)
-        matrix, team = self._matrix(order), covariance.strip.team
-        self._factor = team.broadcast(_panels(matrix) if team.is_root else None)
+        self._factor = InverseFactor(covariance.strip.team, self._matrix(order))
 
     def _matrix(self, order: int) -> NDArray[np.float64]:
         """I + U'M U, at least below the diagonal, and on the root alone."""
@@ -157,10 +114,18 @@ class TwoLevel:
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
         sheets = self._design.sheets
-        self._sums[:] = self._collect(sheets, self.rest.times(values, out))
-        _solve_factored(self._factor, self._sums)
+        self._sums[:] = self._factor.solve(self._collect(sheets, self.rest.times(values, out)))
         self._sums *= self._sd
         return self.rest.times(np.subtract(values, self._spread(sheets), out=self._work), out)
+
+    def leave_one_out_variance(self) -> NDArray[np.float64]:
+        """About 1 / the diagonal of K^-1, with the coarse coefficients' part from a few draws."""
+        precision, rng, image = self.rest.diagonal, np.random.default_rng(0), 0 * self._work
+        squares = np.zeros(precision.size)
+        for _ in range(_PROBES):
+            self._sums[:] = self._sd * self._factor.colour(rng.standard_normal(self._sums.shape))
+            squares += (self.rest.times(self._spread(self._design.sheets), image) ** 2).sum(axis=1)
+        return 1 / precision + squares / (_PROBES * LANES * precision**2)
 
     @property
     def explained(self) -> NDArray[np.float64]:

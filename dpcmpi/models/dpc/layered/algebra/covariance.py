@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
-from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
 from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, Strip, new_vectors
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import Design, Training, rows_of
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import like, load, store
@@ -25,7 +26,7 @@ class Variances(NamedTuple):
     """What theta means for some rows. Lanes are the last axis."""
 
     sd: NDArray[np.float64]
-    """By layer, and a last zero for the coefficients that only pad a sheet."""
+    """By slot: see `Basis.slots`."""
     amplitude: NDArray[np.float64]
     unresolved: NDArray[np.float64]
     """The variance of each row's noise, less its stated error."""
@@ -64,14 +65,14 @@ def _fill(out: NDArray, values: NDArray, keep: float) -> None:
         store(out, row, load(out, row) + load(values, 0) if keep else load(values, 0))
 
 
-def variances_at(theta: NDArray, layers: int, gammas: tuple[NDArray, NDArray]) -> Variances:
-    """From (parameter, lane), at the places of `Basis.gammas_at`."""
-    sd, amplitude = np.exp(theta[: layers + 1]), new_vectors(len(gammas[0]))
-    _combine(*gammas, np.ascontiguousarray(theta[layers + 1 :]), amplitude)
+def variances_at(basis: Basis, theta: NDArray, gammas: tuple[NDArray, NDArray]) -> Variances:
+    """From (parameter, lane), at the rows of `Basis.gammas_at`."""
+    noise, amplitude = len(basis.layers), new_vectors(len(gammas[0]))
+    sd = new_vectors(basis.slots[-1] + max(layer.span for layer in basis.layers))
+    sd[: basis.slots[-1]] = np.exp(basis.to_log_sds @ theta)
+    _combine(*gammas, np.ascontiguousarray(theta[noise + 1 :]), amplitude)
     np.exp(amplitude, out=amplitude)
-    unresolved = np.square(amplitude * sd[-1])
-    sd[-1] = 0
-    return Variances(sd, amplitude, unresolved)
+    return Variances(sd, amplitude, np.square(amplitude * np.exp(theta[noise])))
 
 
 def sum_origin(largest: NDArray, rows: int) -> NDArray[np.float64]:
@@ -81,8 +82,7 @@ def sum_origin(largest: NDArray, rows: int) -> NDArray[np.float64]:
 
 def convolve(design: Design, source: Source, target: Target, sums: NDArray) -> NDArray:
     """`passes.convolve`, with its working memory."""
-    parts, at = new_vectors(2 * BLOCK), np.zeros((design.sheets.size, 4), np.int64)
-    passes.convolve(design, source, target, sums, parts, at)
+    passes.convolve(design, source, target, sums, np.zeros((design.sheets.size, 4), np.int64))
     return target.out
 
 
@@ -97,7 +97,7 @@ class Covariance:
         """`error` holds the stated variances of this strip's rows."""
         self.basis, self.design, where = training.basis, training.design, training.where
         self.strip, self.error = strip, error
-        rows = rows_of(self.basis, training.stencils, where.time, training.knots)
+        rows = rows_of(self.basis, training.stencils, where, training.knots)
         self._wide = self._overlap(where.time)
         self._own = slice(*(edge - self._wide.start for edge in (strip.own.start, strip.own.stop)))
         self.rows = rows.part(strip.own)
@@ -127,7 +127,7 @@ class Covariance:
 
     def variances(self, theta: NDArray) -> Variances:
         """The amplitude is that of the borrowed rows too."""
-        at = variances_at(theta, len(self.basis.layers), self._gammas)
+        at = variances_at(self.basis, theta, self._gammas)
         return at._replace(unresolved=at.unresolved[self._own])
 
     def own_amplitude(self, at: Variances) -> NDArray:
@@ -169,20 +169,24 @@ class Covariance:
 
     def energy(self, at: Variances, values: NDArray) -> tuple[NDArray, NDArray]:
         """values' K values / 2, and its gradient in theta, as (parameter, lane)."""
-        strip, by_layer = self.strip, np.zeros((self.strip.blocks, len(at.sd), LANES))
-        by_gamma = np.zeros((strip.blocks, self.basis.amplitude_knots.size, LANES))
+        strip, basis = self.strip, self.basis
+        by_slot, by_gamma = (np.zeros((strip.blocks, k, LANES)) for k in (len(at.sd), basis.gammas))
         target = self._target(at, at.sd**2, new_vectors(len(values)))
-        target = target._replace(against=values, by_layer=by_layer)
+        target = target._replace(against=values, by_slot=by_slot)
         local = convolve(self.design, self._project(at, values), target, self._sums)
         weighted = at.unresolved * values
         local += weighted
         local *= values
         index, weights = (each[self._own] for each in self._gammas)
         _distribute(index, weights, local, by_gamma)
-        slopes = strip.total(by_layer)
-        slopes[-1] = strip.dot(weighted, values)
-        total = slopes.sum(axis=0) + strip.dot(self.error[:, None] * values, values)
-        return total / 2, np.concatenate([slopes, strip.total(by_gamma)])
+        slopes, noise = (
+            basis.to_log_sds.T @ strip.total(by_slot)[: basis.slots[-1]],
+            len(basis.layers),
+        )
+        slopes[noise] = strip.dot(weighted, values)
+        total = slopes[: noise + 1].sum(axis=0) + strip.dot(self.error[:, None] * values, values)
+        slopes[noise + 1 :] += strip.total(by_gamma)
+        return total / 2, slopes
 
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> tuple[NDArray, NDArray]:
         """A draw from N(0, K) in each lane, and its noise alone. Rows' keys are below zero."""

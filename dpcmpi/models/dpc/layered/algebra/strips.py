@@ -28,9 +28,10 @@ def in_every_lane(values: NDArray) -> NDArray[np.float64]:
 
 
 def in_strip_order(records: Records, tiles: SplineLattice) -> Records:
-    """By time; and rows of one time tile by tile, in columns from the west."""
+    """By time; rows of one time tile by tile, in columns from the west; and casts together."""
     x, y = tiles.squares.position(records.lon, records.lat)
-    return records.subset(np.lexsort((records.key, np.floor(y), np.floor(x), records.time)))
+    keys = records.key, records.lat, records.lon, np.floor(y), np.floor(x), records.time
+    return records.subset(np.lexsort(keys))
 
 
 @loop

@@ -27,7 +27,10 @@ from dpcmpi.parallel.halo import Halo, lazy_zeros
 NEIGHBOURS = 23
 CANDIDATES = 48
 """With the row itself, a whole number of SIMD loads."""
-_X, _Y, _Z, _TIME, _COS, _SIN, _TREND, _PLATFORM, _DAY, _AMPLITUDE, _NOISE = range(11)
+_X, _Y, _Z, _TIME, _COS, _SIN, _TREND, _PLATFORM, _DAY, _NOISE, _TOTAL, _AMPLITUDE = range(12)
+"""A row's features. Its further axes follow, and then its profiles."""
+_AXIS_LENGTH = 5.0
+"""Of each further axis, among the distances by which candidates are found."""
 _FACTORS = {"annual": 1, "semiannual": 2, "trend": 3, "platform": 4, "daily": 5}
 
 
@@ -39,6 +42,9 @@ def _candidates(basis: Basis, rows: Coordinates, own: NDArray) -> NDArray[np.int
     if np.ptp(rows.time):
         season = np.hstack([np.cos(angle), np.sin(angle)])
         spaces = [np.hstack([place / 4, time]), np.hstack([place / 2, season * 2, time / 400])]
+    stretched = rows.axes * (_AXIS_LENGTH if basis.column else _AXIS_LENGTH / 2)
+    spaces[-1] = np.hstack([spaces[-1], stretched])
+    spaces[0] = np.hstack([spaces[0], stretched[:, : basis.column * (len(spaces) - 1)]])
     order, each = shuffled(len(place)), (CANDIDATES - 1) // len(spaces)
     position = np.argsort(order)[own]
     found = np.full((own.size, CANDIDATES), -1, np.int32)
@@ -56,17 +62,21 @@ def _candidates(basis: Basis, rows: Coordinates, own: NDArray) -> NDArray[np.int
 
 
 def _kernels(basis: Basis, theta: NDArray) -> NDArray[np.float32]:
-    """(layer, 6): variance; decay with squared distance, time and season; factor; whether local."""
-    table, variances = np.zeros((len(basis.layers), 6), np.float32), basis.variances(theta)
+    """(layer, 8): variance; decay with squared distance, time and season; factor; the features
+    that scale it and that are its axis, or 0; decay along that. Layers of no variance have none."""
+    table, variances = np.zeros((len(basis.layers), 8), np.float32), basis.variances(theta)
     for k, layer in enumerate(basis.layers):
-        variance, space, time, season = variances[k], 0.0, 0.0, 0.0
+        space, time, season = (1e15, 1e9, 0.0) if layer.term == "cast" else (0.0, 0.0, 0.0)
         if layer.term not in OFFSETS:
             space = math.radians(basis.lattices[layer.level].squares.height) ** -2
             time = layer.months**-2 if layer.months else 0
             season = (6 / np.pi) ** 2 * (layer.term == "cycle")
-        decays = (-0.95 / LN2 * each for each in (space, time, season))
-        table[k] = variance, *decays, _FACTORS.get(layer.term, 0), layer.local
-    return table
+        size, axis = _AMPLITUDE * layer.local, (_AMPLITUDE + 1 + layer.axis) * (layer.axis >= 0)
+        if (profile := basis.profile_of(layer)) is not None:
+            size = _AMPLITUDE + 1 + len(basis.axes) + profile
+        *decays, along = (-0.95 / LN2 * x for x in (space, time, season, layer.intervals**2))
+        table[k] = variances[k], *decays, _FACTORS.get(layer.term, 0), size, axis, along
+    return table[table[:, 0] > 0]
 
 
 @lanewise
@@ -91,16 +101,16 @@ def _fill_column(near: NDArray, kernels: NDArray, pivot: int, work: NDArray, out
         store(work, 3, load(near, (_TREND, at)) * near[_TREND, pivot])
         store(work, 4, same)
         store(work, 5, where(day * day < 0.5, same * min(near[_PLATFORM, pivot], 1), 0))
-        plain = local = like(x, 0)
+        total = like(x, 0)
         for k in range(kernels.shape[0]):
-            decay = kernels[k, 1] * space + kernels[k, 2] * time * time
+            gap = _gap(near, int(kernels[k, 6]), at, pivot)
+            decay = kernels[k, 1] * space + kernels[k, 2] * time * time + kernels[k, 7] * gap * gap
             value = exp2(larger(decay + kernels[k, 3] * (2 - 2 * cosine), -40)) * kernels[k, 0]
-            value *= load(work, int(kernels[k, 4]))
-            if kernels[k, 5]:
-                local += value
-            else:
-                plain += value
-        store(out, at, plain + local * load(near, (_AMPLITUDE, at)) * near[_AMPLITUDE, pivot])
+            size = int(kernels[k, 5])
+            if size:
+                value *= load(near, (size, at)) * near[size, pivot]
+            total += value * load(work, int(kernels[k, 4]))
+        store(out, at, total)
 
 
 @jit
@@ -119,11 +129,7 @@ def _regress(
             other = features[max(candidates[row, k], 0)]
             for feature in range(own.size):
                 near[feature, k] = other[feature] - own[feature] * (feature <= _TIME)
-            left[k] = 0.0
-            for layer in kernels:
-                size = other[_TREND] if layer[4] == 3 else other[_AMPLITUDE] if layer[5] else 1.0
-                left[k] += layer[0] * size**2 * (layer[4] != 5 or other[_PLATFORM] > 0)
-            left[k] = (left[k] * (1 + 4e-6) + other[_NOISE]) * (candidates[row, k] >= 0)
+            left[k] = (other[_TOTAL] * (1 + 4e-6) + other[_NOISE]) * (candidates[row, k] >= 0)
         _fill_column(near, kernels, 0, work, column)
         shared[:], count = column, 0
         while count < NEIGHBOURS:
@@ -187,25 +193,30 @@ class Vecchia:
         self._vectors = lazy_zeros((strip.total_rows, LANES))
         self._half = new_vectors(strip.numbers.size)
 
-    def _features(self, amplitude: NDArray, noise: NDArray) -> NDArray[np.float64]:
-        (lon, lat, time, platform_day), team = self._rows, self.strip.team
+    def _features(
+        self, theta: NDArray, kernels: NDArray, amplitude: NDArray, noise: NDArray
+    ) -> NDArray[np.float64]:
+        (lon, lat, time, platform_day, axes), team = self._rows, self.strip.team
         angle = (time if self.basis.dates else np.floor(time)) * np.pi / 6
-        return np.column_stack(
-            [
-                *(unit_vectors(lon, lat), time, np.cos(angle), np.sin(angle)),
-                *(2 * time / self.basis.months - 1, platform_of(platform_day)),
-                day_of(platform_day).astype(np.int64),
-                *(np.concatenate(team.allgather(each)) for each in (amplitude, noise)),
-            ]
-        )
+        trend, platform = 2 * time / self.basis.months - 1, platform_of(platform_day)
+        noise, amplitude = (np.concatenate(team.allgather(each)) for each in (noise, amplitude))
+        columns = [*unit_vectors(lon, lat).T, time, np.cos(angle), np.sin(angle), trend, platform]
+        columns += [day_of(platform_day).astype(np.int64), noise, np.zeros(time.size), amplitude]
+        columns += [*axes.T, *self.basis.profiles(theta, axes)]
+        factors = {_FACTORS["trend"]: trend**2, _FACTORS["daily"]: platform > 0}
+        for variance, factor, size in kernels[:, [0, 4, 5]].tolist():
+            square = columns[int(size)] ** 2 if size else 1
+            columns[_TOTAL] += variance * square * factors.get(int(factor), 1)
+        return np.column_stack(columns)
 
     def fit(self, theta: NDArray, amplitude: NDArray, noise: NDArray) -> None:
         """To one theta, and the amplitude and noise variance of the strip's rows."""
         strip, width = self.strip, NEIGHBOURS + 1
         chosen = np.empty((strip.numbers.size, width), np.uint32)
         weights = np.empty(chosen.shape, np.float32)
-        features = self._features(amplitude, noise)
-        _regress(features, self._candidates, _kernels(self.basis, theta), chosen, weights)
+        kernels = _kernels(self.basis, theta)
+        features = self._features(theta, kernels, amplitude, noise)
+        _regress(features, self._candidates, kernels, chosen, weights)
         self._forward = _Rows(np.arange(len(chosen) + 1) * width, chosen.ravel(), weights.ravel())
         reader, owner = (
             np.repeat(strip.numbers, width),

@@ -12,6 +12,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.climatology import FAR_KM, differs_in_units, look_up, open_climatology
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.models.dpc.study.transform import Transform
 from dpcmpi.results.arrays import Arrays
 
 _MARGIN = 15.0
@@ -48,6 +49,9 @@ class Background:
                 f"--background {choice}: differs from the data by {bias:.4g} throughout; convert "
                 "it to the same units"
             )
+
+    def transformed(self, transform: Transform) -> Self:
+        return type(self)(self.maps.copy(data=transform.forward(self.maps.values)))
 
     def monthly(self, lon: NDArray, lat: NDArray) -> NDArray[np.float64]:
         """(calendar month, place)"""

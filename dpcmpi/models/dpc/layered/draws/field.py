@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
 from dpcmpi.models.dpc.layered.algebra.covariance import NOTHING, Variances, convolve, variances_at
-from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
 from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
 from dpcmpi.models.dpc.layered.geometry.design import (
     OFFSET,
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 def offsets_of(training: Training, term: str, batch: Batch) -> tuple[NDArray, NDArray]:
     """The platforms or platform-days that have an offset, and those offsets, as (offset, lane)."""
     for sheet, row in zip(training.basis.sheets, training.design.sheets, strict=True):
-        if sheet.kind == term:
+        if sheet.like.term == term:
             keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["layer"]])
             noise = new_vectors(keys.size)
             passes.fill_normals(batch.streams, keys + (row["number"] << passes.SHEET_SHIFT), noise)
@@ -49,24 +49,24 @@ def offsets_of(training: Training, term: str, batch: Batch) -> tuple[NDArray, ND
 class Field:
     """The coefficients that reach some rows, which must be in order of time."""
 
-    def __init__(self, training: Training, where: Coordinates, streamed: bool = True) -> None:
-        """Without `streamed`, only resident sheets can be evaluated."""
+    def __init__(
+        self, training: Training, where: Coordinates, streamed: bool = True, casts: bool = False
+    ) -> None:
+        """Without `streamed`, only resident sheets count. `casts` adds the casts' errors."""
         self.training, self.basis = training, training.basis
         stencils = locate(self.basis, where)
         knots = [np.append(each, np.iinfo(np.int64).max) for each in knots_of(stencils)]
         whole = Design.over(
             self.basis, knots
         )  # each level's last knot takes all that is not needed
-        wanted = (whole.sheets["kind"] != OFFSET) & (streamed | (whole.sheets["streamed"] == 0))
+        wanted = (whole.sheets["kind"] != OFFSET) | (casts & (whole.sheets["axis"] >= 0))
+        wanted &= streamed | (whole.sheets["streamed"] == 0)
         self.design = whole._replace(sheets=whole.sheets[wanted])
-        self.rows = self._source_rows = rows_of(self.basis, stencils, where.time, knots)
+        self.rows = self._source_rows = rows_of(self.basis, stencils, where, knots)
         self._streamed = bool(self.design.sheets["streamed"].any())
         if self._streamed:
-            self._source_rows = rows_of(self.basis, training.stencils, training.where.time, knots)
-        self._gammas, self.sums = (
-            self.basis.gammas_at(where.lon, where.lat),
-            new_vectors(whole.size),
-        )
+            self._source_rows = rows_of(self.basis, training.stencils, training.where, knots)
+        self._gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
         self._stored, self._needed = self._common(wanted)
 
     def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
@@ -83,13 +83,14 @@ class Field:
 
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
-        layers = len(self.basis.layers)
-        at, values, amplitude = variances_at(batch.theta, layers, self._gammas), NOTHING, NOTHING
+        at, values, amplitude = (
+            variances_at(self.basis, batch.theta, self._gammas),
+            NOTHING,
+            NOTHING,
+        )
         if self._streamed:
-            values, amplitude = (
-                batch.weights,
-                variances_at(batch.theta, layers, self.training.gammas).amplitude,
-            )
+            values = batch.weights
+            amplitude = variances_at(self.basis, batch.theta, self.training.gammas).amplitude
         spread = np.divide(1, at.sd, out=np.zeros_like(at.sd), where=at.sd > 0)
         source = Source(self._source_rows, values, amplitude, batch.streams, spread)
         self.sums[: self.design.resident] = 0
@@ -97,8 +98,15 @@ class Field:
         passes.add_prior(self.design, source, self.sums)
         return source, at
 
-    def evaluate(self, source: Source, at: Variances, layers: NDArray | float = 1.0) -> NDArray:
-        """(row, lane), after `take_up`. `layers`, (layer + 1, 1), says which to count."""
-        out = new_vectors(self.rows.time.size)
-        target = Target(self.rows, at.amplitude, at.sd**2 * layers, out, NOTHING, NOTHING[None])
-        return convolve(self.design, source, target, self.sums)
+    def evaluate(self, source: Source, at: Variances, layers: NDArray | None = None) -> NDArray:
+        """(row, lane), after `take_up`. `layers`, a mask, says which to count."""
+        counted, sheets = (
+            np.ones(len(self.basis.layers)) if layers is None else layers,
+            self.design.sheets,
+        )
+        factor, out = self.basis.by_slot(counted)[:, None], new_vectors(self.rows.time.size)
+        design = self.design._replace(
+            sheets=sheets[(factor[sheets["sd"]] + factor[sheets["other_sd"]])[:, 0] > 0]
+        )
+        target = Target(self.rows, at.amplitude, at.sd**2 * factor, out, NOTHING, NOTHING[None])
+        return convolve(design, source, target, self.sums)

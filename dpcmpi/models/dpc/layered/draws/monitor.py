@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
 from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training
+from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.preparation import Study, monitored_places
 from dpcmpi.models.dpc.study.records import Coordinates
 
@@ -18,9 +19,15 @@ class Monitor:
         turn = 5 * np.arange(lon.size)
         time: NDArray = months[np.append(turn, turn + months.size // 2 + 1) % months.size] + 0.5
         order = np.argsort(time, kind="stable")
-        where = Coordinates(lon[order % lon.size], lat[order % lon.size], time[order], 0 * order)
-        self._field, self._once = Field(training, where, streamed=False), order < lon.size
-        term = np.array([*(layer.term for layer in training.basis.layers), ""])[:, None]
+        depth = np.resize(study.setting.depths or 0.0, lon.size)
+        maps = on_maps(study.setting.axes, lon, lat, depth, 12)
+        axes = np.nan_to_num(np.reshape([each[0] for each in maps], (-1, lon.size)).T, nan=0.5)
+        where = Coordinates.of_places(lon, lat, axes).subset(order % lon.size)
+        self._field = Field(training, where._replace(time=time[order]), streamed=False)
+        term, self._once = (
+            np.array([layer.term for layer in training.basis.layers]),
+            order < lon.size,
+        )
         self._steady, self._trend = ~np.isin(term, ["trend", *TRANSIENT]), term == "trend"
 
     def values(self, batch: Batch) -> NDArray[np.float32]:

@@ -1,18 +1,30 @@
 """Monthly means of the field. Each sheet is averaged over the month at its knots, and only then
 interpolated to the places."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.passes import Source, in_space, interpolate, stream_to
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances
+from dpcmpi.models.dpc.layered.algebra.passes import stream_to
+from dpcmpi.models.dpc.layered.algebra.sheets import Source
+from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.draws.field import Batch, Field
-from dpcmpi.models.dpc.layered.geometry.design import ANNUAL, CYCLE, MEAN, SPLINES, Design, Rows
+from dpcmpi.models.dpc.layered.geometry.design import (
+    ANNUAL,
+    CYCLE,
+    MEAN,
+    MOST_SPAN,
+    SPLINES,
+    Design,
+    Rows,
+)
 from dpcmpi.models.dpc.layered.geometry.splines import quadratic
 from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import like, load, load_row, store_row
+from dpcmpi.numerics.lanes import like, load, load_row, stack_rows, store_row
 
 INSTANTS = 64
 """The midpoint rule's, in a month."""
@@ -27,7 +39,7 @@ class Averages(NamedTuple):
     weights: NDArray[np.float64]
     """(sheet, bin, function)"""
     groups: NDArray[np.int64]
-    """(group, 3): a level, whether local, and where the group's knots start in working memory."""
+    """(group, 5): level, whether local, axis, span, and where its knots start in working memory."""
     start: NDArray[np.int64]
     """That of each sheet's group."""
     size: int
@@ -62,7 +74,7 @@ def _averages(design: Design, sheets: NDArray, means: list[tuple[NDArray, NDArra
     weights = np.zeros((len(means), len(means[0][0]), max(each.shape[1] for _, each in means)))
     for whole, (_, each) in zip(weights, means, strict=True):
         whole[:, : each.shape[1]] = each
-    kinds = np.column_stack([sheets["level"], sheets["local"]])
+    kinds = np.column_stack([sheets[name] for name in ("level", "local", "axis", "span")])
     groups, first, group = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
     edges = np.append(0, np.cumsum(sheets["knots"][first]))
     return Averages(
@@ -79,7 +91,33 @@ class Places(NamedTuple):
     rows: Rows
     amplitude: NDArray[np.float64]
     variance: NDArray[np.float64]
-    """By layer."""
+    """By slot."""
+
+
+@loop
+def _add_group(group: NDArray, places: Places, sums: NDArray, out: NDArray) -> None:
+    """out += B_space sums, for one of `Averages.groups`."""
+    rows, local, axis, span, zero = places.rows, group[1], group[2], group[3], like(load(out, 0), 0)
+    cell, within, first = rows.cell[group[0]], rows.within[group[0]], 0
+    if axis < 0:
+        for place in range(np.uint64(len(out))):
+            value = interpolate(
+                sums, rows.corners[cell[place]], 1, 0, in_space(within, place, zero)
+            )
+            value = value * load_row(places.amplitude, place) if local else value
+            store_row(out, place, load_row(out, place) + value)
+        return
+    along, work = rows.along[axis], stack_rows(MOST_SPAN)
+    while first < len(out):
+        end, low, high = cast_from(rows, along, span, first, len(out))
+        corners, space = rows.corners[cell[first]], in_space(within, first, zero)
+        for j in range(low, high):
+            store_row(work, j, interpolate(sums, corners, span, j, space))
+        for place in range(np.uint64(first), np.uint64(end)):
+            value = sum_along(along[place], span, work, zero)
+            value = value * load_row(places.amplitude, place) if local else value
+            store_row(out, place, load_row(out, place) + value)
+        first = end
 
 
 @loop
@@ -107,73 +145,78 @@ def _add_bin(
             function = averages.first[s, number] + k
             if sheet.streamed:
                 stream_to(design, s, max(function, at[s, 0] - 3, 2), source, rows, at[s], sums)
-            factor = weight * load(places.variance, sheet.other if function else sheet.layer)
+            variance = places.variance[sheet.other_sd if function else sheet.sd :]
             held, total = (
                 sums[sheet.start + function % sheet.slots * sheet.knots :],
                 work[averages.start[s] :],
             )
-            for knot in range(sheet.knots):
-                store_row(total, knot, load_row(total, knot) + factor * load_row(held, knot))
-    for level, local, start in averages.groups:
-        cell, within, total = rows.cell[level], rows.within[level], work[start:]
-        for place in range(np.uint64(len(out))):
-            across, up = in_space(within, place, zero)
-            value = interpolate(total, rows.corners[cell[place]], across, up)
-            value = value * load_row(places.amplitude, place) if local else value
-            store_row(out, place, load_row(out, place) + value)
+            for j in range(sheet.span):
+                factor = weight * load(variance, j)
+                for knot in range(j, sheet.knots, sheet.span):
+                    store_row(total, knot, load_row(total, knot) + factor * load_row(held, knot))
+    for group in averages.groups:
+        _add_group(group, places, work[group[4] :], out)
 
 
 @loop
-def _store_year(steady: NDArray, year: NDArray, first: int, out: NDArray) -> None:
-    """out[lane, place, first + m] = year[m] + steady[m] + steady[12] (months from mid-period)"""
+def _store_year(
+    steady: NDArray, year: NDArray, baseline: NDArray, unit: NDArray, first: int, out: NDArray
+) -> None:
+    """out[lane, place, first + m] = baseline[m] + unit (year[m] + steady[m] + steady[12] t), where
+    t is in months from mid-period."""
     middle = (out.shape[2] - 1) / 2
     for place in range(out.shape[1]):
         for lane in range(LANES):
             for month in range(12):
-                trend = steady[12, place, lane] * (first + month - middle)
-                out[lane, place, first + month] = (
-                    year[month, place, lane] + steady[month, place, lane] + trend
-                )
+                value = steady[12, place, lane] * (first + month - middle)
+                value += year[month, place, lane] + steady[month, place, lane]
+                out[lane, place, first + month] = baseline[month, place] + unit[place] * value
 
 
 class MonthlyMeans:
-    """At the places of a `Field`."""
+    """At the places of a `Field`. `axes` has each one's positions as (month, place), where they
+    repeat after as many months as it lists. By default they are those of the field's rows."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, axes: Sequence[NDArray] = ()) -> None:
         self.field, design, basis = field, field.design, field.basis
         time = np.arange(basis.months)[:, None] + (np.arange(INSTANTS) + 0.5) / INSTANTS
         year = time[:12] if basis.dates else np.floor(time[:12]) + 0.5
-        steady, transient = (design.sheets[(design.sheets["kind"] == SPLINES) == k] for k in (0, 1))
+        self._moving = {k: each for k, each in enumerate(axes) if len(each) > 1}
+        changes = np.isin(design.sheets["axis"], list(self._moving)) | (
+            design.sheets["kind"] == SPLINES
+        )
+        steady, transient = design.sheets[~changes], design.sheets[changes]
         self._steady = _averages(design, steady, [_steady_means(each, year) for each in steady])
-        means = [_spline_means(each, time) for each in transient]
+        constant = np.zeros(basis.months, np.int64), np.ones((basis.months, 1))
+        means = [_spline_means(x, time) if x["kind"] == SPLINES else constant for x in transient]
         self._transient = _averages(design, transient, means) if means else None
-        self._every_knot = field.rows._replace(time=np.zeros(0))
+        self._every_knot = field.rows._replace(time=np.zeros(0), along=field.rows.along.copy())
 
-    def of(self, batch: Batch, baseline: NDArray, unit: float) -> tuple[NDArray, NDArray]:
-        """baseline + unit * the field, as (lane, place, month); and its trend term, for a month.
-
-        `baseline` is (calendar month, place).
+    def of(
+        self, batch: Batch, baseline: NDArray, unit: NDArray | float
+    ) -> tuple[NDArray, NDArray, Variances]:
+        """baseline + unit * the field, as (lane, place, month); its trend term, for a month; and
+        the variances. `baseline` is (calendar month, place).
         """
         (source, at), size = self.field.take_up(batch), self.field.rows.time.size
-        places = Places(self._every_knot, at.amplitude, unit * at.sd**2)
+        places = Places(self._every_knot, at.amplitude, at.sd**2)
         steady, year = (new_vectors(bins * size).reshape(bins, size, LANES) for bins in (13, 12))
         out = np.empty((LANES, size, self.field.basis.months), np.float32)
+        baseline, units = baseline + np.zeros((12, size)), np.full(size, unit)
 
         def memory(averages: Averages) -> tuple[NDArray, NDArray, NDArray]:
-            return (
-                np.zeros((len(averages.start), 4), np.int64),
-                self.field.sums,
-                new_vectors(averages.size),
-            )
+            progress = np.zeros((len(averages.start), 4), np.int64)
+            return progress, self.field.sums, new_vectors(averages.size)
 
-        steady[:12], work = baseline[:, :, None], memory(self._steady)
+        work = memory(self._steady)
         for number, each in enumerate(steady):
             _add_bin(self._steady, number, source, places, *work, each)
-        work = memory(self._transient or self._steady)
+        work = memory(by_month := self._transient or self._steady)
         for first in range(0, out.shape[2], 12):
-            if self._transient:
-                for month, each in enumerate(year):
-                    each[:] = 0
-                    _add_bin(self._transient, first + month, source, places, *work, each)
-            _store_year(steady, year, first, out)
-        return out, steady[12].T
+            for month, each in enumerate(year, first) if self._transient else ():
+                each[:] = 0
+                for k, positions in self._moving.items():
+                    places.rows.along[k] = positions[month % len(positions)]
+                _add_bin(by_month, month, source, places, *work, each)
+            _store_year(steady, year, baseline, units, first, out)
+        return out, steady[12].T * units, at

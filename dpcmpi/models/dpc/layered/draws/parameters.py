@@ -28,10 +28,12 @@ def reported(
     layers, gammas = basis.layers, theta[len(basis.layers) + 1 :]
     amplitude, term = (
         math.exp((gammas * gamma_weights).sum()),
-        np.array([each.term for each in layers]),
+        np.array([basis.term_of(each) for each in layers]),
     )
     variance = basis.variances(theta) * unit**2 * [amplitude ** (2 * each.local) for each in layers]
-    variance[term == "trend"] *= (2 * MONTHS_PER_DECADE / basis.months) ** 2
+    variance[[each.term == "trend" for each in layers]] *= (
+        2 * MONTHS_PER_DECADE / basis.months
+    ) ** 2
     spacing = 2.0 ** np.array([each.level for each in layers])
     roughness = variance * -np.expm1(-(spacing**-2)) / 2
     found = {
@@ -45,7 +47,7 @@ def reported(
         found |= {
             f"{each}_roughness": roughness[term == name].sum() for each in aliases if name in term
         }
-    found["log_variance_roughness"] = 2 * gammas.var()
+    found["log_variance_roughness"] = 2 * gammas[: basis.amplitude_knots.size].var()
     if (transient := np.isin(term, TRANSIENT)).any():
         share, months = (
             variance[transient] / variance[transient].sum(),

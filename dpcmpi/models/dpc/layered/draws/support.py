@@ -6,11 +6,14 @@ from scipy import sparse
 
 from dpcmpi.models.dpc.layered.draws.field import Training
 from dpcmpi.models.dpc.layered.geometry.splines import Stencils
+from dpcmpi.models.dpc.study.records import Coordinates
 
 LEVEL = 2
 """Rows count for as far as they share knots of this level, which land keeps apart."""
 ENOUGH = 0.25
 """A row at the place itself counts for about 0.3, and one a knot away for 0.12."""
+NEAR_IN_DEPTH = 0.08
+"""As a share of the depth axis."""
 
 
 def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
@@ -23,13 +26,20 @@ def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
     )
 
 
-def supported(training: Training, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
-    """(calendar month, place): whether enough rows lie near, in that month or in both beside it."""
-    level = min(LEVEL, len(training.basis.lattices) - 1)
-    knots, month = training.knots[level], training.where.time.astype(int) % 12
-    by_month = sparse.csr_array(
-        (np.ones(month.size), (month, np.arange(month.size))), (12, month.size)
-    )
-    by_knot = (by_month @ _matrix(training.stencils[level], knots)).toarray()
-    count = (_matrix(training.basis.lattices[level].locate(lon, lat), knots) @ by_knot.T).T
+def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
+    """(calendar month, place): whether enough rows lie near, in that month or in both beside it.
+
+    In a water column they must be near in depth too.
+    """
+    basis, where = training.basis, training.where
+    level, count = min(LEVEL, len(basis.lattices) - 1), np.zeros((12, places.lon.size))
+    knots, month = training.knots[level], where.time.astype(int) % 12
+    to_knots = _matrix(training.stencils[level], knots)
+    to_places = _matrix(basis.lattices[level].locate(places.lon, places.lat), knots)
+    theirs, asked = (x.axes[:, 0] if basis.column else 0 * x.lon for x in (where, places))
+    for position in np.unique(asked := (asked / NEAR_IN_DEPTH * 4).round() * NEAR_IN_DEPTH / 4):
+        near = np.flatnonzero(np.abs(theirs - position) <= NEAR_IN_DEPTH)
+        by_month = sparse.csr_array((np.ones(near.size), (month[near], near)), (12, month.size))
+        at = np.flatnonzero(asked == position)
+        count[:, at] = (to_places[at] @ (by_month @ to_knots).toarray().T).T
     return count + np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0)) >= ENOUGH

@@ -1,7 +1,8 @@
 """The layers' basis functions, in sheets.
 
 A sheet is the unit of computation: the product of a lattice and a few functions of time, three of
-which reach any date. Layers with one or two functions of time share a sheet.
+which reach any date. Layers with one or two functions of time share a sheet. A sheet may have
+splines along one further axis, three of which reach any row.
 """
 
 import math
@@ -11,13 +12,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT, Layer
-from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
+from dpcmpi.models.dpc.layered.definition import (
+    OFFSETS,
+    PROFILES,
+    TRANSIENT,
+    Layer,
+    Priors,
+    VariancePrior,
+)
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice, along
+from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.results.arrays import Arrays
 
 OVERLAP = 0.55
 """The mean sum of squares of the quadratic B-splines along one axis."""
+PROFILE_SPLINES = 6
 _SHARED = {
     "annual": ("mean", "annual", "annual"),
     "semiannual": ("trend", "semiannual", "semiannual"),
@@ -25,17 +36,18 @@ _SHARED = {
 
 
 class Sheet(NamedTuple):
-    """`kind` is the term that sets its functions of time."""
-
-    kind: str
-    level: int
     layers: tuple[int, ...]
     """The layer of each of the functions that reach a date, or -1 for none."""
     functions: int
     """How many of time it has in all."""
-    months: float = 0.0
-    local: bool = False
-    stepped: bool = False
+    like: Layer
+    """The layer whose term sets its functions of time, and whose knots it has."""
+
+
+def profile_splines(position: NDArray) -> NDArray[np.float64]:
+    """(position, spline), in depth: each less its mean, which the layers' sds supply."""
+    everywhere = np.linspace(0, 1, 64)
+    return along(position, PROFILE_SPLINES) - along(everywhere, PROFILE_SPLINES).mean(axis=0)
 
 
 @dataclass(frozen=True)
@@ -51,27 +63,86 @@ class Basis:
     months: int
     dates: bool
     """Whether the seasonal terms see a row's date, or only its month."""
+    axes: tuple[str, ...] = ()
+    """The kind of each further axis. Depth, if it is one, comes first."""
 
     @cached_property
     def sheets(self) -> list[Sheet]:
-        number = {(each.term, each.level): k for k, each in enumerate(self.layers)}
+        number = {each: k for k, each in enumerate(self.layers)}
         sheets, packed = [], set[int]()
-        for k, (term, level, months, local, stepped) in enumerate(self.layers):
-            if term in _SHARED:
-                layers = tuple(number.get((each, level), -1) for each in _SHARED[term])
-                sheets.append(Sheet(term, level, layers, 3))
+        for k, layer in enumerate(self.layers):
+            if layer.term in _SHARED:
+                shared = (layer._replace(term=each) for each in _SHARED[layer.term])
+                sheets.append(Sheet(layers := tuple(number.get(x, -1) for x in shared), 3, layer))
                 packed.update(layers)
-            elif term == "cycle" or term in TRANSIENT:
-                count = math.ceil(self.months / months) + 3 if months else 12
-                sheets.append(Sheet(term, level, (k, k, k), count, months, local, stepped))
+            elif layer.term == "cycle" or layer.term in TRANSIENT:
+                count = math.ceil(self.months / layer.months) + 3 if layer.months else 12
+                sheets.append(Sheet((k, k, k), count, layer))
                 packed.add(k)
         rest = ((k, each) for k, each in enumerate(self.layers) if k not in packed)
-        return sheets + [Sheet(each.term, each.level, (k,), 1, 0, each.local) for k, each in rest]
+        return sheets + [Sheet((k,), 1, each) for k, each in rest]
+
+    @property
+    def column(self) -> bool:
+        return "depth" in self.axes
+
+    @property
+    def depth_gammas(self) -> int:
+        """Those of the amplitude, and then those of each profile. They end theta."""
+        return self.column * PROFILE_SPLINES * (1 + len(PROFILES))
+
+    @property
+    def gammas(self) -> int:
+        return self.amplitude_knots.size + self.depth_gammas
 
     @property
     def parameters(self) -> int:
         """The length of theta."""
-        return len(self.layers) + 1 + self.amplitude_knots.size
+        return len(self.layers) + 1 + self.gammas
+
+    def prior(self, priors: Priors) -> VariancePrior:
+        return VariancePrior(self.layers, self.gammas, priors, self.depth_gammas)
+
+    def term_of(self, layer: Layer) -> str:
+        """As a run reports it: the layers on the sea bed or a covariate count as its term."""
+        kind = self.axes[layer.axis] if layer.axis >= 0 else "depth"
+        return layer.term if kind == "depth" or layer.term == "trend" else kind
+
+    def profile_of(self, layer: Layer) -> int | None:
+        """Which of `PROFILES` sets its sd in depth."""
+        found = (k for k, terms in enumerate(PROFILES) if layer.term in terms)
+        return next(found, None) if self.column and not layer.local else None
+
+    @cached_property
+    def slots(self) -> NDArray[np.int64]:
+        """Each layer has an sd for each of its splines along its axis. This is where they start,
+        and where some zeros do, for the coefficients that only pad a sheet."""
+        return np.cumsum([0, *(layer.span for layer in self.layers)])
+
+    @cached_property
+    def to_log_sds(self) -> sparse.csr_array:
+        """(slot, parameter)"""
+        matrix = np.zeros((self.slots[-1], self.parameters))
+        for k, layer in enumerate(self.layers):
+            own = matrix[self.slots[k] : self.slots[k + 1]]
+            own[:, k] = 1
+            if (profile := self.profile_of(layer)) is not None:
+                first = self.parameters - PROFILE_SPLINES * (len(PROFILES) - profile)
+                centres = ((np.arange(layer.span) - 0.5) / layer.intervals).clip(0, 1)
+                own[:, first : first + PROFILE_SPLINES] = profile_splines(centres)
+        return sparse.csr_array(matrix)
+
+    def by_slot(self, values: NDArray) -> NDArray:
+        """From one value a layer, with the zeros."""
+        spans = [layer.span for layer in self.layers]
+        return np.repeat(np.append(values, 0), [*spans, max(spans)])
+
+    def profiles(self, theta: NDArray, axes: NDArray) -> NDArray[np.float64]:
+        """(profile, row): the factors on the sds, for one theta. None but in a water column."""
+        if not self.column:
+            return np.ones((0, len(axes)))
+        gammas = theta[-PROFILE_SPLINES * len(PROFILES) :].reshape(len(PROFILES), -1)
+        return np.exp(np.einsum("gk,rk->gr", gammas, profile_splines(axes[:, 0])))
 
     @property
     def spacing(self) -> float:
@@ -86,24 +157,28 @@ class Basis:
     def variances(self, theta: NDArray) -> NDArray[np.float64]:
         """Each layer's, at a typical place and time, where the amplitude is 1."""
         axes = [
-            0 if each.term in OFFSETS else 2 + (each.term in ("cycle", *TRANSIENT))
+            2 * (each.term not in OFFSETS) + (each.term in ("cycle", *TRANSIENT)) + (each.axis >= 0)
             for each in self.layers
         ]
         return np.exp(2 * theta[: len(axes)]) * OVERLAP ** np.array(axes)
 
-    def gammas_at(self, lon: NDArray, lat: NDArray) -> tuple[NDArray[np.int32], NDArray]:
-        """(place, 9): the gammas that make the log amplitude, and their weights."""
-        cell, knots, _ = found = self.amplitude.locate(lon, lat)
+    def gammas_at(self, where: Coordinates) -> tuple[NDArray[np.int32], NDArray]:
+        """(row, 9 or more): the gammas that make the log amplitude, and their weights."""
+        cell, knots, _ = found = self.amplitude.locate(where.lon, where.lat)
         index = np.searchsorted(self.amplitude_knots, knots).clip(max=self.amplitude_knots.size - 1)
-        known = self.amplitude_knots[index] == knots
-        return index.astype(np.int32)[cell], found.weights * known[cell]
+        index, weights = index[cell], found.weights * (self.amplitude_knots[index] == knots)[cell]
+        if self.column:
+            deep = self.amplitude_knots.size + np.tile(np.arange(PROFILE_SPLINES), (cell.size, 1))
+            index = np.hstack([index, deep])
+            weights = np.hstack([weights, profile_splines(where.axes[:, 0])], dtype=np.float32)
+        return index.astype(np.int32), weights
 
     def to_arrays(self) -> Arrays:
         columns = zip(Layer._fields, zip(*self.layers, strict=True), strict=True)
         arrays = {f"layer_{name}": np.array(values) for name, values in columns}
         for level, lattice in [*enumerate(self.lattices), ("amplitude", self.amplitude)]:
             arrays |= {f"{level}.{name}": each for name, each in lattice.to_arrays().items()}
-        return arrays | {"amplitude_knots": self.amplitude_knots}
+        return arrays | {"amplitude_knots": self.amplitude_knots, "axes": np.array(self.axes, str)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, months: int, dates: bool) -> Self:
@@ -115,4 +190,5 @@ class Basis:
         columns = (arrays[f"layer_{name}"].tolist() for name in Layer._fields)
         layers = [Layer(*row) for row in zip(*columns, strict=True)]
         lattices = [lattice(level) for level in range(max(each.level for each in layers) + 1)]
-        return cls(layers, lattices, lattice("amplitude"), arrays["amplitude_knots"], months, dates)
+        amplitude = lattice("amplitude"), arrays["amplitude_knots"]
+        return cls(layers, lattices, *amplitude, months, dates, tuple(arrays["axes"].tolist()))

@@ -15,7 +15,7 @@ from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis, Sheet
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN, Stencils
 from dpcmpi.models.dpc.study.platform_days import platform_of
-from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.models.dpc.study.records import Coordinates, cast_keys, is_new_cast
 
 WINDOW = 5
 """Three knots in time that are complete, and two that still gain."""
@@ -25,17 +25,20 @@ _KINDS |= {"cycle": CYCLE, "annual": ANNUAL, "semiannual": SEMIANNUAL, "mean": M
 _FEW_IN_TIME, _FEW_COEFFICIENTS = 24, 4096
 
 _INTEGERS = (
-    "number kind level local stepped streamed layer other count slots first_knot knots start"
+    "number kind level local stepped streamed layer other sd other_sd count slots first_knot knots "
+    "start axis span"
 )
 SHEET = np.dtype([*((name, "i8") for name in _INTEGERS.split()), ("rate", "f8"), ("phase", "f8")])
 """A sheet as the passes read it. Of its `count` functions of time `slots` are held, and function k
 of a knot is coefficient start + (k % slots) * knots + knot. The first function that reaches a row
 belongs to `layer`, and the rest to `other`. Time t is at rate * t + phase among its splines, or
-if `stepped`, in the middle of that interval."""
+if `stepped`, in the middle of that interval. With an `axis`, each knot of the lattice counts `span`
+times, and the j-th has the sd at `sd` + j or `other_sd` + j."""
+MOST_SPAN = 32
 
 
 class Rows(NamedTuple):
-    """Where some rows lie in every lattice. The two kinds of offset count as further levels."""
+    """Where some rows lie in every lattice. The kinds of offset count as further levels."""
 
     cell: NDArray[np.uint32]
     """(level, row)"""
@@ -47,6 +50,10 @@ class Rows(NamedTuple):
     cosine: NDArray[np.float32]
     sine: NDArray[np.float32]
     """Of the annual harmonic."""
+    along: NDArray[np.float32]
+    """(axis, row), from 0 to 1."""
+    same: NDArray[np.bool_]
+    """Whether a row has the place, time and knots of the one before, as those of a cast do."""
     corners: NDArray[np.uint32]
     """(cell, 9): knots, numbered within their level."""
 
@@ -71,21 +78,20 @@ class Design(NamedTuple):
         table, first = np.zeros(len(basis.sheets), SHEET), np.cumsum([0, *map(len, knots)])
         table["number"] = np.arange(table.size)
         for row, sheet in zip(table, basis.sheets, strict=True):
-            level = (
-                len(basis.lattices) + OFFSETS.index(sheet.kind)
-                if sheet.kind in OFFSETS
-                else sheet.level
-            )
+            like, term = sheet.like, sheet.like.term
+            level = len(basis.lattices) + OFFSETS.index(term) if term in OFFSETS else like.level
             streamed, nothing = _is_streamed(basis, sheet), len(basis.layers)
             layer, other = (k if k >= 0 else nothing for k in (sheet.layers[0], sheet.layers[-1]))
-            row["kind"], row["level"], row["local"] = _KINDS[sheet.kind], level, sheet.local
+            row["kind"], row["level"], row["local"] = _KINDS[term], level, like.local
             row["streamed"], row["layer"], row["other"] = streamed, layer, other
+            row["sd"], row["other_sd"] = basis.slots[[layer, other]]
             row["count"], row["slots"] = sheet.functions, WINDOW if streamed else sheet.functions
-            row["first_knot"], row["knots"] = first[level], len(knots[level])
-            row["rate"], row["phase"] = 1 / (sheet.months or 1), layer * GOLDEN % 1
-            if sheet.stepped:
+            row["first_knot"], row["knots"] = first[level], len(knots[level]) * like.span
+            row["axis"], row["span"] = like.axis, like.span
+            row["rate"], row["phase"] = 1 / (like.months or 1), layer * GOLDEN % 1
+            if like.stepped:
                 row["stepped"], row["phase"] = True, 0
-            if sheet.kind in ("trend", "semiannual"):
+            if term in ("trend", "semiannual"):
                 row["rate"], row["phase"] = 2 / basis.months, -1
         order, sizes = np.argsort(table["streamed"], kind="stable"), table["slots"] * table["knots"]
         table["start"][order] = np.cumsum(sizes[order]) - sizes[order]
@@ -93,7 +99,7 @@ class Design(NamedTuple):
         return cls(table, np.concatenate(knots), resident, int(sizes.sum()))
 
     def part(self, chosen: NDArray) -> tuple[Self, NDArray[np.int64], NDArray[np.int64]]:
-        """Some resident sheets, packed; and each of their coefficients' number here, and layer."""
+        """Some resident sheets, packed; and each of their coefficients' number here, and sd's."""
         sheets = self.sheets[chosen]
         sizes = sheets["count"] * sheets["knots"]
         starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
@@ -102,22 +108,24 @@ class Design(NamedTuple):
         return (
             self._replace(sheets=sheets, resident=total, size=total),
             of["start"] + within,
-            np.where(within < of["knots"], of["layer"], of["other"]),
+            np.where(within < of["knots"], of["sd"], of["other_sd"]) + within % of["span"],
         )
 
     def knots_of(self, sheet: np.void) -> NDArray[np.int64]:
-        return self.knots[sheet["first_knot"] :][: sheet["knots"]]
+        """Those of its lattice."""
+        return self.knots[sheet["first_knot"] :][: sheet["knots"] // sheet["span"]]
 
     def numbers(self, sheet: np.void, knots: NDArray) -> NDArray[np.int64]:
-        """Those of a resident sheet's coefficients at some of its knots."""
+        """Those of a resident sheet's coefficients at some knots of its lattice."""
+        knots = (sheet["span"] * knots[:, None] + np.arange(sheet["span"])).ravel()
         return (
             sheet["start"] + sheet["knots"] * np.arange(sheet["count"])[:, None] + knots
         ).ravel()
 
 
 def _is_streamed(basis: Basis, sheet: Sheet) -> bool:
-    squares = basis.lattices[sheet.level].squares
-    size = (squares.columns + 2) * (squares.rows + 2) * sheet.functions
+    squares = basis.lattices[sheet.like.level].squares
+    size = (squares.columns + 2) * (squares.rows + 2) * sheet.functions * sheet.like.span
     return sheet.functions > _FEW_IN_TIME and size > _FEW_COEFFICIENTS
 
 
@@ -127,7 +135,8 @@ def locate(basis: Basis, where: Coordinates) -> list[Stencils]:
         [each.locate(where.lon, where.lat) for each in basis.lattices],
         platform_of(where.platform_day),
     )
-    for keys, weight in ((platform, platform >= 0), (where.platform_day, platform > 0)):
+    offsets = [(platform, platform >= 0), (where.platform_day, platform > 0)]
+    for keys, weight in offsets + [(cast_keys(where), platform >= 0) for _ in range(basis.column)]:
         knots, cell = np.unique(keys, return_inverse=True)
         weights = np.repeat(weight.astype(np.float32)[:, None], 2, axis=1)
         stencils.append(Stencils(cell, np.repeat(knots[:, None], 9, axis=1), weights))
@@ -146,18 +155,25 @@ def _index(listed: NDArray, knots: NDArray) -> NDArray[np.intp]:
     return np.where(listed[index] == knots, index, listed.size - 1)
 
 
-def rows_of(basis: Basis, stencils: list[Stencils], time: NDArray, knots: list[NDArray]) -> Rows:
+def rows_of(
+    basis: Basis, stencils: list[Stencils], where: Coordinates, knots: list[NDArray]
+) -> Rows:
     first = np.cumsum([0] + [len(each.knots) for each in stencils])
     corners = [_index(own, each.knots) for each, own in zip(stencils, knots, strict=True)]
-    time = np.array(time, np.float64)
+    cell = np.array([each.cell + at for each, at in zip(stencils, first, strict=False)], np.uint32)
+    time = np.array(where.time, np.float64)
+    same = ~is_new_cast(where)
+    same[1:] &= (cell[:, 1:] == cell[:, :-1]).all(axis=0)
     seasonal = time if basis.dates else np.floor(time) + 0.5
     return Rows(
-        np.array([each.cell + at for each, at in zip(stencils, first, strict=False)], np.uint32),
+        cell,
         np.array([each.within.T for each in stencils], order="C"),
         time,
         seasonal,
         np.cos(seasonal * np.pi / 6).astype(np.float32),
         np.sin(seasonal * np.pi / 6).astype(np.float32),
+        np.array(where.axes.T, np.float32, order="C"),
+        same,
         np.concatenate(corners).astype(np.uint32),
     )
 
@@ -172,4 +188,4 @@ class Training:
 
     @cached_property
     def gammas(self) -> tuple[NDArray, NDArray]:
-        return self.basis.gammas_at(self.where.lon, self.where.lat)
+        return self.basis.gammas_at(self.where)

@@ -7,10 +7,12 @@ import numpy as np
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.definition import DAY, Layer
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
+from dpcmpi.models.dpc.study.axes import Axis
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.models.dpc.study.records import Coordinates, cast_keys
 from dpcmpi.models.dpc.study.squares import is_too_fine
 
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
@@ -22,6 +24,8 @@ AMPLITUDE_CELLS = 30
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
 STEPPED_LEVEL = 5
+DEEP_TRANSIENTS = ((5, 120), (2, 10))
+"""A water column's further ones, which are smooth in depth."""
 
 
 def _occupied(region: Region, rows: Coordinates, spacing: float) -> int:
@@ -36,6 +40,8 @@ def extent(region: Region) -> float:
 
 def choose_spacing(study: Study, rows: Coordinates) -> Choice:
     """Go down the ladder until the sites are told apart, or the cells with data are too many."""
+    if study.setting.depths:
+        rows = rows.subset(np.unique(cast_keys(rows), return_index=True)[1])
     sites = np.unique(rows.lon + 1j * rows.lat)
     places = rows._replace(lon=sites.real, lat=sites.imag)
     budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if study.terms.anomalies else math.inf
@@ -55,6 +61,47 @@ def choose_spacing(study: Study, rows: Coordinates) -> Choice:
 def dated(rows: Coordinates) -> bool:
     """Monthly values, all put on one day of the month, say nothing of shorter times."""
     return bool(np.ptp(rows.time % 1) > 0.1)
+
+
+def _intervals(axis: Axis, apart: float) -> int:
+    """So that knots are about so far apart, on an axis that is even in a logarithm."""
+    return min(max(round(axis.length / apart), 1), MOST_SPAN - 2)
+
+
+def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
+    """Every layer gets the depth axis. Each cast has an error of its own, smooth and rough."""
+    rough, usual = (max(_intervals(axis, apart), least) for apart, least in ((0.2, 6), (0.45, 3)))
+    smooth = _intervals(axis, 2.0)
+    deep = [
+        each._replace(intervals=rough if each.level == top and not each.months else usual)
+        for each in layers
+    ]
+    if any(each.months for each in layers):
+        deep += [
+            Layer("anomaly", min(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
+            for level, days in DEEP_TRANSIENTS
+        ]
+    deep += [Layer("cast", local=True, intervals=each) for each in (smooth, rough)]
+    return [each._replace(axis=0) for each in dict.fromkeys(deep)]
+
+
+def _on_bed(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
+    """Wide in space and narrow in depth, so that they run along the contours."""
+    present, (fine, usual) = (
+        {each.term for each in layers},
+        (_intervals(axis, x) for x in (0.35, 0.7)),
+    )
+    scales = ((top, fine), (min(4, top), fine), (min(2, top), usual))
+    further = [Layer(term, k, intervals=n) for k, n in scales for term in ("mean", "annual")]
+    further += [Layer(term, top, intervals=usual) for term in ("semiannual", "trend")]
+    further.append(Layer("anomaly", min(4, top), 90 * DAY, intervals=usual))
+    return [each for each in further if each.term in present]
+
+
+def _on_covariate(top: int) -> list[Layer]:
+    """A bend and finer wiggles, both near uniform in space; and a bend that varies in space."""
+    scales = ((top, 1), (top, 6), (max(top - 2, 0), 2))
+    return [Layer("mean", level, intervals=count) for level, count in scales]
 
 
 def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
@@ -78,11 +125,14 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
             for (level, days), local in scales.items()
         ]
         layers += [Layer("anomaly", min(STEPPED_LEVEL, top), 1.0, stepped=True)] * dated(rows)
-    return (
-        layers
-        + [Layer("platform")] * terms.platform_offsets
-        + [Layer("daily")] * terms.daily_offsets
-    )
+    for number, axis in enumerate(study.setting.axes):
+        if axis.kind == "depth":
+            layers = _in_depth(layers, axis, top)
+        else:
+            further = _on_bed(layers, axis, top) if axis.kind == "bed" else _on_covariate(top)
+            layers += [each._replace(axis=number) for each in dict.fromkeys(further)]
+    offsets = [Layer("platform")] * terms.platform_offsets + [Layer("daily")] * terms.daily_offsets
+    return layers + offsets
 
 
 def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool) -> Basis:
@@ -94,4 +144,5 @@ def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool)
     amplitude = SplineLattice.over(region, next(fitting, 90), levels)
     knots = np.unique(amplitude.locate(rows.lon, rows.lat).knots)
     layers = choose_layers(study, rows, levels)
-    return Basis(layers, lattices, amplitude, knots, study.months, study.terms.dates)
+    kinds = tuple(axis.kind for axis in study.setting.axes)
+    return Basis(layers, lattices, amplitude, knots, study.months, study.terms.dates, kinds)

@@ -23,6 +23,14 @@ def quadratic(u: NDArray) -> NDArray:
     return np.stack([(1 - u) ** 2 / 2, 0.5 + u * (1 - u), u**2 / 2], -1)
 
 
+def along(position: NDArray, span: int) -> NDArray[np.float64]:
+    """(position, spline): all `span` splines of an axis that runs from 0 to 1."""
+    scaled, values = position.astype(np.float64) * (span - 2), np.zeros((position.size, span))
+    first = np.minimum(scaled.astype(np.int64), span - 3)
+    np.put_along_axis(values, first[:, None] + np.arange(3), quadratic(scaled - first), axis=1)
+    return values
+
+
 class Stencils(NamedTuple):
     """The nine knots that reach each of some places. Places in one cell share their knots."""
 

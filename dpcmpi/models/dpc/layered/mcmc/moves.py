@@ -16,14 +16,11 @@ from threadpoolctl import ThreadpoolController
 
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
-from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.paths import Paths
+from dpcmpi.models.dpc.layered.mcmc.posterior import DRAW_TOLERANCE, Posterior
+from dpcmpi.numerics.jit import loop
+from dpcmpi.numerics.lanes import like, load, load_row, store
 
-DRAW_TOLERANCE = 1e-3
-"""A row, of the residual's squared size: a draw is exact for data that are moved by a thirtieth of
-the sd with which their neighbours predict them."""
-ENERGY_TOLERANCE = 0.1
-"""In all: about twice the error that the solves leave in a log acceptance ratio."""
 SHORTENING = 0.6
 """The most by which a path is cut short at random, for where the surrogate is poor."""
 _thread_pools = cache(ThreadpoolController)
@@ -56,8 +53,17 @@ class Draw(NamedTuple):
 
 
 def solve_weights(posterior: Posterior, at: Variances, start: NDArray | None = None) -> NDArray:
-    tolerance = min(ENERGY_TOLERANCE, DRAW_TOLERANCE * posterior.strip.total_rows / 100)
-    return posterior.solver.solve(at, posterior.value, tolerance, start)
+    return posterior.solver.solve(at, posterior.value, posterior.tolerance, start)
+
+
+@loop
+def _subtract_product(changes: NDArray, steps: NDArray, weights: NDArray) -> None:
+    """weights -= changes @ steps"""
+    for row in range(len(weights)):
+        even = odd = like(load(steps, 0), 0)
+        for k in range(len(steps)):
+            even, odd = odd + changes[row, k] * load_row(steps, k), even
+        store(weights, row, load(weights, row) - (even + odd))
 
 
 def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams: NDArray) -> Draw:
@@ -76,7 +82,7 @@ def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np
         posterior.covariance.resident_sums(at, draw.weights),
         posterior.solver.preconditioner,
     )
-    sums[coarse.numbers] += draw.correction / np.maximum(at.sd[coarse.layers] ** 2, 1e-300)
+    sums[coarse.numbers] += draw.correction / np.maximum(at.sd[coarse.slots] ** 2, 1e-300)
     return sums.astype(np.float32)
 
 
@@ -133,7 +139,10 @@ def update_variances(
     normal = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
     path = by_lane(posterior, paths.depart, state.theta, normal, gradient, slopes, duration)
     theta, momentum = np.split(path[:-1], 2)
-    weights = solve_weights(posterior, covariance.variances(theta), state.weights)
+    steps = by_lane(posterior, paths.surrogate.along_axes, state.theta, theta)
+    assert posterior.changes is not None
+    _subtract_product(posterior.changes, steps, guess := state.weights.copy())
+    weights = solve_weights(posterior, covariance.variances(theta), guess)
     proposed, gradient = _energy(posterior, theta, weights, auxiliary)
     proposed += by_lane(posterior, paths.arrive, theta, momentum, gradient, slopes, duration)
     chance = np.nan_to_num(np.exp(np.minimum(energy + path[-1] - proposed, 0)))

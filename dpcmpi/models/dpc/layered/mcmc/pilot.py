@@ -1,4 +1,4 @@
-"""A search for the mode of the variances, which tunes the sampler and settles the outliers.
+"""A search for the mode of the variances, which tunes the sampler and settles outliers and bounds.
 
 It is Fisher scoring on the marginal posterior, with the traces estimated from simulated data, and
 depends on the data alone: not on the seed, the chains or the ranks.
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.mcmc import bounds
 from dpcmpi.models.dpc.layered.mcmc.information import Expansion, expand, rough_information
-from dpcmpi.models.dpc.layered.mcmc.moves import solve_weights
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, reweigh
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.results.arrays import Arrays
@@ -41,7 +41,9 @@ class Pilot(NamedTuple):
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
     inflation: NDArray[np.float64]
-    """The variance that each row, of every strip, gains by its chance of being an outlier."""
+    """The variance that each row, of every strip, gains as a bound or as a possible outlier."""
+    shift: NDArray[np.float64]
+    """What is added to the value of each bound."""
 
     def to_arrays(self) -> Arrays:
         parts = self._asdict() | self.expansion._asdict()
@@ -56,18 +58,19 @@ class Pilot(NamedTuple):
             bool(arrays["pilot_gross"]),
             float(arrays["pilot_misfit"]),
             arrays["pilot_inflation"],
+            arrays["pilot_shift"],
         )
 
 
-def _bounded_step(curvature: NDArray, gradient: NDArray, bounds: NDArray) -> NDArray:
+def _bounded_step(curvature: NDArray, gradient: NDArray, limits: NDArray) -> NDArray:
     """Newton's step, damped in the parameters that would otherwise move too far."""
     damping = np.zeros(gradient.size)
     for _ in range(60):
         step = -np.linalg.solve(curvature + np.diag(damping), gradient)
-        if not (far := np.abs(step) > bounds).any():
+        if not (far := np.abs(step) > limits).any():
             break
         damping[far] = 1.5 * damping[far] + 0.5
-    return step.clip(-bounds, bounds)
+    return step.clip(-limits, limits)
 
 
 def _score(expected: NDArray, observed: NDArray) -> NDArray:
@@ -78,23 +81,27 @@ def _score(expected: NDArray, observed: NDArray) -> NDArray:
     return np.where(large, observed * np.log(ratio), expected - observed)
 
 
-def run_pilot(posterior: Posterior, held: NDArray[np.bool_], start: Pilot | None = None) -> Pilot:
+def run_pilot(
+    posterior: Posterior, held: NDArray[np.bool_] | None, start: Pilot | None = None
+) -> Pilot:
     """From the priors, or from a search on fewer rows. It leaves the posterior ready for sampling.
 
     Lane 0 solves for the data, and the other seven for simulated data. The `held` rows decide about
-    moderate outliers, unless `start` has. Collective.
+    moderate outliers, unless `start` has; with none, only gross ones are discounted. Collective.
     """
     covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
     theta, mixture = start.theta if start else prior.mean, Mixture.prior(posterior.priors, 1)
-    inflation, weights = np.zeros(strip.numbers.size), new_vectors(strip.numbers.size)
-    bounds, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
+    weights, measured = new_vectors(strip.numbers.size), posterior.bound == 0
+    bounded = strip.team.any(not measured.all())
+    limits, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
     travelled, closing = np.full(theta.size, np.inf), 0
     gross, decided, age = start.gross if start else True, bool(start) or not posterior.outliers, 0
+    decided, least = decided or held is None, bounds.ROUNDS if bounded else LEAST_ROUNDS
     for turn in range(MAX_ROUNDS):
         STOP.poll()
         screening = posterior.outliers and age < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or screening:
+        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or screening or bounded:
             posterior.precondition(theta, _EFFORT)
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
         right[:, 0] = posterior.value[:, 0]
@@ -104,36 +111,42 @@ def run_pilot(posterior: Posterior, held: NDArray[np.bool_], start: Pilot | None
             information, travelled = rough_information(posterior, theta, solved[:, 0]), 0 * step
         slopes = covariance.energy(at, solved)[1]
         gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
-        before, step = step, _bounded_step(information + prior.curvature(theta), gradient, bounds)
-        bounds = (bounds * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
+        before, step = step, _bounded_step(information + prior.curvature(theta), gradient, limits)
+        limits = (limits * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
+        inflation = posterior.inflation
+        if bounded:
+            shift, inflation = bounds.propagate(posterior, theta, solved[:, 0], not turn)
+            posterior.shift_by(shift)
         if screening and closing + 1 < CLOSING_ROUNDS:
             share = min(0.7, 2.5 / (age + 1))
-            inflation, found = reweigh(posterior, theta, solved[:, 0], gross, share)
+            outlying, found = reweigh(posterior, theta, solved[:, 0], gross, share, measured)
+            inflation = np.where(measured, outlying, inflation)
             mixture = (
                 Mixture(*np.average([mixture, found], 0, (1 - share, share))) if age else found
             )
-            posterior.inflate(inflation)
+        posterior.inflate(inflation)
         log.debug(
             "Pilot round %d: %d iterations, squared distance from the mode %.0f, outliers %.3f",
             *(turn, posterior.solver.iterations.max(), -step @ gradient, mixture.typical[0]),
         )
         age += 1
-        near = age > LEAST_ROUNDS and -step @ gradient < theta.size * (1 if decided else 10)
-        if near and not decided:
+        near = age > least and -step @ gradient < theta.size * (1 if decided else 10)
+        if near and not decided and held is not None:
             gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
             decided, near, age = True, False, age * gross
         closing += bool(closing or near)
         theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)
         if closing == CLOSING_ROUNDS:
             break
+    inflation, shift = posterior.inflation, posterior.shift
+    posterior.inflate(inflation)  # to the last bit as a resumed run will have them
+    posterior.shift_by(shift)
     posterior.precondition(theta)
-    at = covariance.variances(in_every_lane(theta))
-    weights = solve_weights(posterior, at, in_every_lane(solved[:, 0]))
     return Pilot(
         theta,
-        expand(posterior, theta, weights[:, 0], information),
+        expand(posterior, theta, information),
         np.array(mixture),
         gross,
         posterior.misfit(theta),
-        np.concatenate(strip.team.allgather(inflation)),
+        *(np.concatenate(strip.team.allgather(each)) for each in (inflation, shift)),
     )

@@ -19,6 +19,11 @@ from dpcmpi.parallel.communicator import Communicator
 
 SMALLEST_ERROR = 0.003
 """Of any row, on the study's scale, lest repeated values seem exact."""
+DRAW_TOLERANCE = 1e-3
+"""A row, of the residual's squared size: a draw is exact for data that are moved by a thirtieth of
+the sd with which their neighbours predict them."""
+ENERGY_TOLERANCE = 0.1
+"""In all: about twice the error that the solves leave in a log acceptance ratio."""
 
 
 @dataclass
@@ -34,6 +39,11 @@ class Posterior:
     priors: Priors
     prior: VariancePrior
     outliers: bool
+    bound: NDArray[np.int8]
+    observed: NDArray[np.float64]
+    """`value` is this, but for the shifts of the bounds."""
+    changes: NDArray[np.float32] | None = None
+    """(row, direction), once they are known: see `information.sensitivities`."""
 
     @classmethod
     def of(
@@ -52,10 +62,15 @@ class Posterior:
         solver = Solver(
             covariance, TwoLevel(covariance, Vecchia(basis, strip, records.coordinates))
         )
-        prior = VariancePrior(basis.layers, basis.amplitude_knots.size, priors)
+        observed, rest = own.value.astype(np.float64), (priors, basis.prior(priors), outliers)
         return cls(
-            strip, in_every_lane(own.value), error, covariance, solver, priors, prior, outliers
+            strip, in_every_lane(observed), error, covariance, solver, *rest, own.bound, observed
         )
+
+    @property
+    def tolerance(self) -> float:
+        """Of a solve for the data."""
+        return min(ENERGY_TOLERANCE, DRAW_TOLERANCE * self.strip.total_rows / 100)
 
     def amplitude(self, theta: NDArray) -> NDArray[np.float64]:
         """At the strip's rows, for one theta."""
@@ -76,6 +91,14 @@ class Posterior:
     def inflate(self, inflation: NDArray) -> None:
         """Add this to the stated error variances of the strip's rows, in place of the last."""
         self.covariance.error = self.error + inflation
+
+    @property
+    def shift(self) -> NDArray[np.float64]:
+        return self.value[:, 0] - self.observed
+
+    def shift_by(self, shift: NDArray) -> None:
+        """Add this to the values of the strip's rows, in place of the last."""
+        self.value[:] = (self.observed + shift)[:, None]
 
     def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
         """Make the solver quick near one theta; with less effort, for a few solves. Collective."""

@@ -29,7 +29,8 @@ class Surrogate:
         each gamma's weight in the mean log amplitude, which counts as a change of those sds."""
         self.prior, self.theta, self.slopes = prior, theta, expansion.slopes
         sds, self.hessian = prior.sds, 2 * expansion.information
-        moments, self._to_b = expansion.moments.astype(np.float64), expansion.axes.T @ self.hessian[:sds]
+        moments, self._to_axes = expansion.moments.astype(np.float64), np.linalg.inv(expansion.axes)
+        self._to_b = expansion.axes[:sds, :sds].T @ self.hessian[:sds]
         self._g, self._t = moments[0] + _RIDGE * np.eye(sds), moments[1:]
         self._at_rest = np.linalg.inv(self._g)
         self.mixing = np.eye(theta.size)
@@ -41,6 +42,10 @@ class Surrogate:
         x = self.mixing @ (theta - self.theta)
         x[: self.prior.sds] = np.expm1(2 * x[: self.prior.sds]) / 2
         return x
+
+    def along_axes(self, start: NDArray, end: NDArray) -> NDArray:
+        """The change of x between two thetas, in the expansion's directions."""
+        return self._to_axes @ (self.linear_change(end) - self.linear_change(start))
 
     def gradient(self, theta: NDArray, auxiliary_slopes: NDArray) -> NDArray:
         """Of the energy, given the slopes of z'Kz / 2 at the reference."""

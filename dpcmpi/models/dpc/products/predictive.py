@@ -1,0 +1,104 @@
+"""The predictive distribution at some rows: a mixture of two normals, or a transformed normal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from dpcmpi.models.dpc.study.transform import Transform
+from dpcmpi.results.scores import Predictive, normal_crps
+
+_NODES = np.linspace(-6, 9, 301)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+"""For means over a standard normal."""
+
+
+@dataclass(frozen=True)
+class Contaminated:
+    """A normal that has `extra` more variance with some probability."""
+
+    mean: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    probability: NDArray[np.float64]
+    extra: NDArray[np.float64]
+
+    @property
+    def median(self) -> NDArray[np.float64]:
+        return self.mean
+
+    @property
+    def sd(self) -> NDArray[np.float64]:
+        return np.sqrt(self.variance + self.probability * self.extra)
+
+    @property
+    def lower(self) -> NDArray[np.float64]:
+        return self.mean - self._half_width
+
+    @property
+    def upper(self) -> NDArray[np.float64]:
+        return self.mean + self._half_width
+
+    @cached_property
+    def _sds(self) -> tuple[NDArray, NDArray]:
+        narrow = np.maximum(self.variance, 1e-300)
+        return np.sqrt(narrow), np.sqrt(narrow + self.extra)
+
+    def below(self, gap: NDArray) -> NDArray[np.float64]:
+        """The chance of a value less than the mean plus `gap`."""
+        (narrow, wide), chance = self._sds, self.probability
+        return (1 - chance) * ndtr(gap / narrow) + chance * ndtr(gap / wide)
+
+    @cached_property
+    def _half_width(self) -> NDArray:
+        low, high = 1.95 * self._sds[0], 1.97 * self._sds[1]
+        for _ in range(30):
+            short = self.below(middle := (low + high) / 2) < 0.975
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
+
+    def crps(self, observed: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The parts' own, less what mixing them gains (Grimit and others, 2006)."""
+        (narrow, wide), chance, error = self._sds, self.probability, observed - self.mean
+        gain = (np.sqrt(2) * np.hypot(narrow, wide) - narrow - wide) / np.sqrt(np.pi)
+        own = (1 - chance) * normal_crps(error, narrow) + chance * normal_crps(error, wide)
+        return own - chance * (1 - chance) * gain
+
+
+class Transformed:
+    """The values whose transform is normal; or with `noise`, their means given that normal."""
+
+    def __init__(
+        self, transform: Transform, centre: NDArray, variance: NDArray, noise: NDArray | None
+    ) -> None:
+        self._transform, self._known = transform, np.isfinite(centre)
+        self._centre, self._sd = np.nan_to_num([centre, np.sqrt(variance)])
+        self._noise = None if noise is None else np.sqrt(np.nan_to_num(noise))
+        self.lower, self.median, self.upper = map(self._quantile, ndtri([0.025, 0.5, 0.975]))
+        self.mean, square = np.zeros((2, centre.size))
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            self.mean += weight * (value := self._quantile(node))
+            square += weight * value**2
+        self.sd = np.sqrt(np.maximum(square - self.mean**2, 0))
+
+    def _quantile(self, z: float) -> NDArray[np.float64]:
+        values = self._centre + z * self._sd
+        if self._noise is None:
+            values = self._transform.inverse(values)
+        else:
+            self._transform.to_means(values[:, None], self._noise)
+        return np.where(self._known, values, np.nan)
+
+    def crps(self, observed: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Twice the quantiles' mean pinball loss."""
+        total = np.zeros(self.mean.size)
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            error = observed - self._quantile(node)
+            total += 2 * weight * error * (ndtr(node) - (error < 0))
+        return total
+
+
+def in_data_units(found: Contaminated, transform: Transform, noise: NDArray | None) -> Predictive:
+    """Under a transform the outliers, which are then only gross errors, are left out."""
+    return Transformed(transform, found.mean, found.variance, noise) if transform else found

@@ -1,0 +1,130 @@
+"""The scale on which the field is normal: the data's own, or a shifted logarithm of it."""
+
+import math
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_ndtr, ndtr
+
+from dpcmpi.numerics.jit import jit
+from dpcmpi.results.arrays import Arrays
+
+_LEVELS, _SPREADS = 3000, 256
+
+
+class Transform:
+    """x = y. A value y is what was observed, and x is what the model describes."""
+
+    def __bool__(self) -> bool:
+        return False
+
+    def forward(self, y: NDArray) -> NDArray:
+        return y
+
+    def slope(self, y: NDArray) -> NDArray:
+        """dx / dy"""
+        return np.ones(1, np.float32)
+
+    def inverse(self, x: NDArray) -> NDArray:
+        return x
+
+    def bounds(self, y: NDArray, stated: NDArray[np.int8]) -> NDArray[np.int8]:
+        """-1 where x is at most that of y, 1 where it is at least that, and else 0."""
+        return stated
+
+    def to_means(self, x: NDArray, sd: NDArray) -> NDArray:
+        """Make x, (row, column), the mean of y when x has each row's normal noise added.
+
+        Returns each row's mean slope of the one against the other.
+        """
+        return np.ones(len(x))
+
+    def to_arrays(self) -> Arrays:
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        return {"name": "none"}
+
+    @staticmethod
+    def from_arrays(arrays: Arrays) -> "Transform":
+        return Logarithm(*arrays["logarithm"].tolist()) if "logarithm" in arrays else Transform()
+
+
+@dataclass(frozen=True)
+class Logarithm(Transform):
+    """x = log(y + shift), and y = 0 for any lower x: so a zero is a bound.
+
+    Above the largest value seen it goes on straight. No data speak for a log-normal tail there,
+    which would rule the mean wherever the field is uncertain.
+    """
+
+    shift: float
+    least: float
+    """Of the values that were seen."""
+    largest: float
+
+    def __bool__(self) -> bool:
+        return True
+
+    def forward(self, y: NDArray) -> NDArray:
+        within = np.clip(y, 0 if self.shift else self.least / 10, self.largest)
+        return np.log(within + self.shift) + np.maximum(y - within, 0) * self.slope(y)
+
+    def slope(self, y: NDArray) -> NDArray:
+        return 1 / (np.clip(y, self.least, self.largest) + self.shift)
+
+    def inverse(self, x: NDArray) -> NDArray:
+        top = math.log(self.largest + self.shift)
+        return np.maximum(np.exp(np.minimum(x, top)) * (1 + np.maximum(x - top, 0)) - self.shift, 0)
+
+    def bounds(self, y: NDArray, stated: NDArray[np.int8]) -> NDArray[np.int8]:
+        return np.where(y <= 0, np.int8(-1), stated)
+
+    def mean(self, x: NDArray, sd: NDArray) -> NDArray:
+        """Of y, if its x is normal."""
+        bottom = math.log(self.shift) if self.shift else -np.inf
+        top, sd = math.log(self.largest + self.shift), np.maximum(sd, 1e-9)
+        low, high, over = (bottom - x) / sd - sd, (top - x) / sd - sd, (x - top) / sd
+        curved = np.exp(x + sd**2 / 2 + log_ndtr(high)) - np.exp(x + sd**2 / 2 + log_ndtr(low))
+        straight = (1 + x - top) * ndtr(over) + sd * np.exp(-(over**2) / 2) / math.sqrt(2 * math.pi)
+        return np.maximum(curved + math.exp(top) * straight - self.shift * ndtr(-low - sd), 0)
+
+    @cached_property
+    def _table(self) -> tuple[NDArray, float, float, float]:
+        """`mean` by (sd, x); the first x; and the steps of x and of the sd."""
+        low, high = np.log(np.array([self.least, self.largest]) + self.shift)
+        width = max(high - low, 1e-3)
+        x = np.linspace(low - 2 * width, high + width, _LEVELS)
+        sd = np.linspace(0, width, _SPREADS)
+        return self.mean(x, sd[:, None]), x[0], x[1] - x[0], sd[1]
+
+    def to_means(self, x: NDArray, sd: NDArray) -> NDArray:
+        return _look_up(*self._table, x, sd)
+
+    def to_arrays(self) -> Arrays:
+        return {"logarithm": np.array(astuple(self))}
+
+    def summary(self) -> dict[str, Any]:
+        return {"name": "log", "shift": self.shift}
+
+
+@jit
+def _look_up(
+    table: NDArray, first: float, step: float, sd_step: float, x: NDArray, sd: NDArray
+) -> NDArray:
+    """`Transform.to_means`, bilinear in the table, and straight beyond its highest x."""
+    slopes = np.zeros(len(x))
+    for row in range(len(x)):
+        up = min(sd[row] / sd_step, len(table) - 1.001)
+        below, above, up = table[int(up)], table[int(up) + 1], up % 1
+        for column in range(x.shape[1]):
+            across = max((x[row, column] - first) / step, 0.0)
+            k = np.uint32(min(across, below.size - 2))
+            left = below[k] + up * (above[k] - below[k])
+            rise = below[k + 1] + up * (above[k + 1] - below[k + 1]) - left
+            x[row, column] = left + rise * (across - k)
+            slopes[row] += rise
+    return slopes / (step * x.shape[1])
