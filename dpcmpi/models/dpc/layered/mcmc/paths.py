@@ -16,19 +16,21 @@ from scipy.linalg import lapack
 
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
 
-STEPS = 8
+STEPS = 7
 FARTHEST = 8.0
 """A path that moves any log sd by more has diverged."""
-_NEWTON_STEPS, _NEWTON_TOLERANCE = 12, 1e-4
+_NEWTON_STEPS, _NEWTON_TOLERANCE = 12, 1e-3
+"""The error left is about the square of the last change."""
 
 
 class Point(NamedTuple):
     """The geometry at one theta."""
 
-    theta: NDArray[np.float64]
+    u: NDArray[np.float64]
+    """Theta's change from the reference, with the mean log amplitude added to the local sds'."""
     x: NDArray[np.float64]
     stretch: NDArray[np.float64]
-    """The Jacobian of x is diag(stretch) `Surrogate.mixing`."""
+    """dx / du, which is diagonal."""
 
 
 class Diverged(ArithmeticError):
@@ -36,31 +38,37 @@ class Diverged(ArithmeticError):
 
 
 class Paths:
-    """For one chain at a time."""
+    """For one chain at a time. Momenta are those of u."""
 
     def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate, self._mixing, self._data = surrogate, surrogate.mixing, surrogate.hessian
-        self._prior, self._sds = surrogate.prior.curvature(surrogate.theta), surrogate.prior.sds
+        self.surrogate, self._sds = surrogate, (sds := surrogate.prior.sds)
+        self._to_u = np.vstack([surrogate.mixing[:sds], np.eye(surrogate.theta.size)[sds:]])
+        self._to_theta = np.linalg.inv(self._to_u)
+        rest = surrogate.mixing @ self._to_theta
+        self._data = rest.T @ surrogate.hessian @ rest
+        self._prior = self._to_theta.T @ surrogate.prior.curvature(surrogate.theta) @ self._to_theta
         alone = 1 / np.linalg.inv(self._data + self._prior).diagonal() - self._prior.diagonal()
-        self._share = (alone / (4 * surrogate.slopes + 1e-9))[: self._sds].clip(1e-3, 0.95)
+        self._share = (alone / (4 * surrogate.slopes + 1e-9))[:sds].clip(1e-3, 0.95)
         """Near 1 for a layer that stands clear of the rest, whose x is then its log sd."""
 
-    def _point(self, theta: NDArray) -> Point:
-        x, stretch = self._mixing @ (theta - self.surrogate.theta), np.ones(theta.size)
-        if not np.abs(x).max() < 2 * FARTHEST:
+    def _point(self, u: NDArray) -> Point:
+        if not np.abs(u).max() < 2 * FARTHEST:
             raise Diverged
-        growth = self._share * np.expm1(2 * x[: self._sds])
-        stretch[: self._sds] = np.exp(2 * x[: self._sds]) / (1 + growth)
+        x, stretch, ratio = u.copy(), np.ones(u.size), np.exp(2 * u[: self._sds])
+        growth = self._share * (ratio - 1)
         x[: self._sds] = np.log1p(growth) / (2 * self._share)
-        return Point(theta, x, stretch)
+        stretch[: self._sds] = ratio / (1 + growth)
+        return Point(u, x, stretch)
 
-    def _pulled_back(self, at: Point) -> NDArray:
-        """J'H"""
-        return self._mixing.T @ (at.stretch[:, None] * self._data)
+    def _at(self, theta: NDArray) -> Point:
+        return self._point(self._to_u @ (theta - self.surrogate.theta))
+
+    def _theta(self, at: Point) -> NDArray:
+        return self.surrogate.theta + self._to_theta @ at.u
 
     def _root(self, at: Point) -> NDArray:
-        """The lower Cholesky factor of the metric G = J'H J + the prior's curvature."""
-        metric = self._pulled_back(at) * at.stretch @ self._mixing + self._prior
+        """The lower Cholesky factor of the metric G = stretch H stretch + the prior's curvature."""
+        metric = at.stretch[:, None] * self._data * at.stretch + self._prior
         root, failed = lapack.dpotrf(metric, lower=True)
         if failed:
             raise Diverged
@@ -68,40 +76,41 @@ class Paths:
 
     def _force(self, at: Point, auxiliary_slopes: NDArray) -> NDArray:
         """Minus the gradient of the surrogate and of log det G / 2."""
-        half, sds = lapack.dtrtri(self._root(at), lower=True)[0] @ self._mixing.T, self._sds
-        traces = (half[:, :sds] * (half * at.stretch @ self._data[:, :sds])).sum(axis=0)
-        bends = 2 * at.stretch[:sds] * (1 - self._share * at.stretch[:sds])
-        volume = traces * bends @ self._mixing[:sds]
-        return -self.surrogate.gradient(at.theta, auxiliary_slopes) - volume
+        half, sds = lapack.dtrtri(self._root(at), lower=True)[0], self._sds
+        traces = (half[:, :sds].T @ half * self._data[:sds]) @ at.stretch
+        force = -self.surrogate.gradient(self._theta(at), auxiliary_slopes) @ self._to_theta
+        force[:sds] -= traces * 2 * at.stretch[:sds] * (1 - self._share * at.stretch[:sds])
+        return force
 
     def _drift(self, at: Point, momentum: NDArray, step: float) -> tuple[Point, NDArray]:
-        """Solve  J'H (x' - x) + prior (theta' - theta) = step * momentum  by Newton's method."""
-        pulled, end = self._pulled_back(at), at
+        """Solve  stretch H (x' - x) + prior (u' - u) = step * momentum  by Newton's method."""
+        pulled, end = at.stretch[:, None] * self._data, at
         for _ in range(_NEWTON_STEPS):
-            miss = pulled @ (end.x - at.x) + self._prior @ (end.theta - at.theta) - step * momentum
-            change = lapack.dgesv(pulled * end.stretch @ self._mixing + self._prior, miss)[2]
-            end = self._point(end.theta - change)
+            miss = pulled @ (end.x - at.x) + self._prior @ (end.u - at.u) - step * momentum
+            change = lapack.dgesv(pulled * end.stretch + self._prior, miss)[2]
+            end = self._point(end.u - change)
             if np.abs(change).max() < _NEWTON_TOLERANCE:
-                moved = end.stretch * (self._data @ (end.x - at.x)) @ self._mixing
-                return end, (moved + self._prior @ (end.theta - at.theta)) / step
+                moved = end.stretch * (self._data @ (end.x - at.x)) + self._prior @ (end.u - at.u)
+                return end, moved / step
         raise Diverged
 
     def _travel(
         self, at: Point, momentum: NDArray, duration: float, auxiliary_slopes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """A normal's period would be 2 pi."""
-        step, start, force = duration / STEPS, at.theta, self._force(at, auxiliary_slopes)
+        step, start, force = duration / STEPS, at.u, self._force(at, auxiliary_slopes)
         for _ in range(STEPS):
             at, momentum = self._drift(at, momentum + step / 2 * force, step)
             force = self._force(at, auxiliary_slopes)
             momentum += step / 2 * force
-        if not np.abs(at.theta - start).max() < FARTHEST:
+        if not np.abs(at.u - start).max() < FARTHEST:
             raise Diverged
-        return at.theta, momentum
+        return self._theta(at), momentum
 
     def _kick(self, theta: NDArray, gradient: NDArray, slopes: NDArray, duration: float) -> NDArray:
         """For what the surrogate misses: it makes a path exact for a normal with a shifted mean."""
-        return math.tan(duration / 2) * (self.surrogate.gradient(theta, slopes) - gradient)
+        missed = self.surrogate.gradient(theta, slopes) - gradient
+        return math.tan(duration / 2) * missed @ self._to_theta
 
     def depart(
         self, theta: NDArray, normal: NDArray, gradient: NDArray, slopes: NDArray, duration: float
@@ -111,7 +120,7 @@ class Paths:
         `gradient` is the true energy's, and `slopes` are those of z'Kz / 2 at the reference.
         """
         try:
-            root = self._root(at := self._point(theta))
+            root = self._root(at := self._at(theta))
             momentum = root @ normal + self._kick(theta, gradient, slopes, duration)
             kinetic = normal @ normal / 2 + np.log(root.diagonal()).sum()
             return np.hstack([*self._travel(at, momentum, duration, slopes), kinetic])
@@ -122,7 +131,7 @@ class Paths:
         self, theta: NDArray, momentum: NDArray, gradient: NDArray, slopes: NDArray, duration: float
     ) -> float:
         """The last kinetic energy, p'G^-1 p / 2 + log det G / 2."""
-        root = self._root(self._point(theta))
+        root = self._root(self._at(theta))
         momentum = momentum + self._kick(theta, gradient, slopes, duration)
         normal = lapack.dtrtrs(root, momentum, lower=True)[0]
         return normal @ normal / 2 + np.log(root.diagonal()).sum()

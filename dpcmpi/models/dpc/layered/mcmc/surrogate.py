@@ -51,9 +51,9 @@ class Surrogate:
         """Of the energy, given the slopes of z'Kz / 2 at the reference."""
         sds, x = self.prior.sds, self.linear_change(theta)
         b = self._to_b @ x
-        best = np.linalg.solve(self._g + np.tensordot(x[:sds], self._t, 1), b)
+        best = np.linalg.solve(self._g + (x[:sds] @ self._t.reshape(sds, -1)).reshape(sds, sds), b)
         slope = auxiliary_slopes - self.slopes + self.hessian @ x
         slope += (best - self._at_rest @ b) @ self._to_b
-        slope[:sds] -= self._t @ best @ best / 2
+        slope[:sds] -= self._t.reshape(sds, -1) @ np.outer(best, best).ravel() / 2
         slope[:sds] *= 1 + 2 * x[:sds]
         return slope @ self.mixing + self.prior.energy(theta)[1]
