@@ -20,10 +20,13 @@ CELLS_PER_ROOT_ROW = 12
 SEPARATED = 0.8
 REVISITS = 10
 """So many rows a site reveal what is its own, which takes knots half as far apart."""
+CLUSTERED = 1.5
+"""If halving the cells multiplies those with data by less, the rows lie about separate stations."""
 AMPLITUDE_CELLS = 30
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
-STEPPED_LEVEL = 5
+WIDEST = 5
+"""Layers of this level span the region: they are raised to just under the top, if that is higher."""
 DEEP_TRANSIENTS = ((5, 120), (2, 10))
 """A water column's further ones, which are smooth in depth."""
 
@@ -47,9 +50,13 @@ def choose_spacing(study: Study, rows: Coordinates) -> Choice:
     budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if study.terms.anomalies else math.inf
     rungs = [each for each in LADDER if each <= extent(study.region) / 8] or LADDER[-1:]
     rungs = [each for each in rungs if not is_too_fine(study.region, each, rows.lon.size)]
+    counts: list[int] = []
     for coarser, spacing in zip([rungs[0], *rungs], rungs, strict=False):
-        cells = _occupied(study.region, places, spacing)
+        counts.append(cells := _occupied(study.region, places, spacing))
         if cells > budget:
+            for wide, before, halved in zip(rungs, counts, counts[2:], strict=False):
+                if halved < CLUSTERED * before and before > AMPLITUDE_CELLS:
+                    return Choice("spacing", wide, "it tells the clusters of rows apart")
             return Choice("spacing", coarser, f"{rows.lon.size:,} rows cannot fill finer cells")
         if cells >= SEPARATED * sites.size:
             if rows.lon.size >= REVISITS * sites.size:
@@ -68,6 +75,11 @@ def _intervals(axis: Axis, apart: float) -> int:
     return min(max(round(axis.length / apart), 1), MOST_SPAN - 2)
 
 
+def _level(level: int, top: int) -> int:
+    """Of a layer that varies in time."""
+    return min(max(level, top - 1) if level == WIDEST else level, top)
+
+
 def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     """Every layer gets the depth axis. Each cast has an error of its own, smooth and rough."""
     rough, usual = (max(_intervals(axis, apart), least) for apart, least in ((0.2, 6), (0.45, 3)))
@@ -78,7 +90,7 @@ def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     ]
     if any(each.months for each in layers):
         deep += [
-            Layer("anomaly", min(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
+            Layer("anomaly", _level(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
             for level, days in DEEP_TRANSIENTS
         ]
     deep += [Layer("cast", local=True, intervals=each) for each in (smooth, rough)]
@@ -119,12 +131,12 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
         layers += [Layer("trend", k) for k in alternate]
     if terms.anomalies:
         shortest = 0 if dated(rows) else 30
-        scales = {(min(level, top), max(days, shortest)): level < 4 for level, days in TRANSIENTS}
+        scales = {(_level(level, top), max(days, shortest)): level < 4 for level, days in TRANSIENTS}
         layers += [
             Layer("anomaly" if days > 24 else "weather", level, days * DAY, local)
             for (level, days), local in scales.items()
         ]
-        layers += [Layer("anomaly", min(STEPPED_LEVEL, top), 1.0, stepped=True)] * dated(rows)
+        layers += [Layer("anomaly", _level(WIDEST, top), 1.0, stepped=True)] * dated(rows)
     for number, axis in enumerate(study.setting.axes):
         if axis.kind == "depth":
             layers = _in_depth(layers, axis, top)
