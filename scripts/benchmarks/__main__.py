@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, known_ocean, nuts, projection, sweeps
+from benchmarks import accuracy, column, known_ocean, nuts, projection, sweeps
 from benchmarks.harness import Bench
 from dpcmpi.results.folder import plain
 
@@ -21,6 +21,8 @@ PARTS = {
     "atlases": accuracy.atlases,
     "gpboost": accuracy.gpboost,
     "oisst": known_ocean.oisst,
+    "seabed": accuracy.seabed,
+    "column": column.compare,
     "layers": accuracy.layers,
     "terms": accuracy.terms,
     "paper": accuracy.paper_run,
@@ -33,12 +35,16 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="real data sets")
     parser.add_argument("--work", type=Path, help="keep simulated data and runs here")
+    parser.add_argument("--reuse", action="store_true", help="skip the fits that --work holds")
+    parser.add_argument("--only", nargs="+", default=(), help="of the real sets, such as navy")
+    parser.add_argument("--ranks", type=int, default=2, help="of the fits to real data")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(platform.platform(), platform.python_version())
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench((arguments.work or Path(scratch)).resolve(), arguments.data.resolve())
+        work, data = (arguments.work or Path(scratch)).resolve(), arguments.data.resolve()
+        bench = Bench(work, data, arguments.ranks, tuple(arguments.only), arguments.reuse)
         bench.work.mkdir(parents=True, exist_ok=True)
         for name in arguments.parts or PARTS:
             print(name, json.dumps(plain(PARTS[name](bench)), indent=1), flush=True)

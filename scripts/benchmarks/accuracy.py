@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import dpcmpi
-from benchmarks.harness import Bench, output_of, peer_command
+from benchmarks.harness import SHORT, Bench, output_of, peer_command
 from dpcmpi.results.scores import Prediction, score
 
 BUMP_SPACING = {"ecomon": 0.5, "navy": 4.0}
@@ -50,14 +50,13 @@ def distance_from_woa(bench: Bench, atlas: xr.Dataset) -> float:
 
 
 def atlases(bench: Bench) -> dict[str, Any]:
-    """The default model on two ranks, from start to report; and objmap's default."""
+    """The default model from start to report; and objmap's default."""
     found, brief = {}, {"period": (2017, 2021), "warmup": 2, "draws": 4}
-    bench.fit(bench.data / "ecomon_train.csv.gz", "compile", 2, brief)  # fills numba's cache
-    for name, options in HELD_OUT.items():
-        train, test = (bench.data / f"{name}_{part}.csv.gz" for part in ("train", "test"))
-        summary, run = bench.fit(train, name, 2, options), dpcmpi.open_run(bench.work / name)
-        kept = {key: summary[key] for key in ("wall", "spacing", "draws", "converged", "maps")}
-        found[name] = kept | run.score(test)
+    bench.atlas(bench.split("ecomon")[0], "compile", brief)  # fills numba's cache
+    for name, options in bench.chosen(HELD_OUT):
+        train, test = bench.split(name)
+        run, cost = bench.atlas(train, name, options)
+        found[name] = cost | run.score(test)
         if name == "navy":
             found[name]["distance_from_woa"] = distance_from_woa(bench, run.atlas)
         if name not in BUMP_SPACING:
@@ -68,11 +67,34 @@ def atlases(bench: Bench) -> dict[str, Any]:
     return found
 
 
+def seabed(bench: Bench) -> dict[str, Any]:
+    """Bottom temperature and a copepod, with the sea bed; and chlorophyll, with its bounds."""
+    bed, found = {"bathymetry": str(bench.data / "etopo1_6min.nc")}, {}
+    limit = {"below_limit": "chlorophyll_below_limit"}
+    for name, (source, options) in bench.chosen(
+        {
+            "bottom": ("ecomon_bottom", bed | {"variable": "temperature"}),
+            "calanus": ("ecomon_calanus", bed | {"variable": "calanus"}),
+            "chlorophyll": ("tampa", limit | {"variable": "chlorophyll"}),
+        }
+    ):
+        train, test = bench.split(source)
+        run, cost = bench.atlas(train, name, options | SHORT)
+        rows = run.predict(test).dropna(subset=["mean", options["variable"]])
+        found[name] = cost | run.score(test)
+        found[name] |= {
+            "transform": run.summary["transform"],
+            "mean_over_observed": rows["mean"].mean() / rows[options["variable"]].mean(),
+            "least_bound": min(rows["lower"].min(), float(run.atlas.climatology_lower.min())),
+        }
+    return found
+
+
 def gpboost(bench: Bench) -> dict[str, Any]:
     """On all cores, without and with a ship effect."""
     found, out = {}, bench.work / "gpboost.npy"
-    for name, spacing in BUMP_SPACING.items():
-        files = [bench.data / f"{name}_{part}.csv.gz" for part in ("train", "test")]
+    for name, spacing in bench.chosen(BUMP_SPACING):
+        files = bench.split(name)
         for ships in (0, 1):
             facts = output_of(peer_command("run_gpboost.py", *files, out, spacing, ships))
             observed, mean, sd = np.load(out)
@@ -85,7 +107,7 @@ def gpboost(bench: Bench) -> dict[str, Any]:
 def layers(bench: Bench) -> dict[str, Any]:
     """What each term buys the layered model, by cross-validation inside parts of training files."""
     found, length = {}, {"folds": 3, "warmup": 8, "draws": 40}
-    for name, settings in LAYER_SETTINGS.items():
+    for name, settings in bench.chosen(LAYER_SETTINGS):
         train = bench.data / f"{name}_train.csv.gz"
         for off in (None, *SWITCHES):
             scores = dpcmpi.cross_validate(

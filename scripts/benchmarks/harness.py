@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ import dpcmpi
 
 ROOT = Path(__file__).parents[2]
 PAPER_ROWS = 1_150_097
+COSTS = ("wall", "seconds", "megabytes", "spacing", "draws", "converged", "maps")
+SHORT = {"draws": 40}
+"""For fits that are scored and not timed: with eight chains, all the draws that maps use."""
 
 
 def output_of(command: list[Any], **environment: str) -> Any:
@@ -45,6 +49,17 @@ def peer_command(script: str, *arguments: Any) -> list[Any]:
 class Bench:
     work: Path
     data: Path
+    ranks: int = 2
+    """Of the fits to real data."""
+    only: tuple[str, ...] = ()
+    reuse: bool = False
+
+    def chosen(self, cases: dict[str, Any]) -> Iterable[tuple[str, Any]]:
+        return ((name, case) for name, case in cases.items() if name in (self.only or cases))
+
+    def split(self, name: str) -> tuple[Path, Path]:
+        """A real set's training and test files."""
+        return self.data / f"{name}_train.csv.gz", self.data / f"{name}_test.csv.gz"
 
     def simulated(self, rows: int = PAPER_ROWS) -> Path:
         """The paper's setting, with its truth beside it as truth.nc at the paper's size."""
@@ -58,8 +73,17 @@ class Bench:
         self, source: Path, name: str, ranks: int, options: dict[str, Any], **environment: str
     ) -> dict[str, Any]:
         """A whole fit: its summary, its wall time and each rank's peak memory."""
-        began = time.perf_counter()
-        job = {"source": str(source), "out": str(self.work / name), "force": True} | options
-        return on_ranks(ranks, "one_fit", job, **environment) | {
-            "wall": time.perf_counter() - began
-        }
+        began, record = time.perf_counter(), self.work / f"{name}.json"
+        if not (self.reuse and record.exists()):
+            job = {"source": str(source), "out": str(self.work / name), "force": True} | options
+            found = on_ranks(ranks, "one_fit", job, **environment)
+            record.write_text(json.dumps(found | {"wall": time.perf_counter() - began}))
+        return json.loads(record.read_text())
+
+    def atlas(self, source: Path, name: str, options: dict[str, Any]) -> tuple[dpcmpi.Run, dict]:
+        """A fit to real data, and what it cost."""
+        summary = self.fit(source, name, self.ranks, options)
+        files = (each for each in (self.work / name).rglob("*") if each.is_file())
+        cost = {key: summary.get(key) for key in COSTS}
+        cost["disk_megabytes"] = sum(each.stat().st_size for each in files) / 1e6
+        return dpcmpi.open_run(self.work / name), cost

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import dpcmpi
-from benchmarks.harness import Bench
+from benchmarks.harness import SHORT, Bench
 
 REGION = (-77, -65, 35, 45)
 NEAR_ROWS, NEAR_CELLS = 20, 5
@@ -57,13 +57,11 @@ def scores(bench: Bench, name: str, source: str) -> dict[str, str]:
 def oisst(bench: Bench) -> dict[str, Any]:
     """Read at EcoMon's stations, without and with a background; and at random places."""
     woa, found = {"background": str(bench.data / "woa_surface_2deg.nc")}, {}
-    for name, kind, options in (
-        ("sparse", "sparse", {}),
-        ("woa", "sparse", woa),
-        ("dense", "dense", {}),
-    ):
+    cases = {"sparse": ("sparse", {}), "woa": ("sparse", woa | SHORT)}
+    cases["dense"] = "dense", {"warmup": 4, "draws": 12}
+    for name, (kind, options) in bench.chosen(cases):
         source = f"oisst_{kind}.csv.gz"
-        summary = bench.fit(bench.data / source, name, 2, options | {"region": REGION})
-        kept = {key: summary[key] for key in ("wall", "draws", "converged", "unsupported_share")}
-        found[name] = kept | scores(bench, name, source)
+        run, cost = bench.atlas(bench.data / source, name, options | {"region": REGION})
+        found[name] = cost | scores(bench, name, source)
+        found[name]["unsupported_share"] = run.summary["unsupported_share"]
     return found

@@ -1,0 +1,77 @@
+"""One model of the water column against levels that are fitted apart, on CalCOFI's casts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import dpcmpi
+from benchmarks.harness import Bench
+from dpcmpi.models.dpc import samplers
+
+DEPTHS = (0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500)
+SCORED = (10, 50, 200, 500)
+LENGTH = {"warmup": 6, "draws": 16}
+CAST = ["lon", "lat", "time"]
+
+
+def _at(casts: pd.DataFrame, depth: float) -> pd.DataFrame:
+    """Each cast's row that is nearest a depth, if within 1 m plus 2% of it."""
+    gap = (casts.depth - depth).abs().sort_values(kind="stable")
+    return casts.loc[gap.index[gap <= 1 + 0.02 * depth]].drop_duplicates(CAST)
+
+
+def _against_levels(
+    bench: Bench, train: Any, name: str, variable: str, depths: tuple[int, ...]
+) -> dict[str, Any]:
+    test, options = pd.read_csv(bench.split("calcofi_column")[1]), LENGTH | {"variable": variable}
+    column, found = bench.atlas(train, name, options | {"depths": DEPTHS})
+    for depth in depths:
+        level, cost = bench.atlas(train, f"{name}-{depth}", options | {"depth": depth})
+        rows = _at(test, depth)
+        rows = rows[level.predict(rows.assign(depth=depth))["mean"].notna().to_numpy()]
+        apart, together = level.score(rows.assign(depth=depth)), column.score(rows)
+        found[f"{depth} m"] = {
+            "n": together["n"],
+            "crps": together["crps"],
+            "crps_ratio": together["crps"] / apart["crps"],
+            "coverage95": together["coverage95"],
+            "level_coverage95": apart["coverage95"],
+            "level_wall": cost["wall"],
+        }
+    return found | {"layer_coverage95": _layer_coverage(column, test, variable)}
+
+
+def _layer_coverage(run: dpcmpi.Run, test: pd.DataFrame, variable: str) -> float:
+    """Of each held-out cast's mean over 0-200 m, by the trapezoid rule over its own rows."""
+    rows = test[test.depth <= 205].sort_values([*CAST, "depth"])
+    depth = rows.groupby(CAST).depth
+    rows = rows[(depth.transform("min") <= 5) & (depth.transform("max") >= 195)]
+    rows = rows.assign(
+        time=pd.to_datetime(rows.time, format="ISO8601", utc=True).dt.tz_convert(None)
+    )
+    casts, fitted = rows.groupby(CAST), samplers.load(run.folder)
+    below, above = (casts.depth.shift(k).fillna(rows.depth) for k in (-1, 1))
+    cast, weight = casts.ngroup().to_numpy(), (below - above).to_numpy()
+    weight = weight / np.bincount(cast, weight)[cast]
+    means, noise = [], []
+    for batch in fitted.row_draws(fitted.coordinates(rows)):
+        means += [np.bincount(cast, weight * each) for each in batch.field + batch.offset]
+        noise += [np.bincount(cast, weight**2 * each) for each in batch.variance]
+    error = np.bincount(cast, weight * rows[variable]) - np.mean(means, axis=0)
+    return float(np.mean(error**2 < 1.96**2 * (np.var(means, axis=0) + np.mean(noise, axis=0))))
+
+
+def compare(bench: Bench) -> dict[str, Any]:
+    """`shallow` cuts four casts in five off at 250 m."""
+    train, found = bench.split("calcofi_column")[0], {}
+    cases = {name: (name, SCORED) for name in ("temperature", "salinity")}
+    for name, (variable, depths) in bench.chosen(cases | {"shallow": ("temperature", (300,))}):
+        source = train
+        if name == "shallow":
+            rows, source = pd.read_csv(train), bench.work / "shallow.csv"
+            whole = rows.groupby(CAST).ngroup()
+            whole = np.random.default_rng(0).random(whole.max() + 1)[whole] < 0.2
+            rows[whole | (rows.depth <= 250)].to_csv(source, index=False)
+        found[name] = _against_levels(bench, source, name, variable, depths)
+    return found
