@@ -1,0 +1,95 @@
+"""Values that are only bounds. Expectation propagation is an approximation, so it is held against
+exact draws of the hidden values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.special import log_ndtr, ndtri_exp
+
+from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane
+from dpcmpi.models.dpc.layered.definition import Priors
+from dpcmpi.models.dpc.layered.mcmc import bounds
+from dpcmpi.models.dpc.layered.sampler import LayeredSampler
+from dpcmpi.parallel.communicator import Communicator
+from tests.models.dpc.layered.dense import Small, steps
+
+pytestmark = pytest.mark.long
+
+
+@dataclass
+class Censored(Small):
+    """The lower half of the values, or with `side` 1 the upper, are known only to be so."""
+
+    side: int = -1
+    taken: str = "as bounds"
+
+    def hidden(self, values):
+        """Which, and their limit."""
+        limit = np.sort(values)[values.size // 2]
+        return self.side * (values - limit) > 0, limit
+
+    def sampler(self, values):
+        hidden, limit = self.hidden(values)
+        records = self.records._replace(value=np.where(hidden, limit, values))
+        if self.taken == "as bounds":
+            records = records._replace(bound=(self.side * hidden).astype(np.int8))
+        elif self.taken == "dropped":
+            records = records._replace(error_variance=np.where(hidden, 1e4, records.error_variance))
+        return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
+
+
+def exact_moments(small, theta, values, rng, chains=200, sweeps=800):
+    """The field's mean and sd at the new rows, by Gibbs draws of each hidden value in turn."""
+    (hidden, limit), matrix, n = small.hidden(values), small.covariance(theta), small.rows
+    precision, drawn = np.linalg.inv(matrix[:n, :n]), np.repeat(values[:, None], chains, axis=1)
+    for row in np.tile(np.flatnonzero(hidden), sweeps):
+        sd = precision[row, row] ** -0.5
+        mean = drawn[row] - precision[row] @ drawn * sd**2
+        beyond = log_ndtr(small.side * (mean - limit) / sd)
+        drawn[row] = mean - small.side * sd * ndtri_exp(beyond - rng.exponential(size=chains))
+    gain = matrix[n:, :n] @ precision
+    means, rest = gain @ drawn, np.diag(matrix[n:, n:] - gain @ matrix[:n, n:])
+    return means.mean(axis=1), np.sqrt(means.var(axis=1) + rest)
+
+
+def errors_at_the_mode(small, sweeps):
+    """Of the draws' means, in exact sds, and of their sds, as shares: the largest of each."""
+    rng, found = np.random.default_rng(1), []
+    values = small.simulate(small.prior.mean, rng)[0]
+    sampler = small.sampler(values)
+    sampler.start(steps(0, 0))
+    sampler.start_at(in_every_lane(sampler.pilot.theta))
+    for sweep in range(sweeps):
+        sampler.draw_field(steps(1, sweep))
+        found.append(small.field(sampler))
+    found, (mean, sd) = np.hstack(found), exact_moments(small, sampler.pilot.theta, values, rng)
+    return abs((found.mean(axis=1) - mean) / sd).max(), abs(found.std(axis=1) / sd - 1).max()
+
+
+def with_exact_variances(small, monkeypatch):
+    """Give propagation each row's leave-one-out variance from dense algebra. The preconditioner's,
+    which a fit uses, are too small, and move a mean here by up to 0.6 sd."""
+    propagate = bounds.propagate
+
+    def exactly(posterior, theta, *rest):
+        matrix = small.covariance(theta)[: small.rows, : small.rows] + np.diag(posterior.inflation)
+        variances = 1 / np.linalg.inv(matrix).diagonal()
+        posterior.solver.preconditioner.leave_one_out_variance = lambda: variances
+        return propagate(posterior, theta, *rest)
+
+    monkeypatch.setattr(bounds, "propagate", exactly)
+    return small
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_propagation_gives_the_field_of_exact_draws_of_the_hidden_values(side, monkeypatch):
+    small = with_exact_variances(Censored(rows=90, spacing=1.0, side=side), monkeypatch)
+    in_mean, in_sd = errors_at_the_mode(small, 120)
+    assert in_mean < 0.2
+    assert in_sd < 0.1
+
+
+@pytest.mark.parametrize("taken", ["as values", "dropped"])
+def test_the_field_is_another_if_the_bounds_are_mistaken(taken):
+    assert errors_at_the_mode(Censored(rows=90, spacing=1.0, taken=taken), 10)[0] > 1
