@@ -26,6 +26,7 @@ _HOMES = {
     "compare": "workflow.comparison",
     "cross_validate": "workflow.comparison",
     "demo": "workflow.demo",
+    "seawater": "workflow.seawater",
 }
 
 __all__ = [*_HOMES]
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from dpcmpi.workflow.resuming import resume as resume
     from dpcmpi.workflow.run import Run as Run
     from dpcmpi.workflow.run import open_run as open_run
+    from dpcmpi.workflow.seawater import seawater as seawater
     from dpcmpi.workflow.simulation import simulate as simulate
 
     __version__: str

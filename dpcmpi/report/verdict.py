@@ -62,6 +62,30 @@ def _trust(summary: dict) -> list[str]:
     return found
 
 
+def _transform(run: RunProducts) -> list[str]:
+    """The scale on which a layered run was fitted, and why."""
+    if "transform" not in (summary := run.summary):
+        return []
+    name, chosen = summary["variables"][0], summary.get("choices", {}).get("transform")
+    if summary["transform"]["name"] == "log":
+        if chosen:
+            return [f"The transform is log: {chosen['reason']}."]
+        shift = summary["transform"]["shift"]
+        formula = f"log({name} + {shift:g})" if shift else f"log({name})"
+        return [
+            f"The transform is log, as the options say: {formula} is modelled; answers are in the "
+            "data's units."
+        ]
+    if not run.was_chosen("transform"):
+        return ["There is no transform, as the options say."]
+    if name in ("temperature", "salinity") or summary["units"].get(name) == "degree_Celsius":
+        return ["There is no transform: temperature and salinity get none unasked."]
+    return [
+        f"There is no transform: {name} has negative values, or a logarithm would suit it no "
+        "better than its own scale."
+    ]
+
+
 def _knots(summary: dict) -> dict[str, str]:
     if "layers" in summary:
         finest = f"the finest with knots {summary['spacing']:g}° apart"
@@ -87,6 +111,8 @@ def verdict(run: RunProducts) -> Verdict:
     title = " and ".join(summary["variables"])
     for key, text in _LEVELS.items():
         title += f" {text.format(options[key])}" if options[key] is not None else ""
+    title += " at the sea bed" * options["bottom"]
+    title += " in the water column" * bool(options["depths"])
     title += ", {}–{}".format(*options["period"]) if options["period"] else ""
     headline = "Converged" if summary["converged"] else "Not converged: treat the maps with care"
     if summary["converged"] and not summary["parameters"]:
@@ -105,7 +131,7 @@ def verdict(run: RunProducts) -> Verdict:
         LAYERED if options.get("preset") == "layered" else MODEL_NAMES[summary["model"]],
         headline,
         summary["converged"] and not summary["warnings"],
-        [*_mixing(summary), _rows(summary), *_trust(summary)],
+        [*_mixing(summary), _rows(summary), *_trust(summary), *_transform(run)],
         summary["warnings"],
         {name: text for name, text in facts.items() if text},
     )

@@ -21,7 +21,7 @@ from dpcmpi.results.tables import as_text, write_table
 from dpcmpi.runs.stored import StoredRun, files_in
 
 if TYPE_CHECKING:
-    from dpcmpi.models.dpc.products.averages import JointDraws
+    from dpcmpi.models.dpc.products.joint import JointDraws
 
 Out = str | PathLike[str] | None
 _NETCDF, _CSV = (".nc", ".nc4"), (".csv", ".csv.gz")
@@ -57,7 +57,7 @@ class RunProducts(StoredRun):
         """The stored draws of the field, with all that is needed to evaluate them."""
         from dpcmpi.engine.draws import Draws
         from dpcmpi.models.dpc import samplers
-        from dpcmpi.models.dpc.products.averages import JointDraws
+        from dpcmpi.models.dpc.products.joint import JointDraws
         from dpcmpi.models.dpc.study.fitted import Quantity
 
         self._main_model_only()
@@ -72,11 +72,13 @@ class RunProducts(StoredRun):
         )
 
     def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
-        from dpcmpi.models.dpc.products import averages, support
+        from dpcmpi.models.dpc.products import averages, sections, support
 
         inputs = files_in(getattr(options, key, None) for key in ("polygon", "mask"))
         path = out and self._output(out, *_CSV, *_NETCDF, inputs=inputs)
-        answer = getattr(averages, name)(self.joint_draws(), options)
+        answer = getattr(averages if hasattr(averages, name) else sections, name)(
+            self.joint_draws(), options
+        )
         support.warn_if_large(answer)
         if isinstance(path, Path):
             _write(path, answer, name.replace("_", "-"))
@@ -85,19 +87,27 @@ class RunProducts(StoredRun):
     def area_mean(self, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The area-weighted mean through time, and the area mean of the `trend` per decade.
 
-        Keywords: `region`, `polygon`, `mask`, `annual`, `anomaly`, `months`, `base_period`.
+        Keywords: `region`, `polygon`, `mask`, `annual`, `anomaly`, `months`, `base_period`; and
+        for a water column `depth` or `between=(top, bottom)`.
         """
         return self._answer("area_mean", asked.AreaMeanOptions.parse(options), out)
 
     def transect(
         self, start: asked.Place, end: asked.Place, *, out: Out = None, **options: Any
     ) -> xr.Dataset:
-        """The mean field between two (lon, lat). Keywords: `months`, `period`, `points`."""
+        """The mean field between two (lon, lat): of a water column, a section.
+
+        Keywords: `months`, `period`, `points`, `depth`.
+        """
         options |= {"start": start, "end": end}
         return self._answer("transect", asked.TransectOptions.parse(options), out)
 
+    def profile(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """The mean field down a water column at a (lon, lat). Keywords: `months`, `period`."""
+        return self._answer("profile", asked.ProfileOptions.parse(options | {"at": at}), out)
+
     def seasonal_cycle(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The twelve monthly means at a (lon, lat). Keyword: `period`."""
+        """The twelve monthly means at a (lon, lat). Keywords: `period`, `depth`."""
         options |= {"at": at}
         return self._answer("seasonal_cycle", asked.SeasonalCycleOptions.parse(options), out)
 
@@ -106,7 +116,7 @@ class RunProducts(StoredRun):
     ) -> xr.Dataset:
         """A map of one (first, last) span of years less another, and its `area_mean`.
 
-        Keywords: `months`, `region`, `resolution`.
+        Keywords: `months`, `region`, `resolution`, `depth`.
         """
         options |= {"before": before, "after": after}
         return self._answer("difference", asked.DifferenceOptions.parse(options), out)
@@ -114,7 +124,7 @@ class RunProducts(StoredRun):
     def ensemble(self, *, out: Out = None, **options: Any) -> xr.Dataset:
         """Joint draws of the monthly `field`, the `climatology` and the `trend`.
 
-        Keywords: `members`, `period`, `region`, `resolution`.
+        Keywords: `members`, `period`, `region`, `resolution`, `depth`.
         """
         from dpcmpi.models.dpc.products.ensembles import ensemble
 
@@ -125,7 +135,7 @@ class RunProducts(StoredRun):
         return members
 
     def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The atlas again, with another `resolution`, `region` or `base_period`."""
+        """The atlas again, with another `resolution`, `region`, `base_period` or `depth`."""
         from dpcmpi.models.dpc.products.ensembles import remap
 
         path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)

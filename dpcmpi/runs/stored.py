@@ -1,6 +1,7 @@
 """The files that a run of any model has."""
 
 import functools
+import json
 import os
 from collections.abc import Iterable
 from os import PathLike
@@ -45,6 +46,19 @@ class StoredRun:
     def atlas(self) -> xr.Dataset:
         """The maps."""
         return read_netcdf(self.folder / "atlas.nc")
+
+    def open_atlas(self) -> xr.Dataset:
+        """The maps, read only as they are used. Close it afterwards."""
+        path = self.folder / "atlas.nc"
+        try:
+            return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path}: missing or damaged ({error})") from None
+
+    def was_chosen(self, option: str) -> bool:
+        """Whether the run settled an option itself, rather than being given its value."""
+        record = read_config(self.folder / "config.toml").get(PROVENANCE, {}).get("record", "{}")
+        return option in json.loads(record).get("asked", {})
 
     @functools.cached_property
     def posterior(self) -> xr.DataTree:

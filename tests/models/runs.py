@@ -12,9 +12,9 @@ from dpcmpi.engine.stopping import STOP
 from dpcmpi.workflow.fitting import fit_model
 
 
-def assert_follows_cf(run):
+def assert_follows_cf(run, *others):
     checker = Path(sys.executable).with_name("compliance-checker")
-    command = [checker, "--test", "cf:1.11", run.folder / "atlas.nc"]
+    command = [checker, "--test", "cf:1.11", run.folder / "atlas.nc", *others]
     checked = subprocess.run(command, capture_output=True, text=True, check=False)
     assert checked.returncode == 0, checked.stdout
 

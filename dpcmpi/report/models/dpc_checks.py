@@ -11,14 +11,20 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from pyarrow import compute, parquet
 
+from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.products.tables import EXTREME
 from dpcmpi.report import style
 from dpcmpi.report.maps import count_bar, count_colouring, scale_bar
 from dpcmpi.report.parts import Table
 from dpcmpi.report.plots import Plots, add_legend, annotate, figure
-from dpcmpi.report.style import Scale
+from dpcmpi.report.style import Kind, Scale
 
 _MOST_DOTS, _MOST_PLATFORMS, _ELLIPSES_ACROSS = 20_000, 2000, 26
+
+
+def at_depth(values: xr.DataArray | xr.Dataset) -> str:
+    """For the title of what lies at one depth of a water column."""
+    return f" at {float(values['depth']):g} m" if "depth" in values.coords else ""
 
 
 class Checks(Plots):
@@ -27,9 +33,47 @@ class Checks(Plots):
     def _has(self, term: str) -> bool:
         return bool(getattr(self._run.options, term))
 
+    @property
+    def _depths(self) -> list[float]:
+        """Those of a water column. A single level has none."""
+        return self._atlas["depth"].values.tolist() if "depth" in self._atlas.dims else []
+
+    @property
+    def _logarithm(self) -> str:
+        """What was modelled, such as "log(nitrate + 0.5)", if not the variable itself."""
+        found = self._run.summary.get("transform", {})
+        shift = f" + {found['shift']:g}" if found.get("shift") else ""
+        return f"log({self._variable()}{shift})" if found.get("name") == "log" else ""
+
+    def _modelled_label(self, name: str) -> str:
+        """For a quantity on the scale that was modelled."""
+        return style.label(name, "log units") if self._logarithm else self._label(name=name)
+
+    def _level(self, depth: float | None) -> xr.Dataset:
+        """The atlas at one mapped depth of a water column, by default the shallowest."""
+        if depth is None:
+            return self._atlas.isel(depth=0) if self._depths else self._atlas
+        self._need(self._depths, "depth axis")
+        if depth not in self._depths:
+            mapped = ", ".join(f"{each:g}" for each in self._depths)
+            raise InputError(f"depth {depth!r}: this run maps {mapped} m")
+        return self._atlas.sel(depth=depth)
+
+    def _map(self, name: str, **where: Any) -> xr.DataArray:
+        level = self._level(where.pop("depth", None))
+        return super()._map(name, **where, **{"depth": level["depth"]} if self._depths else {})
+
+    def _shade(
+        self, ax: Axes, values: xr.DataArray, kind: Kind, title: str, name: str, **given: Any
+    ) -> None:
+        if "trend" in str(values.name) and "units" not in values.attrs:
+            given["units"] = "per decade"
+        super()._shade(ax, values, kind, title + at_depth(values), name, **given)
+
     def _spread(self, ax: Axes, values: xr.DataArray, title: str) -> None:
         """Scaled for the sampled waters, which an empty sea's large values would leave blank."""
-        sampled = values.values[self._atlas["n_observations"].values > 0]
+        level = self._level(float(values["depth"]) if self._depths else None)
+        sampled = values.values[level["n_observations"].values > 0]
         scale = Scale.of(sampled if np.isfinite(sampled).sum() > 50 else values, "spread")
         scale = scale._replace(extend="max" if values.max() > scale.levels[-1] else "neither")
         self._shade(ax, values, "spread", title, "standard deviation", scale=scale)
@@ -43,9 +87,10 @@ class Checks(Plots):
         return rows.to_pandas()[:: len(rows) // _MOST_DOTS + 1], len(rows)
 
     @figure("map")
-    def coverage(self, ax: Axes) -> None:
+    def coverage(self, ax: Axes, depth: float | None = None) -> None:
         """Where the observations are. Elsewhere the maps lean on their neighbours."""
-        self.chart.counts(ax, self._atlas["n_observations"].values, "Observations in space")
+        counts = self._level(depth)["n_observations"]
+        self.chart.counts(ax, counts.values, f"Observations{at_depth(counts) or ' in space'}")
 
     @figure("half")
     def coverage_in_time(self, ax: Axes) -> None:
@@ -86,7 +131,7 @@ class Checks(Plots):
         ax.add_collection(ellipses, autolim=False)
 
     @figure("map")
-    def unresolved_sd(self, ax: Axes) -> None:
+    def unresolved_sd(self, ax: Axes, depth: float | None = None) -> None:
         """Φ: how far true values stray from the smooth monthly field, through eddies, fronts and
         weather. The maps' intervals leave it out; predictions of new observations include it.
         Far from the data it means little.
@@ -94,7 +139,8 @@ class Checks(Plots):
         In a layered run the weather is part of the field, and this is only the noise about it.
         """
         title = "Noise" if "layers" in self._run.summary else "Unresolved variability, Φ"
-        self._spread(ax, self._map("unresolved_sd"), title)
+        title += f" of {self._logarithm}" if self._logarithm else ""
+        self._spread(ax, self._map("unresolved_sd", depth=depth), title)
 
     @figure("map")
     def discount(self, ax: Axes) -> None:
@@ -123,7 +169,8 @@ class Checks(Plots):
         self._need(self._has("outliers"), "outlier term")
         rows, count = self._rows_where(compute.field("outlier_probability") > 0.5)
         self._need(count, "probable outliers")
-        misfit = (rows["value"] - rows["fitted"] - rows["offset"]).to_numpy()
+        offset = 0 if self._logarithm else rows["offset"]  # which is then in other units
+        misfit = (rows["value"] - rows["fitted"] - offset).to_numpy()
         scale = Scale.of(misfit.clip(*np.percentile(misfit, [2, 98])), "change")
         look = {"s": 9, "edgecolors": style.INK, "linewidths": 0.2} | scale.colouring()
         self.chart.dots(ax, rows["lon"], rows["lat"], c=misfit, **look)
@@ -152,7 +199,7 @@ class Checks(Plots):
             names = [style.literal(name, 14) for name in shown["platform"]]
             ax.set_xticks(rank, names, rotation=45, ha="right", rotation_mode="anchor")
         across = "" if few else "Platforms, in order of offset"
-        annotate(ax, "Platform offsets", across, self._label(name="offset"))
+        annotate(ax, "Platform offsets", across, self._modelled_label("offset"))
 
     def _misfit_tables(self) -> list[Table]:
         found = self._run.summary["assessment"]
@@ -178,7 +225,7 @@ class Checks(Plots):
         if self._has("platform_offsets"):
             worst = self._platforms().sort_values("mean", key=abs, ascending=False)[:8]
             rows = worst[["platform", "mean", "lower", "upper"]].to_numpy().tolist()
-            columns = "Platform", self._label(name="offset"), "2.5%", "97.5%"
+            columns = "Platform", self._modelled_label("offset"), "2.5%", "97.5%"
             tables.insert(
                 0, Table("The largest offsets", columns, rows, "offsets.csv has them all.")
             )

@@ -1,4 +1,4 @@
-"""Figures that only a layered run has: its variances, and its calibration."""
+"""Figures that only a layered run has: its variances, its effects and its calibration."""
 
 from typing import Any
 
@@ -7,7 +7,9 @@ import pandas as pd
 from cmocean import cm
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
+from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.validation.calibration import at_95
 from dpcmpi.report import style
 from dpcmpi.report.models.dpc_checks import Checks
@@ -19,6 +21,15 @@ _LATTICE_NAMES = ("_roughness", "anomaly_persistence", "anomaly_range")
 
 def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _plain_numbers(axis: Axis, decades: float) -> None:
+    """Ticks such as 0.5, 1 and 2 on a logarithmic axis."""
+    steps = [1.0] if decades > 3 else [1.0, 2.0, 5.0]
+    few = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    axis.set_major_locator(ticker.LogLocator(subs=steps) if decades > 0.9 else few)
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 class Layers(Checks):
@@ -73,8 +84,40 @@ class Layers(Checks):
         ax.set(xlim=(0, columns + 1), ylim=(rows + 1, 0))
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
-        title = self._label(name="standard deviation by term and scale")
+        title = self._modelled_label("standard deviation by term and scale")
         annotate(ax, title, "Spacing of the knots (km)")
+
+    @figure("half")
+    def effect(self, ax: Axes, name: str | None = None) -> None:
+        """How the mean field changes with a covariate or the sea bed's depth, from its typical
+        value, averaged over the observations' places. What the maps' own layers can explain as well
+        is shared with them, so this is no measure of cause.
+
+        `name` is one of the summary's `effects`, by default the first.
+        """
+        effects = self._run.summary.get("effects", {})
+        self._need(effects, "covariate, and no axis of the sea bed")
+        if (name := name or next(iter(effects))) not in effects:
+            raise InputError(f"name '{name}': this run has the effects of {', '.join(effects)}")
+        found, label = effects[name], self._label(name=f"change in {self._variable()}")
+        curves = np.array([found[key] for key in ("mean", "lower", "upper")])
+        if self._logarithm:
+            curves, label = np.exp(curves), f"Factor on {self._logarithm[4:-1]}"
+            ax.set_yscale("log")
+            _plain_numbers(ax.yaxis, np.ptp(np.log10(curves)))
+        band(ax, found["values"], *curves)
+        if found["logarithmic"]:
+            first, second, *_, last = found["values"]
+            if first > second / 3:
+                ax.set_xscale("log")
+                _plain_numbers(ax.xaxis, np.log10(last / first))
+            else:  # a sea bed that comes up to the surface
+                ax.set_xscale("symlog", linthresh=min(10, last), linscale=0.5)
+                ax.xaxis.set_major_formatter("{x:,g}")
+        ax.axhline(float(bool(self._logarithm)), color=style.INK, linewidth=0.5, zorder=0)
+        ax.axvline(found["typical"], color=style.GREY, linewidth=0.8, linestyle=":")
+        ax.margins(x=0)
+        annotate(ax, f"Effect of {name}", style.label(name, found["units"]), label)
 
     @figure("square")
     def calibration(self, ax: Axes) -> None:

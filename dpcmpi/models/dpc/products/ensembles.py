@@ -7,7 +7,7 @@ import xarray as xr
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import tables
-from dpcmpi.models.dpc.products.averages import JointDraws
+from dpcmpi.models.dpc.products.joint import JointDraws
 from dpcmpi.models.dpc.products.maps import (
     MAX_ANOMALY_VALUES,
     blocks,
@@ -17,7 +17,7 @@ from dpcmpi.models.dpc.products.maps import (
 )
 from dpcmpi.models.dpc.products.options import EnsembleOptions, RemapOptions
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.results.atlas import field, new_atlas
+from dpcmpi.results.atlas import axis, field, new_atlas
 
 
 def _check_members(members: int, stored: int, each: int) -> None:
@@ -27,31 +27,39 @@ def _check_members(members: int, stored: int, each: int) -> None:
         raise InputError(
             f"the ensemble would hold {members * each:,} values, over the limit of "
             f"{MAX_ANOMALY_VALUES:,}; use fewer --members, a shorter --period, a smaller --region "
-            "or a coarser --resolution"
+            "or a coarser --resolution, or one --depth of a water column"
         )
 
 
 def ensemble(run: JointDraws, options: EnsembleOptions) -> xr.Dataset:
     """Draws spread evenly over the chains, each with its monthly fields, climatology and trend."""
+    run = run.levels(options.depth)
     fitted, quantity = run.fitted, run.quantity
-    grid, wet = run.grid(options.region, options.resolution)
+    grid, _ = run.grid(options.region, options.resolution)
+    depths = fitted.depths if fitted.depths.size else np.array([fitted.setting.level])
+    wet = run.is_mapped(*grid.points(), depths[:, None, None])
     months = run.shares(run.years(options.period, "period"), np.ones(12, bool)) > 0
     mapped = np.append(np.resize(fitted.mapped_months, months.sum() + 12), True)
     _check_members(options.members, fitted.draw_count, mapped.size * wet.size)
     base = run.years(run.base_period, "base_period")
     in_base = run.shares(base, np.ones(12, bool)) > 0
-    (lon, lat), (row, column) = (each[wet] for each in grid.points()), np.nonzero(wet)
-    maps = np.full((options.members, mapped.size, *grid.shape), np.nan, np.float32)
+    row, column, level = np.nonzero(wet.transpose(1, 2, 0))
+    lon, lat, depth = grid.lon[column], grid.lat[row], depths[level]
+    maps = np.full((options.members, mapped.size, *wet.shape), np.nan, np.float32)
     for block in blocks(lon.size, 32 * fitted.months * fitted.batch):
-        batches = fitted.field_draws(lon[block], lat[block], most=options.members)
+        batches = fitted.field_draws(
+            lon[block], lat[block], depth=depth[block], most=options.members
+        )
         draws = (draw for batch in batches for draw in zip(*batch, strict=True))
         for member, (series, trend) in zip(maps, draws, strict=True):
             climatology = series[:, in_base].reshape(block.size, -1, 12).mean(axis=1)
             columns = np.column_stack([series[:, months], climatology, trend])
-            member[:, row[block], column[block]] = columns.T
+            member[:, level[block], row[block], column[block]] = columns.T
     maps[:, ~mapped] = np.nan
 
-    name, plane = quantity.name, ("lat", "lon")
+    is_column = fitted.depths.size > 0 and options.depth is None
+    name, plane = quantity.name, ("depth",) * is_column + ("lat", "lon")
+    maps = maps if is_column else maps[:, :, 0]
     times, calendar = fitted.times[months].astype("datetime64[s]"), np.arange(1, 13, dtype=np.int32)
     result = new_atlas(grid, f"Joint posterior draws of {name}", time=times, month=calendar)
     numbers = np.arange(options.members, dtype=np.int32)
@@ -62,11 +70,15 @@ def ensemble(run: JointDraws, options: EnsembleOptions) -> xr.Dataset:
         ("trend", (), maps[:, -1], f"linear trend of {name} per decade", quantity.per_decade),
     )[: 2 + fitted.terms.trend]:
         result[key] = field(("member", *dims, *plane), part, text, units, key == "trend")
+    result = (
+        result.assign_coords(depth=axis("depth", depths)) if is_column else run.labelled(result)
+    )
     return result.assign_attrs(variable=name, base_period=f"{base[0]}-{base[1]}")
 
 
 def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Dataset:
     """All that atlas.nc holds. `rows` is the run's table, for the counts."""
+    every, run = run.fitted.depths, run.levels(options.depth)
     fitted, alone = run.fitted, Communicator()
     base = run.years(options.base_period or run.base_period, "base_period")
     grid, wet = run.grid(options.region, options.resolution)
@@ -78,7 +90,11 @@ def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Data
             each.values[..., ~wet] = np.nan
     region = Region.of(*options.region) if options.region else run.region
     inside = rows[region.contains(rows["lon"], rows["lat"])]
+    if options.depth is not None:  # the rows that count for the mapped depth nearest to it
+        edges = (every[1:] + every[:-1]) / 2
+        inside = inside[edges.searchsorted(inside["depth"]) == edges.searchsorted(options.depth)]
     counts = tables.box_counts(inside, grid, region, fitted.depths, alone)
     month = inside["time"].to_numpy().astype("datetime64[M]") - fitted.times[0].astype("M8[M]")
     atlas["n_observations_by_time"][:] = np.bincount(month.astype(int), minlength=fitted.months)
-    return with_counts(atlas, counts)
+    atlas = with_counts(atlas, counts)
+    return atlas if options.depth is None else atlas.isel(depth=0)

@@ -19,6 +19,7 @@ FOLDS = "Cross-validation"
 Box = tuple[float, float, float, float]
 Years = tuple[int, int]
 Place = tuple[float, float]
+Layer = tuple[float, float]
 
 
 class InRegion(Options):
@@ -70,12 +71,29 @@ class WithBase(Options):
     )
 
 
-class AreaMeanOptions(WithBase, InMonths, InRegion):
+class AtDepth(Options):
+    depth: float | None = option(
+        None, "In a water column, the depth. Default: the shallowest.", GROUP, "M"
+    )
+
+
+class AtDepths(Options):
+    depth: float | None = option(
+        None, "In a water column, only this depth. Default: every mapped one.", GROUP, "M"
+    )
+
+
+class AreaMeanOptions(AtDepth, WithBase, InMonths, InRegion):
     """The area-weighted mean through time, and its trend.
 
     Example: dpcmpi area-mean run --region -71 -66 41 44 --annual --anomaly -o series.csv
+
+    Example: dpcmpi area-mean column --between 0 200 --annual
     """
 
+    between: Layer | None = option(
+        None, "In a water column, the mean of the water between two depths.", GROUP, "TOP BOTTOM"
+    )
     polygon: str | None = option(
         None, "GeoJSON polygons to average over, each feature by itself.", GROUP, "FILE"
     )
@@ -94,11 +112,17 @@ class AreaMeanOptions(WithBase, InMonths, InRegion):
     def _check_area(self) -> Self:
         if sum(each is not None for each in (self.region, self.polygon, self.mask)) > 1:
             raise ValueError("give only one of --region, --polygon and --mask")
+        if self.between and self.depth is not None:
+            raise ValueError("give only one of --depth and --between")
+        if self.between and self.between[0] >= self.between[1]:
+            raise ValueError("--between takes the shallower depth and then the deeper, in metres")
         return self
 
 
-class TransectOptions(InMonths, OverYears):
+class TransectOptions(AtDepths, InMonths, OverYears):
     """The mean field along a line that is straight in longitude and latitude.
+
+    A water column gives a section through its depths.
 
     Example: dpcmpi transect run --start -75 30 --end -60 45 --months 1 -o transect.csv
     """
@@ -108,7 +132,16 @@ class TransectOptions(InMonths, OverYears):
     points: int = option(100, "Number of points along it.", GROUP, "N", ge=2, le=100_000)
 
 
-class SeasonalCycleOptions(OverYears):
+class ProfileOptions(InMonths, OverYears):
+    """The mean field down a water column at one place.
+
+    Example: dpcmpi profile column --at -121 32.5 --months 7,8,9
+    """
+
+    at: Place = option(..., "The place.", GROUP, "LON LAT")
+
+
+class SeasonalCycleOptions(AtDepth, OverYears):
     """The twelve monthly means at one place.
 
     Example: dpcmpi seasonal-cycle run --at -68.5 42.5
@@ -117,7 +150,7 @@ class SeasonalCycleOptions(OverYears):
     at: Place = option(..., "The place.", GROUP, "LON LAT")
 
 
-class DifferenceOptions(InMonths, OnGrid):
+class DifferenceOptions(AtDepth, InMonths, OnGrid):
     """The mean of one period less that of another, as a map and over the area.
 
     Example: dpcmpi difference run --before 1977 1990 --after 2008 2021 -o change.nc
@@ -127,7 +160,7 @@ class DifferenceOptions(InMonths, OnGrid):
     after: Years = option(..., "The years to subtract them from.", GROUP, "FIRST LAST")
 
 
-class EnsembleOptions(OnGrid):
+class EnsembleOptions(AtDepths, OnGrid):
     """Write joint draws of the whole field, to carry its uncertainty into other work.
 
     Example: dpcmpi ensemble run --members 20 -o ensemble.nc
@@ -139,11 +172,46 @@ class EnsembleOptions(OnGrid):
     )
 
 
-class RemapOptions(WithBase, OnGrid):
+class RemapOptions(AtDepths, WithBase, OnGrid):
     """Write the atlas on another grid or for another base period, without refitting.
 
     Example: dpcmpi remap run --resolution 0.25 --base-period 1981 2010 -o atlas.nc
     """
+
+
+class SeawaterOptions(OnGrid):
+    """Density, stability, mixed-layer depth and heat content, from temperature and salinity.
+
+    They are computed by TEOS-10 in each draw of two runs of `fit --depths`. The runs are fitted
+    apart, so the intervals take their errors as independent. Two stacks of levels give only the
+    density, stability and mixed layer of their means.
+
+    Example: dpcmpi seawater temperature salinity --layers 0-100,0-300 --adjust -o seawater.nc
+    """
+
+    layers: str | None = option(
+        None,
+        "Layers of heat content in metres, such as 0-100,0-300. Default: the whole column, and "
+        "each step between the mapped depths.",
+        GROUP,
+        "LIST",
+    )
+    adjust: bool = option(False, "Make unstable columns stable, by the least change.", GROUP)
+    members: int = option(160, "The most draws to use.", GROUP, "N", ge=2)
+
+    @field_validator("layers", mode="before")
+    @classmethod
+    def _spell_layers(cls, layers: Any) -> str | None:
+        if layers is None:
+            return None
+        try:
+            pairs = [x.split("-") for x in layers.split(",")] if isinstance(layers, str) else layers
+            found = [(float(top), float(bottom)) for top, bottom in pairs]
+        except (TypeError, ValueError):
+            found = []
+        if not found or not all(0 <= top < bottom for top, bottom in found):
+            raise ValueError("give each layer's top and then its bottom, such as 0-100,0-300")
+        return ",".join(f"{top:f}-{bottom:f}" for top, bottom in found).replace(".000000", "")
 
 
 class CrossValidateOptions(FitOptions):

@@ -16,9 +16,11 @@ LARGE = 0.25
 """An answer warns if more of it than this is unsupported."""
 
 
-def unsupported(fitted: FittedModel, lon: NDArray, lat: NDArray) -> NDArray[np.bool_] | None:
+def unsupported(
+    fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+) -> NDArray[np.bool_] | None:
     """(calendar month, place), or None for a model that cannot tell."""
-    found = fitted.supported(lon, lat)
+    found = fitted.supported(lon, lat, depth)
     return None if found is None else ~found
 
 

@@ -1,0 +1,1 @@
+"""What temperature and salinity give together, by TEOS-10."""

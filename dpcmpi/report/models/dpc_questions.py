@@ -1,0 +1,267 @@
+"""Figures of the answers that a run of the main model gives from its joint draws."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, MultipleLocator
+
+from dpcmpi.errors import InputError
+from dpcmpi.models.dpc.products import averages, sections, vertical
+from dpcmpi.models.dpc.products.joint import JointDraws
+from dpcmpi.models.dpc.products.options import AreaMeanOptions, ProfileOptions, TransectOptions
+from dpcmpi.report import style
+from dpcmpi.report.maps import Chart, scale_bar
+from dpcmpi.report.models.dpc_checks import at_depth
+from dpcmpi.report.models.dpc_layers import Layers
+from dpcmpi.report.plots import add_legend, annotate, band, figure
+from dpcmpi.report.style import Kind, Scale
+
+_SERIES_VALUES = 200_000_000
+"""The default series reads about this many stored values at most, but 40 draws at least."""
+_LAYERED_DRAWS, _LAYERED_CELLS, _SECTION = 80, 600, (60, 16)
+"""The most that a layered run's default figures read: draws; an area's places times its depths; and
+a section's places and depths."""
+
+
+def _parts(answer: xr.Dataset) -> list[np.ndarray]:
+    return [answer[name].values for name in ("mean", "lower", "upper")]
+
+
+def _mark_years(ax: Axes, years: np.ndarray) -> None:
+    """Ticks at whole years or, for a short monthly series, at quarters."""
+    if np.ptp(years) < 3 and (years % 1).any():
+        ax.xaxis.set_major_locator(MultipleLocator(0.25))
+        ax.xaxis.set_major_formatter(
+            lambda year, _: f"{style.MONTHS[round(year % 1 * 12) % 12][:3]}\n{int(year)}"
+        )
+    else:
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
+
+
+def _mark_unsupported(ax: Axes, answer: xr.Dataset, x: np.ndarray) -> None:
+    """Dots behind the stretches of a line that are mostly unsupported."""
+    if "unsupported" in answer and (lacking := answer["unsupported"].values > 0.5).any():
+        half = np.gradient(x) / 2
+        edges = np.column_stack([x - half, x + half]).ravel()
+        look: dict[str, Any] = {"facecolor": "none", "edgecolor": "#b4bac2", "linewidth": 0}
+        look |= {"hatch": "...", "label": "Unsupported", "transform": ax.get_xaxis_transform()}
+        ax.fill_between(edges, 0, 1, np.repeat(lacking, 2).tolist(), zorder=0, **look)
+        add_legend(ax)
+
+
+def sign_in_doubt(probability: xr.DataArray) -> np.ndarray:
+    return 0.475 - np.abs(probability.values - 0.5)
+
+
+def _place(point: xr.Dataset) -> str:
+    return f"{style.latitude(float(point['lat']))} {style.longitude(float(point['lon']))}"
+
+
+def _ends(line: xr.Dataset) -> str:
+    return "From {} to {}".format(*(_place(line.isel(distance=end)) for end in (0, -1)))
+
+
+def _trend(series: xr.Dataset) -> str:
+    mean, lower, upper = (float(series[f"trend{end}"]) for end in ("", "_lower", "_upper"))
+    digits = int(np.clip(1 - np.floor(np.log10(max(upper - lower, 1e-9))), 0, 9))
+    units = style.spell(series["trend"].attrs.get("units")) or "per decade"
+    text = f"{mean:+.{digits}f} {units} ({lower:+.{digits}f} to {upper:+.{digits}f})"
+    return text.replace("-", "−")
+
+
+def _downwards(ax: Axes, depths: np.ndarray) -> None:
+    """A depth axis. It is even in the square root, to give the upper waters room."""
+    ax.set_yscale("function", functions=(lambda z: np.sqrt(np.maximum(z, 0)), np.square))
+    ticks = [depths[0]]
+    for depth in depths[1:]:
+        if np.sqrt(depth) - np.sqrt(ticks[-1]) > np.ptp(np.sqrt(depths)) / 14:
+            ticks.append(depth)
+    ax.set_yticks(ticks, [f"{each:,g}" for each in ticks])
+    ax.set_ylim(depths[-1], depths[0])
+
+
+class Questions(Layers):
+    """Without keywords these draw the report's own questions, at a bounded cost."""
+
+    @functools.cached_property
+    def _limited(self) -> JointDraws:
+        joint = self._run.joint_draws()
+        if not self._layered:
+            each = joint.fitted.draw_size + 100 * self.chart.lon.size * self.chart.lat.size
+            return dataclasses.replace(joint, most=max(40, _SERIES_VALUES // each))
+        most = int(np.clip(_SERIES_VALUES // 50 // joint.fitted.draw_size, 40, _LAYERED_DRAWS))
+        return dataclasses.replace(joint, most=most, most_cells=_LAYERED_CELLS)
+
+    @functools.cached_property
+    def _series(self) -> xr.Dataset:
+        layer = (self._depths[0], self._depths[-1]) if self._depths else None
+        return averages.area_mean(self._limited, AreaMeanOptions(anomaly=True, between=layer))
+
+    @functools.cached_property
+    def _station(self) -> tuple[int, int]:
+        """The row and column of the box with most observations, of those with most depths."""
+        self._need(self._depths, "depth axis")
+        lon, lat = np.meshgrid(self.chart.lon, self.chart.lat)
+        depths = self._limited.is_mapped(lon, lat, np.array(self._depths)[:, None, None])
+        counts = self._atlas["n_observations"].values * depths
+        best = np.lexsort((counts.sum(axis=0).ravel(), (counts > 0).sum(axis=0).ravel()))[-1]
+        return divmod(int(best), self.chart.lon.size)
+
+    @functools.cached_property
+    def _section(self) -> xr.Dataset:
+        """Through that box, along its parallel or its meridian: whichever has more data."""
+        (row, column), (lon, lat) = self._station, np.meshgrid(self.chart.lon, self.chart.lat)
+        sampled = self._atlas["n_observations"].sum("depth").values > 0
+        is_zonal = sampled[row].sum() >= sampled[:, column].sum()
+        line = lat == lat[row, column] if is_zonal else lon == lon[row, column]
+        ends = np.column_stack([lon[line], lat[line]])[np.flatnonzero(sampled[line])[[0, -1]]]
+        self._need(np.ptp(ends, axis=0).any(), "line of observations")
+        if self._limited.region.periodic:  # where a line goes the shorter way round
+            ends[:, 0] = ends[:, 0].clip(lon[row, column] - 89, lon[row, column] + 89)
+        fitted = self._limited.fitted.at_depth(self._depths[0])
+        few = vertical.fewer(fitted.depths, _SECTION[1])
+        fitted.setting = fitted.setting._replace(depths=tuple(few))
+        asked = TransectOptions(start=tuple(ends[0]), end=tuple(ends[1]), points=_SECTION[0])
+        return sections.transect(dataclasses.replace(self._limited, fitted=fitted), asked)
+
+    @figure("wide")
+    def area_mean(self, ax: Axes, **question: Any) -> None:
+        """The area-weighted mean of the anomaly, with its interval from the joint draws.
+
+        Keywords are those of `Run.area_mean`. With none, a water column is averaged from its top
+        to its bottom.
+        """
+        question = {"anomaly": True} | question
+        series = self._series if question == {"anomaly": True} else self._run.area_mean(**question)
+        if "year" in series.dims:
+            years, look = series["year"].values, {"marker": "o", "markersize": 3}
+        else:
+            time, look = series["time"].dt, {"linewidth": 1}
+            years = time.year.values + (time.month.values - 0.5) / 12
+        band(ax, years, *_parts(series), **look)
+        if question["anomaly"]:
+            ax.axhline(0, color=style.INK, linewidth=0.5, zorder=0)
+        if "trend" in series:
+            line = (
+                series["mean"].values.mean() + float(series["trend"]) * (years - years.mean()) / 10
+            )
+            ax.plot(years, line, color=style.RED, label=style.literal(f"Trend: {_trend(series)}"))
+            add_legend(ax)
+        ax.margins(x=0.005)
+        _mark_years(ax, years)
+        name = "anomaly" if question["anomaly"] else None
+        share = float(series["unsupported"].mean()) if "unsupported" in series else 0
+        lacking = f" ({share:.0%} of the area is unsupported)" * (share >= 0.005)
+        layer = series.attrs.get("between")
+        where = " from {} to {} m".format(*layer.split()) if layer else at_depth(series)
+        title = f"Area mean of {self._variable()}{where}{lacking}"
+        annotate(ax, title, "Year", self._label(name=name))
+
+    @figure("half")
+    def seasonal_cycle(self, ax: Axes, **question: Any) -> None:
+        """The monthly means at one place, with their intervals.
+
+        Keywords are those of `Run.seasonal_cycle`, which needs `at`.
+        """
+        cycle = self._run.seasonal_cycle(**question)
+        band(ax, cycle["month"].values, *_parts(cycle), marker="o", markersize=3)
+        _mark_unsupported(ax, cycle, cycle["month"].values)
+        ax.set_xticks(range(1, 13), [month[:3] for month in style.MONTHS])
+        annotate(
+            ax,
+            f"Seasonal cycle at {_place(cycle)}{at_depth(cycle).replace(' at', ',')}",
+            y=self._label(),
+        )
+
+    @figure("half")
+    def profile(self, ax: Axes, **question: Any) -> None:
+        """The mean field down the water column at one place, with its interval.
+
+        Keywords are those of `Run.profile`. With none, the place is the best sampled.
+        """
+        if question:
+            found = self._run.profile(**question)
+        else:
+            row, column = self._station
+            at = float(self.chart.lon[column]), float(self.chart.lat[row])
+            found = sections.profile(self._limited, ProfileOptions(at=at))
+        depths, (mean, lower, upper) = found["depth"].values, _parts(found)
+        ax.fill_betweenx(depths, lower, upper, color=style.BLUE, alpha=0.22, linewidth=0)
+        ax.plot(mean, depths, color=style.BLUE, marker="o", markersize=3, clip_on=False)
+        if (lacking := found["unsupported"].values > 0.5).any():
+            look: dict[str, Any] = {"markerfacecolor": "white", "markersize": 4, "clip_on": False}
+            look |= {"color": style.BLUE, "label": "Unsupported"}
+            ax.plot(mean[lacking], depths[lacking], "o", **look)
+            add_legend(ax)
+        _downwards(ax, depths)
+        annotate(ax, f"Profile at {_place(found)}", self._label(), "Depth (m)")
+
+    def _draw_section(self, ax: Axes, found: xr.Dataset, part: str) -> None:
+        if part not in ("mean", "sd", "lower", "upper"):
+            raise InputError(f"part '{part}': give mean, sd, lower or upper")
+        x, depths, values = found["distance"].values, found["depth"].values, found[part].values.T
+        kind: Kind = "spread" if part == "sd" else "value"
+        scale = Scale.of(values, kind, self._variable())
+        if "sea_bed" in found.coords:  # the deepest values go on down, behind the bed
+            bed = np.nan_to_num(found["sea_bed"].values, nan=np.inf).clip(depths[0], depths[-1])
+            ax.fill_between(x, bed, depths[-1], color=style.LAND, linewidth=0, zorder=3)
+            values = pd.DataFrame(values).ffill().to_numpy()
+        artist = ax.contourf(x, depths, values, scale.levels, extend="both", **scale.colouring())
+        artist.set(edgecolor="face", linewidth=0.1)
+        if np.any((lacking := found["unsupported"].values.T) > 0.5):
+            marks = ax.contourf(x, depths, lacking, [0.501, 2], colors="none", hatches=["..."])
+            marks.set(edgecolor="#70757d", linewidth=0, gid="unsupported")
+        _downwards(ax, depths)
+        ax.spines[:].set(visible=True, zorder=6)
+        annotate(ax, _ends(found), "Distance (km)", "Depth (m)")
+        name = {"sd": "standard deviation", "lower": "2.5% point", "upper": "97.5% point"}
+        scale_bar(ax, scale, self._label(name=name.get(part)))
+
+    @figure("half")
+    def section(self, ax: Axes, part: str = "mean", **question: Any) -> None:
+        """The mean field beneath a line. Dots mark what is unsupported, and grey the sea bed.
+
+        `part` is mean, sd, lower or upper. Keywords are those of `Run.transect`; with none, the
+        line runs through the best sampled place.
+        """
+        self._need(self._depths, "depth axis")
+        if question.get("depth") is not None:
+            raise InputError("depth: a section has every depth; `transect` draws one")
+        self._draw_section(ax, self._run.transect(**question) if question else self._section, part)
+
+    @figure("half")
+    def transect(self, ax: Axes, **question: Any) -> None:
+        """The mean field along a line, with its interval; or a water column's section.
+
+        Keywords are those of `Run.transect`, which needs `start` and `end`.
+        """
+        line = self._run.transect(**question)
+        if "depth" in line.dims:
+            self._draw_section(ax, line, "mean")
+            return
+        band(ax, line["distance"].values, *_parts(line))
+        _mark_unsupported(ax, line, line["distance"].values)
+        annotate(ax, _ends(line) + at_depth(line), "Distance (km)", self._label())
+
+    @figure("map")
+    def difference(self, ax: Axes, **question: Any) -> None:
+        """One period less another, hatched where the sign is uncertain.
+
+        Keywords are those of `Run.difference`, which needs `before` and `after`.
+        """
+        change = self._run.difference(**question)
+        chart, values = Chart.of(change, mask=self.chart.mask), change["mean"].values
+        title = "{}–{} less {}–{}".format(*question["after"], *question["before"]) + at_depth(
+            change
+        )
+        chart.shade(ax, values, Scale.of(values, "change"), title, self._label(name="change"))
+        chart.hatch(ax, sign_in_doubt(change["prob_positive"]))
+        if "unsupported" in change:
+            chart.stipple(ax, 1 - change["unsupported"].values)

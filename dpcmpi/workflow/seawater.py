@@ -1,0 +1,109 @@
+"""`seawater`: check that two runs belong together, and write what they give."""
+
+import logging
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dpcmpi.errors import InputError
+from dpcmpi.geo.grid import Grid
+from dpcmpi.models.dpc.products.options import SeawaterOptions
+from dpcmpi.options import flag
+from dpcmpi.results.atlas import write_atlas
+from dpcmpi.results.outputs import replacing
+from dpcmpi.runs.products import RunProducts
+
+log = logging.getLogger(__name__)
+
+RunLike = RunProducts | str | PathLike[str]
+
+
+def _check_kind(run: RunProducts, variable: str) -> None:
+    summary, stack = run.summary, run.summary.get("levels")
+    if summary["variables"] != [variable]:
+        raise InputError(
+            f"{run.path}: maps {' and '.join(summary['variables'])}, not {variable}; give a run of "
+            "in-situ temperature and then one of practical salinity, with those --variable names"
+        )
+    if summary["model"] != "dpc" or not (stack["axis"] == "depth" if stack else run.options.depths):
+        raise InputError(
+            f"{run.path}: is no water column; this needs runs of `dpcmpi fit --depths`, or stacks "
+            "that `dpcmpi merge` made from runs of `dpcmpi fit --depth`"
+        )
+
+
+def _facts(run: RunProducts, atlas: xr.Dataset) -> dict[str, str]:
+    """What must be the same in both runs. Only stacks are tied to their grids."""
+
+    def listed(values: Any, comma: str = " ") -> str:
+        return comma.join(f"{each:g}" for each in values)
+
+    stack = "levels" in run.summary
+    facts = {
+        "kind": "a stack of levels" if stack else "one water column",
+        "--depths": listed(atlas["depth"].values, ","),
+        "--period": listed(atlas["time"].dt.year.values[[0, -1]]),
+        "--base-period": atlas.attrs.get("base_period", "that of each level").replace("-", " "),
+    }
+    lon, lat = atlas["lon"].values, atlas["lat"].values
+    grid = f"{lon.size} by {lat.size} points from {listed([lon[0], lat[0]])} to "
+    return facts | ({"grid": grid + listed([lon[-1], lat[-1]])} if stack else {})
+
+
+def _check_match(runs: list[RunProducts], atlases: list[xr.Dataset]) -> None:
+    first, second = map(_facts, runs, atlases)
+    unlike = [key for key in first if key in second and first[key] != second[key]]
+    if "--period" in unlike and all(x["--period"] == x["--base-period"] for x in (first, second)):
+        unlike.remove("--base-period")
+    if unlike:
+        found = "; ".join(f"{key} ({first[key]} against {second[key]})" for key in unlike)
+        raise InputError(
+            f"{runs[0].path} and {runs[1].path} differ in {found}. Fit both with the same options."
+        )
+
+
+def _derive(runs: list[RunProducts], options: SeawaterOptions) -> xr.Dataset:
+    from dpcmpi.models.dpc.products.seawater import derive
+
+    with runs[0].open_atlas() as warm, runs[1].open_atlas() as salt:
+        _check_match(runs, [warm, salt])
+        if "levels" not in runs[0].summary:
+            return derive.from_columns(runs[0].joint_draws(), runs[1].joint_draws(), options)
+        if given := sorted(options.model_fields_set - {"adjust"}):
+            raise InputError(
+                f"{flag(given[0])}: {runs[0].path} is a stack, which holds only its maps; this "
+                "needs runs of `dpcmpi fit --depths`"
+            )
+        lon, lat = warm["lon"].values, warm["lat"].values
+        grid = Grid(lon, lat, float(np.diff(lon).max(initial=np.diff(lat).max(initial=0))))
+        return derive.from_stacks(warm, salt, grid, options.adjust)
+
+
+def seawater(
+    temperature: RunLike, salinity: RunLike, out: str | PathLike[str] | None = None, **options: Any
+) -> xr.Dataset:
+    """Density, stability, mixed-layer depth and heat content, from two runs of `fit --depths`.
+
+    Keywords: `layers`, such as `[(0, 100), (0, 300)]`; `adjust`, `members`, `region`, `resolution`.
+    The two variables are fitted apart; the result's `comment` says what that does to the intervals.
+    """
+    settings = SeawaterOptions.parse(options)
+    runs = [x if isinstance(x, RunProducts) else RunProducts(x) for x in (temperature, salinity)]
+    for run, variable in zip(runs, ("temperature", "salinity"), strict=True):
+        _check_kind(run, variable)
+        if out is not None:
+            run._output(out, ".nc", ".nc4")
+    result = _derive(runs, settings)
+    result.attrs |= {"temperature_run": str(runs[0].path), "salinity_run": str(runs[1].path)}
+    result.attrs["adjusted"] = "yes" if settings.adjust else "no"
+    for run in runs:
+        if not run.summary["converged"]:
+            log.warning("%s has not converged, so these results may be off.", run.path)
+    log.info("%s", result.attrs["comment"])
+    if out is not None:
+        with replacing(Path(out), "seawater") as scratch:
+            write_atlas(scratch, result)
+    return result
