@@ -146,7 +146,7 @@ class FitOptions(MapOptions, Sampling, Selection):
     platform_offsets: bool | None = _term("An offset for each platform.")
     daily_offsets: bool | None = _term("An offset for each day of each platform.")
     outliers: bool | None = _term("A small chance that a row has a much larger error.")
-    barriers: bool | None = _term("Land separates waters.")
+    barriers: bool | None = _term("Land separates waters, as do the sills of a water column.")
     block_moves: bool | None = _term("On a single lattice: multigrid moves, for the mixing.")
 
     @property

@@ -127,7 +127,7 @@ def components(pairs: NDArray, count: int) -> NDArray[np.int32]:
     return connected_components(graph, directed=False)[1]
 
 
-def _label(wet: NDArray, fineness: int, periodic: bool) -> tuple[NDArray, NDArray]:
+def label_pieces(wet: NDArray, fineness: int, periodic: bool) -> tuple[NDArray, NDArray]:
     """Number the connected pieces of each square from 1, and list those that touch."""
     rows, columns = (side // fineness for side in wet.shape)
     by_square = wet.reshape(rows, fineness, columns, fineness).transpose(2, 0, 1, 3)
@@ -152,7 +152,7 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, C
     lon, lat = squares.degrees(x, y)
     wet: Any = sea.at(lon[None, :], lat[:, None])
     if barriers:
-        raster, touching = _label(wet, fineness, squares.periodic)
+        raster, touching = label_pieces(wet, fineness, squares.periodic)
         body = components(touching, raster.max() + 1)
         area = np.bincount(body, sum(np.bincount(line, minlength=body.size) for line in raster))
         pond = min(POND_PIXELS * (fineness / usual) ** 2, fineness**2 / 20)
@@ -160,7 +160,7 @@ def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, C
     else:
         wet = wet.reshape(squares.rows, fineness, squares.columns, fineness).any(axis=(1, 3))
         fineness = 1
-    raster, touching = _label(wet, fineness, squares.periodic)
+    raster, touching = label_pieces(wet, fineness, squares.periodic)
     flat = raster.reshape(-1)
     run_start = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
     run_cell = flat[run_start].astype(np.int32) - 1

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from dpcmpi.engine.sampler import Step
+from dpcmpi.geo.fields import Gridded
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
@@ -50,8 +51,8 @@ def _along(position, span):
     return np.nan_to_num(_BELL(position[:, None] * (span - 2) + 0.5 - np.arange(span)))
 
 
-def _in_space(lattice, lon, lat):
-    stencils = lattice.locate(lon, lat)
+def _in_space(lattice, lon, lat, depth):
+    stencils = lattice.locate(lon, lat, depth)
     knots, column = np.unique(stencils.knots[stencils.cell], return_inverse=True)
     matrix = np.zeros((lon.size, knots.size))
     np.add.at(matrix, (np.arange(lon.size)[:, None], column.reshape(-1, 9)), stencils.weights)
@@ -79,7 +80,8 @@ def gram(basis, number, where):
         return 1.0 * np.equal.outer(where.platform_day, where.platform_day) * (platform > 0)
     if layer.term == "cast":
         return 1.0 * np.equal.outer(where.time, where.time)
-    space = _in_space(basis.lattices[layer.level], where.lon, where.lat)
+    depth = where.axes[:, 0] if basis.column else None
+    space = _in_space(basis.lattices[layer.level], where.lon, where.lat, depth)
     time = _in_time(layer, number, where.time, basis.months)
     return (space @ space.T) * (time @ time.T)
 
@@ -94,6 +96,7 @@ class Small:
     outliers: bool = False
     kinds: tuple = ()
     """Of the further axes."""
+    bed: Gridded | None = None
 
     def __post_init__(self):
         rng, terms = np.random.default_rng(0), Terms(outliers=self.outliers)
@@ -109,7 +112,7 @@ class Small:
             np.array(list("abc")),
             terms,
             False,
-            setting=Setting(axes, depths=(0.0, 200.0) * ("depth" in self.kinds)),
+            setting=Setting(axes, self.bed, depths=(0.0, 200.0) * ("depth" in self.kinds)),
         )
         rows = random_rows(self.rows + 6, self.months, rng, self.kinds)
         is_new = np.isin(rows.key, np.arange(6))

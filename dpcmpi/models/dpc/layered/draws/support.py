@@ -9,7 +9,7 @@ from dpcmpi.models.dpc.layered.geometry.splines import Stencils
 from dpcmpi.models.dpc.study.records import Coordinates
 
 LEVEL = 2
-"""Rows count for as far as they share knots of this level, which land keeps apart."""
+"""Rows count for as far as they share knots of this level, which land and sills keep apart."""
 ENOUGH = 0.25
 """A row at the place itself counts for about 0.3, and one a knot away for 0.12."""
 NEAR_IN_DEPTH = 0.08
@@ -35,7 +35,7 @@ def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
     level, count = min(LEVEL, len(basis.lattices) - 1), np.zeros((12, places.lon.size))
     knots, month = training.knots[level], where.time.astype(int) % 12
     to_knots = _matrix(training.stencils[level], knots)
-    to_places = _matrix(basis.lattices[level].locate(places.lon, places.lat), knots)
+    to_places = _matrix(basis.stencils(level, places), knots)
     theirs, asked = (x.axes[:, 0] if basis.column else 0 * x.lon for x in (where, places))
     for position in np.unique(asked := (asked / NEAR_IN_DEPTH * 4).round() * NEAR_IN_DEPTH / 4):
         near = np.flatnonzero(np.abs(theirs - position) <= NEAR_IN_DEPTH)

@@ -22,7 +22,7 @@ from dpcmpi.models.dpc.layered.definition import (
     Priors,
     VariancePrior,
 )
-from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice, along
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice, Stencils, along
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.results.arrays import Arrays
 
@@ -153,6 +153,11 @@ class Basis:
     def tiles(self) -> SplineLattice:
         """By which rows of one time are ordered."""
         return self.lattices[min(3, len(self.lattices) - 1)]
+
+    def stencils(self, level: int, where: Coordinates) -> Stencils:
+        """The knots of one level that reach some rows, each at its own depth."""
+        depth = where.axes[:, 0] if self.column else None
+        return self.lattices[level].locate(where.lon, where.lat, depth)
 
     def variances(self, theta: NDArray) -> NDArray[np.float64]:
         """Each layer's, at a typical place and time, where the amplitude is 1."""

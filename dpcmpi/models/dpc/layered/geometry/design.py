@@ -132,7 +132,7 @@ def _is_streamed(basis: Basis, sheet: Sheet) -> bool:
 def locate(basis: Basis, where: Coordinates) -> list[Stencils]:
     """In each level, and then among the offsets. Rows that name no platform have no daily one."""
     stencils, platform = (
-        [each.locate(where.lon, where.lat) for each in basis.lattices],
+        [basis.stencils(level, where) for level in range(len(basis.lattices))],
         platform_of(where.platform_day),
     )
     offsets = [(platform, platform >= 0), (where.platform_day, platform > 0)]

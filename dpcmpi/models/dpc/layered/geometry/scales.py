@@ -8,6 +8,7 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.definition import DAY, Layer
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
+from dpcmpi.models.dpc.layered.geometry.sills import split_by_sills
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.axes import Axis
 from dpcmpi.models.dpc.study.choices import Choice
@@ -26,7 +27,7 @@ AMPLITUDE_CELLS = 30
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
 WIDEST = 5
-"""Layers of this level span the region: they are raised to just under the top, if that is higher."""
+"""Layers of this level span the region: they rise to just under the top, if that is higher."""
 DEEP_TRANSIENTS = ((5, 120), (2, 10))
 """A water column's further ones, which are smooth in depth."""
 
@@ -131,7 +132,9 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
         layers += [Layer("trend", k) for k in alternate]
     if terms.anomalies:
         shortest = 0 if dated(rows) else 30
-        scales = {(_level(level, top), max(days, shortest)): level < 4 for level, days in TRANSIENTS}
+        scales = {
+            (_level(level, top), max(days, shortest)): level < 4 for level, days in TRANSIENTS
+        }
         layers += [
             Layer("anomaly" if days > 24 else "weather", level, days * DAY, local)
             for (level, days), local in scales.items()
@@ -151,6 +154,8 @@ def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool)
     region, sea = study.region, study.sea if barriers else None
     levels = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1) + 1
     lattices = [SplineLattice.over(region, spacing * 2**k, k, sea) for k in range(levels)]
+    if barriers:
+        lattices = [split_by_sills(each, study.setting) for each in lattices]
     wide = [each for each in [64, 45, 32, 23, *LADDER] if each > 2 * spacing]
     fitting = (each for each in reversed(wide) if _occupied(region, rows, each) <= AMPLITUDE_CELLS)
     amplitude = SplineLattice.over(region, next(fitting, 90), levels)

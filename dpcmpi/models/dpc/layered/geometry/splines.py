@@ -1,4 +1,4 @@
-"""Lattices of quadratic B-splines on the sphere, split by land."""
+"""Lattices of quadratic B-splines on the sphere, split by land and by sills."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.geo.land import SeaMask
 from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.geometry.bands import Bands
 from dpcmpi.models.dpc.study.squares import CellRaster, Squares, find_cells, knot_copies
 from dpcmpi.results.arrays import Arrays
 
@@ -59,6 +60,8 @@ class SplineLattice:
     raster: CellRaster | None = None
     copies: NDArray[np.int64] | None = None
     """(water cell, 9): the knots of each of the raster's cells."""
+    bands: Bands | None = None
+    """The further copies below sills."""
 
     @classmethod
     def over(cls, region: Region, spacing: float, shift: int, sea: SeaMask | None = None) -> Self:
@@ -79,7 +82,7 @@ class SplineLattice:
         cells, raster = find_cells(self.squares, sea, barriers=True)
         if not cells.row.size or not raster.shore.size:
             return self
-        site = self._sites(cells.column, cells.row)
+        site = self.sites(cells.column, cells.row)
         label = knot_copies(site, cells.touching)
         size, site_of = np.bincount(label.ravel()), np.empty(label.max() + 1, np.int64)
         site_of[label] = site
@@ -89,7 +92,14 @@ class SplineLattice:
             return self
         return type(self)(self.squares, raster, site * COPIES + copy[label].clip(max=COPIES - 1))
 
-    def _sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
+    @property
+    def numbers(self) -> int:
+        """Every knot's number is less than this."""
+        surface = (self.squares.columns + 2) * (self.squares.rows + 2) * COPIES
+        return max(surface, int(self.bands.below.max()) + 1) if self.bands else surface
+
+    def sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
+        """(square, 9): where the knots that reach some squares stand."""
         squares = self.squares
         column, row = column[:, None] + _ACROSS, row[:, None].astype(np.int64) + _UP
         lat = np.abs(squares.south + (np.arange(squares.rows + 2) - 0.5) * squares.height)
@@ -100,8 +110,11 @@ class SplineLattice:
             merged[lat + squares.height / 2 > 90] = 30
         return row * (squares.columns + 2) + (column >> merged[row])
 
-    def locate(self, lon: NDArray, lat: NDArray) -> Stencils:
-        """A place outside takes the values at the edge; one ashore, those of its nearest sea."""
+    def locate(self, lon: NDArray, lat: NDArray, depth: NDArray | None = None) -> Stencils:
+        """A place outside takes the values at the edge; one ashore, those of its nearest sea.
+
+        `depth` is a position on a water column's axis. By default it is the top.
+        """
         squares = self.squares
         x, y = squares.position(lon, lat)
         x, y = x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
@@ -111,22 +124,25 @@ class SplineLattice:
             water += self.raster.nearest_cell(squares, x, y)
         cells = (water * squares.rows + row) * squares.columns + column
         first, cell = np.unique(cells, return_index=True, return_inverse=True)[1:]
-        knots = self._sites(column[first], row[first]) * COPIES
+        knots = self.sites(column[first], row[first]) * COPIES
         if self.copies is not None:
             theirs = self.copies[water[first], None, :]
             same_site = theirs - theirs % COPIES == knots[:, :, None]
             knots += (same_site * (theirs % COPIES)).max(axis=2)
+        if self.bands:
+            places = x, y, np.zeros(x.size) if depth is None else depth
+            cell, knots = self.bands.renumber(squares, places, cell, knots)
         return Stencils(cell, knots, np.column_stack([x - column, y - row]).astype(np.float32))
 
     def to_arrays(self) -> Arrays:
         arrays = {"squares": np.array(self.squares)}
         if self.raster is not None and self.copies is not None:
             arrays |= self.raster._asdict() | {"copies": self.copies}
-        return arrays
+        return arrays | (self.bands.to_arrays() if self.bands else {})
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        squares = Squares.from_array(arrays["squares"])
+        squares, bands = Squares.from_array(arrays["squares"]), Bands.from_arrays(arrays)
         if "copies" not in arrays:
-            return cls(squares)
-        return cls(squares, CellRaster.from_arrays(arrays), arrays["copies"])
+            return cls(squares, bands=bands)
+        return cls(squares, CellRaster.from_arrays(arrays), arrays["copies"], bands)
