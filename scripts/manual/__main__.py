@@ -20,12 +20,14 @@ from scripts.manual import gallery, reference
 ROOT = Path(__file__).resolve().parents[2]
 CONTENTS = {
     "Start": ["docs/install", "docs/tutorial", "docs/tasks", "docs/gallery"],
+    "Worked examples": ["docs/water-column", "docs/bottom-map", "docs/plankton-index"],
     "Guides": [
         "docs/formats",
         "docs/coasts",
         "docs/choosing-a-model",
         "docs/diagnostics",
         "docs/outputs",
+        "docs/seawater",
         "docs/python",
         "docs/clusters",
     ],

@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, MultipleLocator
@@ -85,6 +85,16 @@ def _downwards(ax: Axes, depths: np.ndarray) -> None:
             ticks.append(depth)
     ax.set_yticks(ticks, [f"{each:,g}" for each in ticks])
     ax.set_ylim(depths[-1], depths[0])
+
+
+def _continued(values: np.ndarray) -> np.ndarray:
+    """(depth, place), carried on below the bed by the steps of the nearest deeper water."""
+    values, places = values.copy(), np.arange(values.shape[1])
+    for upper, lower in itertools.pairwise(values):
+        known = np.isfinite(step := lower - upper)
+        step = np.interp(places, places[known], step[known]) if known.any() else 0
+        lower[~known] = (upper + step)[~known]
+    return values
 
 
 class Questions(Layers):
@@ -212,7 +222,7 @@ class Questions(Layers):
         if "sea_bed" in found.coords:  # the deepest values go on down, behind the bed
             bed = np.nan_to_num(found["sea_bed"].values, nan=np.inf).clip(depths[0], depths[-1])
             ax.fill_between(x, bed, depths[-1], color=style.LAND, linewidth=0, zorder=3)
-            values = pd.DataFrame(values).ffill().to_numpy()
+            values = _continued(values).clip(np.nanmin(values), np.nanmax(values))
         artist = ax.contourf(x, depths, values, scale.levels, extend="both", **scale.colouring())
         artist.set(edgecolor="face", linewidth=0.1)
         if np.any((lacking := found["unsupported"].values.T) > 0.5):

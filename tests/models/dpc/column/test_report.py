@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import dpcmpi
+from dpcmpi.report.models import dpc_questions
 from tests import column
 from tests.models.dpc.column.conftest import FIT
 
@@ -44,6 +45,12 @@ def test_figures_are_of_the_depth_asked_for(warm, ax):
     assert ax.get_ylabel() == "Depth (m)"
     with pytest.raises(dpcmpi.InputError, match="maps 0, 20, 50, 100, 200 m"):
         warm.plot.trend(ax=ax, depth=30)
+
+
+def test_a_sections_colours_go_down_to_the_bed_as_the_deeper_waters_do():
+    values = np.array([[np.nan, 21, 20], [np.nan, np.nan, 15], [np.nan] * 3])
+    expected = [[np.nan, 21, 20], [np.nan, 16, 15], [np.nan, 16, 15]]
+    np.testing.assert_array_equal(dpc_questions._continued(values), expected)
 
 
 def test_the_pages_series_reads_a_bounded_number_of_cells(warm, monkeypatch):

@@ -88,7 +88,8 @@ class DensityMaps:
         mean = draws.mean(axis=1, dtype=np.float64)
         water, _, found["unstable"] = self._settled(mean, sd, sites, "mean")
         settled = np.array(water.measured(sites)) if self.adjust else mean
-        self._largest = np.fmax(self._largest, np.nan_to_num(np.abs(settled - mean)).max((1, 2)))
+        change = np.nan_to_num(np.abs(settled - mean)).max((1, 2))
+        self._largest = np.fmax(self._largest, change.round(9))  # less the round trip's error
         found["temperature"], found["salinity"] = settled
         for name, values in found.items():
             target = self._maps[name][:, month] if name in _SUMMARISED else self._maps[name][month]
