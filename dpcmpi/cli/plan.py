@@ -22,7 +22,7 @@ def plan(
     as_json: Json = False,
     **values: Any,
 ) -> None:
-    """Show how a fit would use N ranks, and its memory and time, before you queue it.
+    """Show how a fit would use N ranks, and its memory, disk and time, before you queue it.
 
     It runs as one process, and times a few sweeps on this machine.
 

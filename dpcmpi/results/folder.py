@@ -218,5 +218,15 @@ class RunFolder:
             with contextlib.suppress(FileNotFoundError):
                 (self / _REPLACED / name).replace(self / name)
 
+    def room(self) -> float:
+        """The bytes free on its disk, with those of what is set aside. Infinite if not known."""
+        try:
+            disk = shutil.disk_usage(self.path)
+            aside = [path.stat() for path in (self / _REPLACED).rglob("*") if path.is_file()]
+        except OSError:
+            return math.inf
+        freed = sum(each.st_size for each in aside if each.st_nlink == 1)
+        return disk.free + freed if disk.total else math.inf
+
     def forget_replaced(self) -> None:
         shutil.rmtree(self / _REPLACED, ignore_errors=True)

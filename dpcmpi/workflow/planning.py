@@ -20,7 +20,7 @@ def plan(
     config: str | PathLike[str] | None = None,
     **options: Unpack[FitKeywords],
 ) -> dict[str, Any]:
-    """How `fit`, given the same keywords, would use that many ranks: strips, memory and time."""
+    """How `fit`, given the same keywords, would use that many ranks: strips, memory, disk, time."""
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
     source, values, _ = configure(MODELS["dpc"], source, dict(options), config, Communicator())

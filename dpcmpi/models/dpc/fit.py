@@ -1,11 +1,11 @@
 """The main job: choose, scatter the rows, sample, then make the maps and the assessment."""
 
 import logging
-import math
 
+from dpcmpi.engine.disk import require_room
 from dpcmpi.engine.timing import timed
 from dpcmpi.errors import InputError
-from dpcmpi.geo.grid import Grid, round_step
+from dpcmpi.geo.grid import Grid
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.options import FitOptions
@@ -14,6 +14,7 @@ from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
 from dpcmpi.models.dpc.study.admission import Admitted, admit
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
+from dpcmpi.models.dpc.study.outputs import default_resolution, result_bytes
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.validation import calibration, misfit
 from dpcmpi.models.dpc.validation.assessment import assess
@@ -21,17 +22,10 @@ from dpcmpi.results.tables import write_table
 
 log = logging.getLogger(__name__)
 
-COLUMN_VALUES = 60_000_000
-"""About the most monthly values that a water column is mapped at, unasked."""
-
 
 def _choose_resolution(study: Study, spacing: float) -> Choice:
-    """A water column's is made as much coarser as its depths need."""
     region, maps = study.region, study.months * max(len(study.setting.depths), 1)
-    resolution = min(Grid.over(region).resolution, round_step(spacing / 2))
-    if study.setting.depths:
-        area = (region.east - region.west) * (region.north - region.south)
-        resolution = round_step(max(resolution, math.sqrt(area * maps / COLUMN_VALUES)))
+    resolution = default_resolution(study, spacing)
     try:
         check_size(Grid.over(region, resolution), maps)
     except InputError as error:
@@ -64,12 +58,16 @@ def fit(job: Job[FitOptions]) -> Result | None:
     with timed("set_up"):
         (_, options, study, records, made, strays), layout, grid = _lay_out(job)
         sample = layout.scatter(records)
+    warmup = layout.default_warmup if options.warmup is None else options.warmup
+    results = result_bytes(study, sum(ranks.allgather(records.key.size)), grid.resolution)
+    with ranks.together():
+        if ranks.is_root:
+            require_room(layout.footprint, results, options, warmup, job.folder)
     kept = records if isinstance(layout, calibration.Forecaster) else None
     del records
     job.notes.setdefault("choices", {}).update(
         {choice.option: {"value": choice.value, "reason": choice.reason} for choice in made}
     )
-    warmup = layout.default_warmup if options.warmup is None else options.warmup
     job.settle(**options.model_dump() | {"warmup": warmup})
     with timed("sampling"):
         fitted, outcome = sample(job.options, job.folder)

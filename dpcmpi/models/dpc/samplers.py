@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dpcmpi.engine.chains import Outcome
+from dpcmpi.engine.disk import Footprint
 from dpcmpi.engine.draws import Draws
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.options import FitOptions
@@ -30,6 +31,8 @@ class Layout(Refittable, Protocol):
     default_warmup: int
     choices: list[Choice]
     """Those that it made and announced. Each names an option, which the run then records."""
+    footprint: Footprint
+    """Of a chain on disk. `scatter` and `plan` work it out."""
 
     def scatter(
         self, records: Records

@@ -10,7 +10,7 @@ from dpcmpi.models.dpc.lattice.data.partition import sweep_work
 from dpcmpi.models.dpc.lattice.data.strip import scatter
 from dpcmpi.models.dpc.lattice.fitted import FittedLattice
 from dpcmpi.models.dpc.lattice.holdout import predict_held_out
-from dpcmpi.models.dpc.lattice.plan import KNOT_MONTH_BYTES, plan
+from dpcmpi.models.dpc.lattice.plan import KNOT_MONTH_BYTES, footprint, plan
 from dpcmpi.models.dpc.lattice.sampler import LatticeSampler
 from dpcmpi.models.dpc.lattice.spacing import build_lattice, choose_spacing
 from dpcmpi.models.dpc.options import FitOptions
@@ -59,6 +59,7 @@ class LatticeLayout:
             "%d knots, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(lattice.knots, study.months, chains, teams.count, teams.size),
         )
+        self.footprint = footprint(study, records, lattice, ranks)
         strip = scatter(records, lattice, study.months, teams)
 
         def sample(options: FitOptions, folder: RunFolder) -> tuple[FittedLattice, Outcome]:
@@ -74,4 +75,5 @@ class LatticeLayout:
         return predict_held_out(study, self.lattice, training, held, length, seed, self.ranks)
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
+        self.footprint = footprint(self.study, records, self.lattice, self.ranks)
         return plan(self.study, records, self.lattice, self.options, ranks)

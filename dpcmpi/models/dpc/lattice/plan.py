@@ -1,4 +1,4 @@
-"""The strips, memory and time that a fit of the single lattice would take."""
+"""The strips, memory, disk and time that a fit of the single lattice would take."""
 
 import math
 import time
@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dpcmpi.engine.sampler import Step
+from dpcmpi.engine.disk import Footprint
+from dpcmpi.engine.sampler import Checks, Step
 from dpcmpi.models.dpc.lattice.data.partition import Partition, sweep_work
 from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
 from dpcmpi.models.dpc.lattice.mcmc.chain import DISCOUNT_EVERY
 from dpcmpi.models.dpc.lattice.sampler import LatticeSampler, build_sampler
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.choices import STRIP_OVERHEAD, choose_strips
-from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.preparation import TRACE_BYTES, Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.teams import Teams
@@ -27,6 +28,22 @@ PROCESS_BYTES = 550e6
 READ_ROW_BYTES = 50
 STRIP_ROW_BYTES = 100
 KNOT_MONTH_BYTES = {1: 160, 2: 900}
+
+
+def footprint(study: Study, records: Records, lattice: Lattice, ranks: Communicator) -> Footprint:
+    """From the arrays of the sampler's `fields` and `save`. Collective.
+
+    A day that several ranks read counts once for each.
+    """
+    days = np.unique(records.platform_day).size * study.terms.platform_offsets
+    days = sum(ranks.allgather(days))
+    return Footprint(
+        fields=4 * (lattice.knots * (study.months + 16) + days),
+        checkpoint=8 * (lattice.knots * (2 * study.months + 26) + 2 * days),
+        trace=TRACE_BYTES,
+        first_check=Checks().first,
+        typical_draws=TYPICAL_DRAWS,
+    )
 
 
 def _seconds_per_work(study: Study, records: Records, lattice: Lattice) -> float:

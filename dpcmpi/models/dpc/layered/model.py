@@ -20,7 +20,7 @@ from dpcmpi.models.dpc.layered.fitted import FittedLayers
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import SMALLEST_ERROR
-from dpcmpi.models.dpc.layered.plan import ROW_BYTES, STRIP_ROW_BYTES, choose_teams, plan
+from dpcmpi.models.dpc.layered.plan import ROW_BYTES, STRIP_ROW_BYTES, choose_teams, footprint, plan
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.layered.scaling import on_own_scale
 from dpcmpi.models.dpc.options import FitOptions
@@ -126,6 +126,7 @@ class LayeredLayout:
             size = rows * (ROW_BYTES + STRIP_ROW_BYTES / teams.size)
             memory.require(size, f"{rows:,} rows", "--preset lattice needs far less")
         prepared = self._prepared(records)
+        self.footprint = footprint(prepared.training)
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(len(self.basis.layers), self.study.months, chains),
@@ -179,4 +180,6 @@ class LayeredLayout:
         return forecast
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        return plan(*self._prepared(records)[:3], self.options, ranks)
+        prepared = self._prepared(records)
+        self.footprint = footprint(prepared.training)
+        return plan(*prepared[:3], self.options, ranks)

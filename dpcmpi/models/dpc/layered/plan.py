@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dpcmpi.engine.disk import Footprint
 from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, in_every_lane
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.field import Training
@@ -13,7 +14,7 @@ from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.choices import choose_strips
-from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.preparation import TRACE_BYTES, Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.parallel.communicator import Communicator
 
@@ -35,6 +36,19 @@ def choose_teams(rows: int, chains: int, ranks: int, asked: int | None) -> tuple
     """The ranks in a team, and the most teams. A team sweeps eight chains for the price of one."""
     groups = math.ceil(chains / LANES)
     return choose_strips(ROW_WORK * rows, groups, ranks, asked), groups
+
+
+def footprint(training: Training) -> Footprint:
+    """From the arrays of the sampler's `fields` and `save`. The latter include the pilot's."""
+    rows, design, basis = training.where.time.size, training.design, training.basis
+    sds, weights = len(basis.layers) + 1, rows * bool(design.sheets["streamed"].any())
+    return Footprint(
+        fields=4 * (design.resident + weights) + 8 * basis.parameters,
+        checkpoint=24 * rows + 16 * basis.parameters**2 + 4 * (sds + 1) * sds**2,
+        trace=TRACE_BYTES,
+        first_check=LayeredSampler.checks.first,
+        typical_draws=TYPICAL_DRAWS,
+    )
 
 
 def _seconds_per_row(study: Study, training: Training, records: Records) -> float:

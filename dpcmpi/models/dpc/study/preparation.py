@@ -35,6 +35,8 @@ from dpcmpi.parallel.communicator import Communicator
 
 MAX_YEARS = 400
 MONITORED_POINTS = 300
+TRACE_BYTES = 12 * MONITORED_POINTS + 400
+"""Of a draw: three values in single precision at each of those points, and the parameters."""
 """Convergence is judged at up to this many sea points: the trend and two months at each."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
