@@ -81,10 +81,11 @@ def seabed(bench: Bench) -> dict[str, Any]:
         train, test = bench.split(source)
         run, cost = bench.atlas(train, name, options | SHORT)
         rows = run.predict(test).dropna(subset=["mean", options["variable"]])
+        observed = rows[options["variable"]].astype(float)
         found[name] = cost | run.score(test)
         found[name] |= {
             "transform": run.summary["transform"],
-            "mean_over_observed": rows["mean"].mean() / rows[options["variable"]].mean(),
+            "mean_over_observed": rows["mean"].mean() / observed.mean(),
             "least_bound": min(rows["lower"].min(), float(run.atlas.climatology_lower.min())),
         }
     return found
