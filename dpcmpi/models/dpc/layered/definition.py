@@ -27,7 +27,7 @@ DAY = 12 / 365.25
 
 SEASONAL = ("annual", "semiannual", "cycle")
 TRANSIENT = ("anomaly", "weather")
-OFFSETS = ("platform", "daily", "cast")
+OFFSETS = ("platform", "daily", "drift", "cast")
 PROFILES = (("mean",), SEASONAL, ("trend", *TRANSIENT))
 """The terms whose layers share a profile of their sd in depth."""
 
@@ -43,6 +43,7 @@ class Layer(NamedTuple):
     | trend              | -1 to 1 over the period                 |
     | anomaly, weather   | splines, `months` apart                 |
     | platform, daily    | none: one coefficient an offset         |
+    | drift              | a platform's steps, `months` long       |
     | cast               | none: an offset that changes with depth |
     """
 

@@ -13,15 +13,16 @@ from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.definition import OFFSETS
+from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.effects import effect
-from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training, offsets_of
+from dpcmpi.models.dpc.layered.draws.field import ERRORS, Batch, Field, Training, offsets_of
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE
 from dpcmpi.models.dpc.layered.draws.profile import MEAN_SPLINES, Profile
 from dpcmpi.models.dpc.layered.draws.support import supported
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.design import drift_keys
 from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.fitted import (
     KERNEL_MAPS,
@@ -180,39 +181,49 @@ class FittedLayers(FittedModel):
                 field if weights is None else field @ weights, trend * MONTHS_PER_DECADE
             )
 
-    def _offsets(self, batch: Batch, count: int) -> OffsetDraws:
-        sizes, found = (self.platforms.size + 1, self.platform_days.size), []
-        for term, size in zip(OFFSETS, sizes, strict=False):
-            found.append(values := np.zeros((count, size)))
-            keys, offsets = offsets_of(self.training, term, batch)
-            place = keys if term == "platform" else np.searchsorted(self.platform_days, keys)
-            values[:, place] = self.own.unit * offsets[:, :count].T
-        return OffsetDraws(*found)
+    def _offsets(self, batch: Batch, count: int, daily: Sequence[str] = ("daily",)) -> OffsetDraws:
+        """A platform-day's offset is the sum of the `daily` terms."""
+        platform, day = (
+            np.zeros((size, LANES)) for size in (self.platforms.size + 1, self.platform_days.size)
+        )
+        for _, (keys, values) in offsets_of(self.training, "platform", batch):
+            platform[keys] = values
+        for term in daily:
+            for months, (keys, values) in offsets_of(self.training, term, batch):
+                wanted = drift_keys(self.platform_days, months or DAY)
+                at = np.searchsorted(keys, wanted).clip(max=keys.size - 1)
+                day += values[at] * (keys[at] == wanted)[:, None]
+        return OffsetDraws(*(self.own.unit * each[:, :count].T for each in (platform, day)))
 
     def offset_draws(self) -> Iterator[OffsetDraws]:
-        return (self._offsets(batch, count) for count, batch in self._whole(MAPPED_DRAWS))
+        for count, batch in self._whole(MAPPED_DRAWS):
+            yield self._offsets(batch, count, ("daily", "drift"))
 
     def row_draws(
         self, rows: Coordinates, *, seen: bool = False, most: int | None = None
     ) -> Iterator[RowDraws]:
         order, (baseline, unit) = np.lexsort((rows.lat, rows.lon, rows.time)), self._scale(rows)
-        field, back = Field(self.training, rows.subset(order), casts=True), np.argsort(order)
+        field, back = Field(self.training, rows.subset(order), errors=True), np.argsort(order)
         baseline = baseline + (self.background.at(rows) if self.background else 0)
         terms = np.array([layer.term for layer in self.basis.layers])
+        is_error = np.isin(terms, ERRORS)
         offsets = (
             RowOffsets(self.platform_days, rows.platform_day, seen) if "platform" in terms else None
         )
         for count, batch in self._whole(most):
             source, at = field.take_up(batch)
-            values = baseline + unit * field.evaluate(source, at, terms != "cast")[back, :count].T
+            values = baseline + unit * field.evaluate(source, at, ~is_error)[back, :count].T
             offset, variance = np.zeros((1, 1)), at.unresolved[back, :count].T
             if offsets:
                 squares = np.exp(2 * batch.theta[: terms.size, :count])
-                unknown = (squares[terms == term].sum(axis=0)[:, None] for term in OFFSETS[:2])
+                unknown = (
+                    squares[np.isin(terms, some)].sum(axis=0)[:, None]
+                    for some in (("platform", "drift"), ("daily",))
+                )
                 offset = offsets.offset(self._offsets(batch, count)) * (unit / self.own.unit)
                 variance = variance + offsets.variance(*unknown)
-            if "cast" in terms:
-                offset = offset + unit * field.evaluate(source, at, terms == "cast")[back, :count].T
+            if is_error.any():
+                offset = offset + unit * field.evaluate(source, at, is_error)[back, :count].T
             chance, extra = batch.mixture[:, :count, None] * self.terms.outliers
             extra = extra * at.amplitude[back, :count].T ** 2
             yield RowDraws(values, offset, unit**2 * variance, chance, unit**2 * extra)

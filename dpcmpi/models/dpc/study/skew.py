@@ -47,7 +47,7 @@ def _sample(frame: pd.DataFrame, options: FitOptions, ranks: Communicator) -> _S
     names = ["lon", "lat", "time", options.variable] + ["depth"] * bool(options.depths)
     mine = frame[names].assign(bound=bounds_of(frame)).set_index(order).sort_index()[:SAMPLE]
     rows = pd.concat(ranks.allgather(mine)).sort_index()[:SAMPLE]
-    place, angle = unit_vectors(rows["lon"], rows["lat"]), rows["time"].dt.dayofyear / 58.13
+    place, angle = unit_vectors(rows["lon"], rows["lat"]), rows["time"].dt.day_of_year / 58.13
     space = [place * 5 / (np.sqrt(place.var(axis=0).sum()) + 1e-9), np.cos(angle), np.sin(angle)]
     points = np.column_stack(space + [2 * np.log(rows[name] + 50) for name in names[4:]])
     count = min(NEIGHBOURS + 1, len(points))

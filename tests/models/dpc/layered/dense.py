@@ -16,7 +16,7 @@ from dpcmpi.models.dpc.layered.geometry.scales import build_basis
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.study.axes import SHIFTS, Axis, Setting
-from dpcmpi.models.dpc.study.platform_days import platform_day_keys, platform_of
+from dpcmpi.models.dpc.study.platform_days import day_of, platform_day_keys, platform_of
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, Scale
 from dpcmpi.models.dpc.study.terms import Terms
@@ -78,6 +78,11 @@ def gram(basis, number, where):
         return 1.0 * np.equal.outer(platform, platform)
     if layer.term == "daily":
         return 1.0 * np.equal.outer(where.platform_day, where.platform_day) * (platform > 0)
+    if layer.term == "drift":
+        step = day_of(where.platform_day).astype(int) // round(layer.months * 365.25 / 12)
+        return (
+            1.0 * np.equal.outer(platform, platform) * np.equal.outer(step, step) * (platform > 0)
+        )
     if layer.term == "cast":
         return 1.0 * np.equal.outer(where.time, where.time)
     depth = where.axes[:, 0] if basis.column else None
@@ -123,7 +128,7 @@ class Small:
         )
         self.training = Training(self.basis, self.records.coordinates)
         self.prior = self.basis.prior(Priors())
-        self._field = Field(self.training, self.new.coordinates, casts=True)
+        self._field = Field(self.training, self.new.coordinates, errors=True)
         both = Records(*map(np.concatenate, zip(self.records, self.new, strict=True)))
         self._grams = np.array([gram(self.basis, k, both) for k in range(len(self.basis.layers))])
         for k, layer in enumerate(self.basis.layers):

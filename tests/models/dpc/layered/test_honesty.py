@@ -65,3 +65,17 @@ def test_an_anomaly_that_keeps_to_calendar_months_is_not_blurred(tmp_path):
     error = atlas.anomaly - by_month[:, None, None]
     assert float(np.sqrt((error**2).mean())) < 0.2
     assert (abs(error) < 1.96 * atlas.anomaly_sd).mean() > 0.9
+
+
+def test_a_ship_whose_thermometer_errs_for_a_fortnight_is_not_taken_for_weather(tmp_path):
+    rng, days = np.random.default_rng(2), pd.date_range("2001-01-01", "2001-12-31")
+    error = np.repeat(rng.normal(0, 0.7, (6, 27)), 14, axis=1)[:, : days.size]
+    ship, day = np.divmod(np.arange(error.size), days.size)
+    turn = 2 * np.pi * (day / rng.uniform(20, 50, 6)[ship] + rng.random(6)[ship])
+    table = pd.DataFrame({"lon": -35 + 4 * np.cos(turn), "lat": 34 + 3 * np.sin(1.3 * turn)})
+    table = table.assign(time=days[day], platform=np.array(list("abcdef"))[ship])
+    true = seasonal(table.lon, table.lat, days[day]).to_numpy()
+    run = fit(table.assign(value=true + error.ravel() + rng.normal(0, 0.2, true.size)), tmp_path)
+    assert 0.5 < run.summary["parameters"]["drift_sd"]["mean"] < 0.9
+    daily = run.offsets.dropna(subset="day").sort_values(["platform", "day"])["mean"]
+    assert np.corrcoef(daily, (error - error.mean(axis=1, keepdims=True)).ravel())[0, 1] > 0.8

@@ -31,7 +31,7 @@ _X, _Y, _Z, _TIME, _COS, _SIN, _TREND, _PLATFORM, _DAY, _NOISE, _TOTAL, _AMPLITU
 """A row's features. Its further axes follow, and then its profiles."""
 _AXIS_LENGTH = 5.0
 """Of each further axis, among the distances by which candidates are found."""
-_FACTORS = {"annual": 1, "semiannual": 2, "trend": 3, "platform": 4, "daily": 5}
+_FACTORS = {"annual": 1, "semiannual": 2, "trend": 3, "platform": 4, "drift": 4, "daily": 5}
 
 
 def _candidates(basis: Basis, rows: Coordinates, own: NDArray) -> NDArray[np.int32]:
@@ -67,6 +67,8 @@ def _kernels(basis: Basis, theta: NDArray) -> NDArray[np.float32]:
     table, variances = np.zeros((len(basis.layers), 8), np.float32), basis.variances(theta)
     for k, layer in enumerate(basis.layers):
         space, time, season = (1e15, 1e9, 0.0) if layer.term == "cast" else (0.0, 0.0, 0.0)
+        if layer.term == "drift":
+            time = (layer.months / 2) ** -2
         if layer.term not in OFFSETS:
             space = math.radians(basis.lattices[layer.level].squares.height) ** -2
             time = layer.months**-2 if layer.months else 0

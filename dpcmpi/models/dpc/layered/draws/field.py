@@ -4,6 +4,7 @@ A stored draw holds B'w for the resident coefficients that the data reach, and t
 from which the streamed ones are made again. Every coefficient's prior part comes from its key.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ from dpcmpi.models.dpc.layered.geometry.design import (
 )
 from dpcmpi.models.dpc.study.records import Coordinates
 
+ERRORS = ("drift", "cast")
+"""The offsets that a new row may share with fitted ones, and that are drawn as the field is."""
+
 
 class Batch(NamedTuple):
     """Eight draws, on the last axis."""
@@ -35,31 +39,39 @@ class Batch(NamedTuple):
     """With no rows, if no sheet is streamed."""
 
 
-def offsets_of(training: Training, term: str, batch: Batch) -> tuple[NDArray, NDArray]:
-    """The platforms or platform-days that have an offset, and those offsets, as (offset, lane)."""
+class Offsets(NamedTuple):
+    keys: NDArray[np.int64]
+    """The platforms or platform-days that have one, ascending."""
+    values: NDArray[np.float64]
+    """(offset, lane)"""
+
+
+def offsets_of(training: Training, term: str, batch: Batch) -> Iterator[tuple[float, Offsets]]:
+    """For each layer of a term of offsets, with its `months`."""
     for sheet, row in zip(training.basis.sheets, training.design.sheets, strict=True):
         if sheet.like.term == term:
             keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["layer"]])
             noise = new_vectors(keys.size)
             passes.fill_normals(batch.streams, keys + (row["number"] << passes.SHEET_SHIFT), noise)
-            return keys, sd * noise + sd**2 * batch.resident[row["start"] :][: keys.size]
-    return np.zeros(0, np.int64), new_vectors(0)
+            values = sd * noise + sd**2 * batch.resident[row["start"] :][: keys.size]
+            yield sheet.like.months, Offsets(keys, values)
 
 
 class Field:
     """The coefficients that reach some rows, which must be in order of time."""
 
     def __init__(
-        self, training: Training, where: Coordinates, streamed: bool = True, casts: bool = False
+        self, training: Training, where: Coordinates, streamed: bool = True, errors: bool = False
     ) -> None:
-        """Without `streamed`, only resident sheets count. `casts` adds the casts' errors."""
+        """Without `streamed`, only resident sheets count. `errors` adds the `ERRORS`."""
         self.training, self.basis = training, training.basis
         stencils = locate(self.basis, where)
         knots = [np.append(each, np.iinfo(np.int64).max) for each in knots_of(stencils)]
         whole = Design.over(
             self.basis, knots
         )  # each level's last knot takes all that is not needed
-        wanted = (whole.sheets["kind"] != OFFSET) | (casts & (whole.sheets["axis"] >= 0))
+        is_error = np.array([each.like.term in ERRORS for each in self.basis.sheets])
+        wanted = (whole.sheets["kind"] != OFFSET) | (errors & is_error)
         wanted &= streamed | (whole.sheets["streamed"] == 0)
         self.design = whole._replace(sheets=whole.sheets[wanted])
         self.rows = self._source_rows = rows_of(self.basis, stencils, where, knots)

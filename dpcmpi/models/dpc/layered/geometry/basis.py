@@ -82,6 +82,17 @@ class Basis:
         rest = ((k, each) for k, each in enumerate(self.layers) if k not in packed)
         return sheets + [Sheet((k,), 1, each) for k, each in rest]
 
+    @cached_property
+    def offset_levels(self) -> list[tuple[str, float]]:
+        """The term and `months` of each kind of offset, which follow the lattices as levels."""
+        kinds = ((each.term, each.months) for each in self.layers if each.term in OFFSETS)
+        return list(dict.fromkeys(kinds))
+
+    def level_of(self, layer: Layer) -> int:
+        if layer.term not in OFFSETS:
+            return layer.level
+        return len(self.lattices) + self.offset_levels.index((layer.term, layer.months))
+
     @property
     def column(self) -> bool:
         return "depth" in self.axes

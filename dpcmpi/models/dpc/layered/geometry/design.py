@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
+from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS, TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis, Sheet
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN, Stencils
-from dpcmpi.models.dpc.study.platform_days import platform_of
+from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
 from dpcmpi.models.dpc.study.records import Coordinates, cast_keys, is_new_cast
 
 WINDOW = 5
@@ -79,7 +79,7 @@ class Design(NamedTuple):
         table["number"] = np.arange(table.size)
         for row, sheet in zip(table, basis.sheets, strict=True):
             like, term = sheet.like, sheet.like.term
-            level = len(basis.lattices) + OFFSETS.index(term) if term in OFFSETS else like.level
+            level = basis.level_of(like)
             streamed, nothing = _is_streamed(basis, sheet), len(basis.layers)
             layer, other = (k if k >= 0 else nothing for k in (sheet.layers[0], sheet.layers[-1]))
             row["kind"], row["level"], row["local"] = _KINDS[term], level, like.local
@@ -129,18 +129,27 @@ def _is_streamed(basis: Basis, sheet: Sheet) -> bool:
     return sheet.functions > _FEW_IN_TIME and size > _FEW_COEFFICIENTS
 
 
+def drift_keys(platform_day: NDArray[np.int64], months: float) -> NDArray[np.int64]:
+    """The first platform-day of the step that holds each."""
+    return platform_day - day_of(platform_day).astype(np.int64) % round(months / DAY)
+
+
+def _offset_stencils(term: str, months: float, where: Coordinates) -> Stencils:
+    """Rows that name no platform have no daily offset, and no drift."""
+    platform = platform_of(where.platform_day)
+    if term in ("daily", "drift"):
+        keys, weight = drift_keys(where.platform_day, months or DAY), platform > 0
+    else:
+        keys, weight = platform if term == "platform" else cast_keys(where), platform >= 0
+    knots, cell = np.unique(keys, return_inverse=True)
+    weights = np.repeat(weight.astype(np.float32)[:, None], 2, axis=1)
+    return Stencils(cell, np.repeat(knots[:, None], 9, axis=1), weights)
+
+
 def locate(basis: Basis, where: Coordinates) -> list[Stencils]:
-    """In each level, and then among the offsets. Rows that name no platform have no daily one."""
-    stencils, platform = (
-        [basis.stencils(level, where) for level in range(len(basis.lattices))],
-        platform_of(where.platform_day),
-    )
-    offsets = [(platform, platform >= 0), (where.platform_day, platform > 0)]
-    for keys, weight in offsets + [(cast_keys(where), platform >= 0) for _ in range(basis.column)]:
-        knots, cell = np.unique(keys, return_inverse=True)
-        weights = np.repeat(weight.astype(np.float32)[:, None], 2, axis=1)
-        stencils.append(Stencils(cell, np.repeat(knots[:, None], 9, axis=1), weights))
-    return stencils
+    """In each level, and then among the offsets."""
+    stencils = [basis.stencils(level, where) for level in range(len(basis.lattices))]
+    return stencils + [_offset_stencils(*kind, where) for kind in basis.offset_levels]
 
 
 def knots_of(*sets: list[Stencils]) -> list[NDArray[np.int64]]:

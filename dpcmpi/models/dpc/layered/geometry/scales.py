@@ -30,6 +30,8 @@ WIDEST = 5
 """Layers of this level span the region: they rise to just under the top, if that is higher."""
 DEEP_TRANSIENTS = ((5, 120), (2, 10))
 """A water column's further ones, which are smooth in depth."""
+DRIFTS = (3, 24)
+"""The days for which a platform's error lasts. Without these, its track is taken for weather."""
 
 
 def _occupied(region: Region, rows: Coordinates, spacing: float) -> int:
@@ -147,6 +149,7 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
             further = _on_bed(layers, axis, top) if axis.kind == "bed" else _on_covariate(top)
             layers += [each._replace(axis=number) for each in dict.fromkeys(further)]
     offsets = [Layer("platform")] * terms.platform_offsets + [Layer("daily")] * terms.daily_offsets
+    offsets += [Layer("drift", months=days * DAY) for days in DRIFTS] * terms.daily_offsets
     return layers + offsets
 
 
