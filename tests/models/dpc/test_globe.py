@@ -176,8 +176,10 @@ def test_a_mask_that_misses_the_region_is_named(tmp_path):
     )
     with pytest.raises(dpcmpi.InputError, match=r"b\.nc: does not overlap the region"):
         dpcmpi.fit(table, tmp_path / "run", mask=name, region=(-50, -40, 30, 40))
-    with pytest.raises(dpcmpi.InputError, match=r"b\.nc: none of the .* rows"):
+    with pytest.raises(dpcmpi.InputError, match=r"b\.nc: does not overlap the region"):
         dpcmpi.fit(table, tmp_path / "run", mask=name)
+    with pytest.raises(dpcmpi.InputError, match=r"b\.nc: none of the .* rows"):
+        dpcmpi.fit(table, tmp_path / "run", mask=name, preset="lattice")
     with pytest.raises(dpcmpi.InputError, match=r"absent\.nc"):
         dpcmpi.fit(table, tmp_path / "run", mask=str(tmp_path / "absent.nc"))
 

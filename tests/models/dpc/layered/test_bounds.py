@@ -69,7 +69,7 @@ def errors_at_the_mode(small, sweeps):
 
 def with_exact_variances(small, monkeypatch):
     """Give propagation each row's leave-one-out variance from dense algebra. The preconditioner's,
-    which a fit uses, are too small, and move a mean here by up to 0.6 sd."""
+    which a fit uses, are too small, and move a mean here by up to 0.35 sd."""
     propagate = bounds.propagate
 
     def exactly(posterior, theta, *rest):
@@ -85,7 +85,7 @@ def with_exact_variances(small, monkeypatch):
 @pytest.mark.parametrize("side", [-1, 1])
 def test_propagation_gives_the_field_of_exact_draws_of_the_hidden_values(side, monkeypatch):
     small = with_exact_variances(Censored(rows=90, spacing=1.0, side=side), monkeypatch)
-    in_mean, in_sd = errors_at_the_mode(small, 120)
+    in_mean, in_sd = errors_at_the_mode(small, 480)
     assert in_mean < 0.2
     assert in_sd < 0.1
 

@@ -38,9 +38,11 @@ def forgotten_perturbation(monkeypatch):
     )
 
 
-def statistics(small, theta, values, field):
-    """Theta, its spread, and the field's misfit to its exact conditional, which is chi-squared."""
+def statistics(small, theta, values, field, moved=None):
+    """Theta, its spread, and the field's misfit to its exact conditional, which is chi-squared.
+    And how the values' misfit changes when theta has `moved`, which on average it must not."""
     matrix, n = small.covariance(theta), small.rows
+    after = matrix if moved is None else small.covariance(moved)
     white = np.linalg.solve(
         np.linalg.cholesky(matrix + 1e-10 * np.eye(len(matrix))), [*values, *field]
     )
@@ -51,6 +53,7 @@ def statistics(small, theta, values, field):
         theta[:sds].mean(),
         spread[:sds].mean(),
         spread[sds:].mean(),
+        np.log(values @ np.linalg.solve(after[:n, :n], values) / (white[:n] @ white[:n])),
         *white[n:],
         *white[n:] ** 2,
     ]
@@ -76,10 +79,8 @@ def joint_scores(small, rounds, sweeps):
             )
             state.weights = moves.solve_weights(posterior, sampler.at)
             sampler.sweep(steps(turn, sweep))
-            lanes = zip(
-                sampler.draw.theta.T, posterior.value.T, small.field(sampler).T, strict=True
-            )
-            found.append([statistics(small, *each) for each in lanes])
+            parts = sampler.draw.theta, posterior.value, small.field(sampler), state.theta
+            found.append([statistics(small, *(x[:, k] for x in parts)) for k in range(LANES)])
         moved += list((state.theta != first).any(axis=0))
         swept += list(np.mean(found, axis=0))
     assert np.mean(moved) > 0.5, "chains that stand still would pass"
