@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import dpcmpi
-from benchmarks.harness import SHORT, Bench, output_of, peer_command
+from benchmarks.harness import COSTS, SHORT, Bench, output_of, peer_command
 from dpcmpi.results.scores import Prediction, score
 
 BUMP_SPACING = {"ecomon": 0.5, "navy": 4.0}
@@ -25,7 +25,7 @@ LAYER_SETTINGS: dict[str, dict[str, Any]] = {
     "ecomon": {"period": (2012, 2021), "blocks": "days"},
     "navy": {"region": (-30, 0, 30, 50), "period": (1938, 1942), "blocks": "platform-months"},
 }
-SWITCHES = ("seasons", "anomalies", "platform_offsets", "outliers", "barriers")
+SWITCHES = ("seasons", "anomalies", "daily_offsets", "platform_offsets", "outliers", "barriers")
 VARIANTS = {
     "lattice": {},
     "no dates": {"dates": False},
@@ -91,6 +91,19 @@ def seabed(bench: Bench) -> dict[str, Any]:
     return found
 
 
+def globe(bench: Bench) -> dict[str, Any]:
+    """All of the Royal Navy's logs, of which a few are misplaced into the Arctic."""
+    options = {"spacing": 2, "warmup": 2, "draws": 4}
+    run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", options)
+    arctic = run.atlas.sel(lat=slice(80, 90))
+    return found | {
+        "dropped": run.summary["dropped"],
+        "seconds_per_sweep": run.summary["seconds_per_sweep"],
+        "arctic_mean": float(arctic.climatology.mean()),
+        "arctic_supported": float(arctic.supported.where(arctic.climatology.notnull()).mean()),
+    }
+
+
 def gpboost(bench: Bench) -> dict[str, Any]:
     """On all cores, without and with a ship effect."""
     found, out = {}, bench.work / "gpboost.npy"
@@ -149,6 +162,13 @@ def errors(atlas: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
             "coverage95": np.mean(np.abs(error[wet]) < 1.96 * sd[wet]),
         }
     return found
+
+
+def demo(bench: Bench) -> dict[str, Any]:
+    began = time.perf_counter()
+    run = dpcmpi.demo(bench.work / "demo", force=True, ranks=bench.ranks)
+    cost = {key: run.summary.get(key) for key in COSTS} | {"wall": time.perf_counter() - began}
+    return cost | errors(run.atlas, xr.load_dataset(run.path / "truth.nc"))
 
 
 def _recovery(bench: Bench, name: str, options: dict[str, Any]) -> dict[str, Any]:

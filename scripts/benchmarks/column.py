@@ -10,7 +10,6 @@ from benchmarks.harness import Bench
 from dpcmpi.models.dpc import samplers
 
 DEPTHS = (0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500)
-SCORED = (10, 50, 200, 500)
 LENGTH = {"warmup": 6, "draws": 16}
 CAST = ["lon", "lat", "time"]
 
@@ -26,8 +25,10 @@ def _against_levels(
 ) -> dict[str, Any]:
     test, options = pd.read_csv(bench.split("calcofi_column")[1]), LENGTH | {"variable": variable}
     column, found = bench.atlas(train, name, options | {"depths": DEPTHS})
+    options |= {key: getattr(column.options, key) for key in ("region", "period", "resolution")}
     for depth in depths:
         level, cost = bench.atlas(train, f"{name}-{depth}", options | {"depth": depth})
+        found["wall_of_levels"] = found.get("wall_of_levels", 0) + cost["wall"]
         rows = _at(test, depth)
         rows = rows[level.predict(rows.assign(depth=depth))["mean"].notna().to_numpy()]
         apart, together = level.score(rows.assign(depth=depth)), column.score(rows)
@@ -37,7 +38,6 @@ def _against_levels(
             "crps_ratio": together["crps"] / apart["crps"],
             "coverage95": together["coverage95"],
             "level_coverage95": apart["coverage95"],
-            "level_wall": cost["wall"],
         }
     return found | {"layer_coverage95": _layer_coverage(column, test, variable)}
 
@@ -65,7 +65,7 @@ def _layer_coverage(run: dpcmpi.Run, test: pd.DataFrame, variable: str) -> float
 def compare(bench: Bench) -> dict[str, Any]:
     """`shallow` cuts four casts in five off at 250 m."""
     train, found = bench.split("calcofi_column")[0], {}
-    cases = {name: (name, SCORED) for name in ("temperature", "salinity")}
+    cases = {name: (name, DEPTHS) for name in ("temperature", "salinity")}
     for name, (variable, depths) in bench.chosen(cases | {"shallow": ("temperature", (300,))}):
         source = train
         if name == "shallow":
@@ -75,3 +75,19 @@ def compare(bench: Bench) -> dict[str, Any]:
             rows[whole | (rows.depth <= 250)].to_csv(source, index=False)
         found[name] = _against_levels(bench, source, name, variable, depths)
     return found
+
+
+def seawater(bench: Bench) -> dict[str, Any]:
+    """Stability and heat content, from the runs that `compare` has left in the same folder."""
+    names, counts = ("temperature", "salinity"), ("n_cells", "n_unstable")
+    columns, stacks = ([bench.work / f"{name}{end}" for name in names] for end in ("", "-stack"))
+    for name, stack in zip(names, stacks, strict=True):
+        dpcmpi.merge([bench.work / f"{name}-{depth}" for depth in DEPTHS], stack, force=True)
+    apart = dpcmpi.seawater(*stacks)
+    together = dpcmpi.seawater(*columns, layers=[(0, 200)], adjust=True, members=32)
+    heat = together["annual_heat_anomaly"].isel(layer=0).to_series()
+    return {
+        "stack": {key: int(apart[key]) for key in counts},
+        "column": {key: int(together[key]) for key in (*counts, "n_unstable_after")},
+        "warmest_years": heat.nlargest(6).index.tolist(),
+    }
