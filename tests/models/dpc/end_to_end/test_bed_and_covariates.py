@@ -92,3 +92,14 @@ def test_a_single_level_is_not_mapped_below_the_bed(tmp_path):
     below = xr.apply_ufunc(shelf, atlas.lon, atlas.lat) < 100
     assert below.mean() > 0.4
     assert (atlas.climatology.isnull() == (below & (atlas.n_observations == 0))).all()
+
+
+def test_stations_on_a_shelf_do_not_support_the_deep_bed_beside_it(tmp_path):
+    table = stations(600, rng := np.random.default_rng(0))
+    table = table[settings.off_the_break(table.lon, table.lat) < -0.1]
+    table["temperature"] = rng.normal(10, 0.2, len(table))
+    options = STEADY | {"bathymetry": settings.bathymetry(tmp_path, shelf), "resolution": 0.5}
+    supported = dpcmpi.fit(table, tmp_path / "run", **options).atlas.supported
+    off = settings.off_the_break(supported.lon, supported.lat)
+    assert supported.where(off < -0.2).mean() > 0.9
+    assert supported.where(off > 0.2).max() == 0

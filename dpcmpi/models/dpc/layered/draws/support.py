@@ -13,7 +13,7 @@ LEVEL = 2
 ENOUGH = 0.25
 """A row at the place itself counts for about 0.3, and one a knot away for 0.12."""
 NEAR_IN_DEPTH = 0.08
-"""As a share of the depth axis."""
+"""As a share of the axis of depth, or of the sea bed."""
 
 
 def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
@@ -29,14 +29,15 @@ def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
 def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
     """(calendar month, place): whether enough rows lie near, in that month or in both beside it.
 
-    In a water column they must be near in depth too.
+    In a water column they must be near in depth too, and with the sea bed, in the depth of that.
     """
     basis, where = training.basis, training.where
     level, count = min(LEVEL, len(basis.lattices) - 1), np.zeros((12, places.lon.size))
     knots, month = training.knots[level], where.time.astype(int) % 12
     to_knots = _matrix(training.stencils[level], knots)
     to_places = _matrix(basis.stencils(level, places), knots)
-    theirs, asked = (x.axes[:, 0] if basis.column else 0 * x.lon for x in (where, places))
+    is_depth = np.isin(basis.axes, ("depth", "bed"))
+    theirs, asked = (each.axes[:, is_depth].sum(axis=1) for each in (where, places))
     for position in np.unique(asked := (asked / NEAR_IN_DEPTH * 4).round() * NEAR_IN_DEPTH / 4):
         near = np.flatnonzero(np.abs(theirs - position) <= NEAR_IN_DEPTH)
         by_month = sparse.csr_array((np.ones(near.size), (month[near], near)), (12, month.size))
