@@ -109,6 +109,7 @@ def _on_bed(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     scales = ((top, fine), (min(4, top), fine), (min(2, top), usual))
     further = [Layer(term, k, intervals=n) for k, n in scales for term in ("mean", "annual")]
     further += [Layer(term, top, intervals=usual) for term in ("semiannual", "trend")]
+    further.append(Layer("cycle", min(4, top), intervals=usual))
     further.append(Layer("anomaly", min(4, top), 90 * DAY, intervals=usual))
     return [each for each in further if each.term in present]
 
