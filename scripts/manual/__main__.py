@@ -41,7 +41,8 @@ CONTENTS = {
         "docs/cov3d",
     ],
     "Reference": ["reference/commands", "reference/python", "reference/figures"],
-    "Project": ["docs/performance", "docs/architecture", "CONTRIBUTING", "CHANGELOG"],
+    "Performance": ["docs/performance", "docs/lattice-performance"],
+    "Project": ["docs/architecture", "CONTRIBUTING", "CHANGELOG"],
 }
 """A page of docs/ that is not named here joins the guides."""
 
