@@ -93,7 +93,7 @@ def seabed(bench: Bench) -> dict[str, Any]:
 
 def globe(bench: Bench) -> dict[str, Any]:
     """All of the Royal Navy's logs, of which a few are misplaced into the Arctic."""
-    options = {"spacing": 2, "warmup": 2, "draws": 4}
+    options = {"spacing": 4, "anomalies": False, "daily_offsets": False, "warmup": 0, "draws": 4}
     run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", options)
     arctic = run.atlas.sel(lat=slice(80, 90))
     return found | {
