@@ -23,7 +23,6 @@ PARTS = {
     "oisst": known_ocean.oisst,
     "demo": accuracy.demo,
     "seabed": accuracy.seabed,
-    "globe": accuracy.globe,
     "column": column.compare,
     "seawater": column.seawater,
     "layers": accuracy.layers,

@@ -91,19 +91,6 @@ def seabed(bench: Bench) -> dict[str, Any]:
     return found
 
 
-def globe(bench: Bench) -> dict[str, Any]:
-    """All of the Royal Navy's logs, of which a few are misplaced into the Arctic."""
-    options = {"spacing": 4, "anomalies": False, "daily_offsets": False, "warmup": 0, "draws": 4}
-    run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", options)
-    arctic = run.atlas.sel(lat=slice(80, 90))
-    return found | {
-        "dropped": run.summary["dropped"],
-        "seconds_per_sweep": run.summary["seconds_per_sweep"],
-        "arctic_mean": float(arctic.climatology.mean()),
-        "arctic_supported": float(arctic.supported.where(arctic.climatology.notnull()).mean()),
-    }
-
-
 def gpboost(bench: Bench) -> dict[str, Any]:
     """On all cores, without and with a ship effect."""
     found, out = {}, bench.work / "gpboost.npy"
