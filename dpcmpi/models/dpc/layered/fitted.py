@@ -13,7 +13,7 @@ from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS
+from dpcmpi.models.dpc.layered.definition import OFFSETS
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.effects import effect
 from dpcmpi.models.dpc.layered.draws.field import ERRORS, Batch, Field, Training, offsets_of
@@ -186,11 +186,11 @@ class FittedLayers(FittedModel):
         platform, day = (
             np.zeros((size, LANES)) for size in (self.platforms.size + 1, self.platform_days.size)
         )
-        for _, (keys, values) in offsets_of(self.training, "platform", batch):
+        for _, keys, values in offsets_of(self.training, "platform", batch):
             platform[keys] = values
         for term in daily:
-            for months, (keys, values) in offsets_of(self.training, term, batch):
-                wanted = drift_keys(self.platform_days, months or DAY)
+            for months, keys, values in offsets_of(self.training, term, batch):
+                wanted = drift_keys(self.platform_days, months)
                 at = np.searchsorted(keys, wanted).clip(max=keys.size - 1)
                 day += values[at] * (keys[at] == wanted)[:, None]
         return OffsetDraws(*(self.own.unit * each[:, :count].T for each in (platform, day)))

@@ -39,22 +39,18 @@ class Batch(NamedTuple):
     """With no rows, if no sheet is streamed."""
 
 
-class Offsets(NamedTuple):
-    keys: NDArray[np.int64]
-    """The platforms or platform-days that have one, ascending."""
-    values: NDArray[np.float64]
-    """(offset, lane)"""
-
-
-def offsets_of(training: Training, term: str, batch: Batch) -> Iterator[tuple[float, Offsets]]:
-    """For each layer of a term of offsets, with its `months`."""
+def offsets_of(
+    training: Training, term: str, batch: Batch
+) -> Iterator[tuple[float, NDArray, NDArray]]:
+    """For each layer of a term: its `months`, the platforms or platform-days that have an offset,
+    ascending, and those offsets, as (offset, lane)."""
     for sheet, row in zip(training.basis.sheets, training.design.sheets, strict=True):
         if sheet.like.term == term:
             keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["layer"]])
             noise = new_vectors(keys.size)
             passes.fill_normals(batch.streams, keys + (row["number"] << passes.SHEET_SHIFT), noise)
             values = sd * noise + sd**2 * batch.resident[row["start"] :][: keys.size]
-            yield sheet.like.months, Offsets(keys, values)
+            yield sheet.like.months, keys, values
 
 
 class Field:

@@ -130,15 +130,15 @@ def _is_streamed(basis: Basis, sheet: Sheet) -> bool:
 
 
 def drift_keys(platform_day: NDArray[np.int64], months: float) -> NDArray[np.int64]:
-    """The first platform-day of the step that holds each."""
-    return platform_day - day_of(platform_day).astype(np.int64) % round(months / DAY)
+    """The first platform-day of the step that holds each. With no `months`, a step is a day."""
+    return platform_day - day_of(platform_day).astype(np.int64) % max(round(months / DAY), 1)
 
 
 def _offset_stencils(term: str, months: float, where: Coordinates) -> Stencils:
     """Rows that name no platform have no daily offset, and no drift."""
     platform = platform_of(where.platform_day)
     if term in ("daily", "drift"):
-        keys, weight = drift_keys(where.platform_day, months or DAY), platform > 0
+        keys, weight = drift_keys(where.platform_day, months), platform > 0
     else:
         keys, weight = platform if term == "platform" else cast_keys(where), platform >= 0
     knots, cell = np.unique(keys, return_inverse=True)
