@@ -1,11 +1,14 @@
 """Nearest neighbours among scattered points, one a row."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+_ASKED_AT_ONCE = 20_000
 
 
 def build_tree(points: Floats) -> KDTree:
@@ -25,21 +28,23 @@ def shuffled(count: int) -> Indices:
     return np.random.default_rng(0).permutation(count)
 
 
-def earlier_neighbours(points: Floats, rows: Indices, count: int) -> Indices:
+def earlier_neighbours(points: Floats, rows: Indices, count: int, growth: float = 2) -> Indices:
     """For each of `rows`, up to `count` near points that come before it; -1 fills the rest.
 
     These are the conditioning sets of Vecchia's approximation. The points should be shuffled.
+    Each tree holds `growth` times the points of the last: less makes more trees, and short searches.
     """
-    found = np.full((rows.size, count), -1)
-    start, stop = 0, 3 * count
+    found, searched = np.full((rows.size, count), -1), round(count * (2 * growth - 1))
+    start, stop = 0, searched
     while start < len(points):
-        asked = np.flatnonzero((rows >= start) & (rows < stop))
-        if asked.size:
-            _, near = nearest(build_tree(points[:stop]), points[rows[asked]], 3 * count)
+        due = np.flatnonzero((rows >= start) & (rows < stop))
+        tree = build_tree(points[:stop]) if due.size else None
+        for asked in np.split(due, range(_ASKED_AT_ONCE, due.size, _ASKED_AT_ONCE)) if tree else ():
+            _, near = nearest(tree, points[rows[asked]], searched)
             later = near >= rows[asked, None]
             first = np.argsort(later, axis=1, kind="stable")[:, :count]
             found[asked, : first.shape[1]] = np.take_along_axis(np.where(later, -1, near), first, 1)
-        start, stop = stop, 2 * stop
+        start, stop = stop, math.ceil(growth * stop)
     return found
 
 

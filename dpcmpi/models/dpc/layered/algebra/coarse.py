@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.layered.algebra.covariance import (
     NO_STREAMS,
     NOTHING,
     Covariance,
+    Variances,
     convolve,
     sum_origin,
 )
@@ -25,14 +26,16 @@ from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
-from dpcmpi.models.dpc.layered.definition import OFFSETS, TRANSIENT
-from dpcmpi.models.dpc.layered.geometry.design import SPLINES, Design
+from dpcmpi.models.dpc.layered.definition import TRANSIENT
 
 MOST = 3200
 """Coefficients: the root factorises a dense matrix of this order."""
-UNDERSTATED = 0.3
-"""Beside layers that vary in time, Vecchia's approximation overstates the reach of steady ones,
-which hides smooth errors from the test that stops a solve. It gets this share of their variance."""
+LEAST_WORTH, SHEET_WORTH = 1.0, 5.0
+"""A coefficient's worth is about its prior variance over what the data alone would leave. A sheet
+costs a pass over the rows, so it needs one coefficient that is worth more."""
+NEGLIGIBLE = 0.03
+"""Vecchia's approximation leaves out layers with less than this share of the noise's variance."""
+_PASSING = (*TRANSIENT, "daily", "drift", "cast")
 _PROBES = 4
 
 
@@ -41,17 +44,39 @@ def budget(rows: int) -> int:
     return min(MOST, int(20 * math.sqrt(rows)), rows // 2)
 
 
-def choose_sheets(design: Design, variances: NDArray, most: int) -> NDArray[np.intp]:
-    """Steady sheets, by their variance for a coefficient, for as long as they fit."""
-    sheets, variances, chosen = design.sheets, np.append(variances, 0), []
-    sizes = sheets["count"] * sheets["knots"]
-    variance = np.maximum(variances[sheets["layer"]], variances[sheets["other"]])
-    steady = (sheets["kind"] != SPLINES) & (sheets["local"] == 0)
-    for s in np.argsort(sizes / variance, kind="stable"):
-        if steady[s] and sizes[s] <= most:
-            chosen.append(s)
-            most -= sizes[s]
-    return np.array(chosen, np.intp)
+def _information(covariance: Covariance, at: Variances, variance: NDArray) -> NDArray[np.float64]:
+    """sd^2 times the sum over rows of B^2 / variance, for each resident coefficient, by probes."""
+    probe, total = new_vectors(variance.size), np.zeros(covariance.design.resident)
+    for streams in np.arange(_PROBES * LANES, dtype=np.uint64).reshape(_PROBES, LANES):
+        passes.fill_normals(
+            streams * np.uint64(0x9E3779B97F4A7C15), covariance.strip.numbers, probe
+        )
+        probe /= np.sqrt(variance)[:, None]
+        total += np.square(covariance.resident_sums(at, probe)).sum(axis=1)
+    return total / (_PROBES * LANES)
+
+
+def choose(covariance: Covariance, theta: NDArray, most: int) -> tuple[NDArray, NDArray]:
+    """The steady coefficients that are worth most, as ascending numbers among the resident ones;
+    and the share of each layer's worth that is left. Collective."""
+    basis, sheets = covariance.basis, covariance.design.sheets
+    at, count = covariance.variances(in_every_lane(theta)), len(basis.layers) + 1
+    local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
+    variance = (
+        at.unresolved[:, 0] + covariance.error + local * covariance.own_amplitude(at)[:, 0] ** 2
+    )
+    passing = np.array([each.like.term in _PASSING or each.like.local for each in basis.sheets])
+    design, numbers, slots = covariance.design.part(
+        np.flatnonzero(~passing & (sheets["streamed"] == 0))
+    )
+    worth = _information(covariance, at, variance)[numbers] * at.sd[slots, 0] ** 2
+    greatest = np.maximum.reduceat(worth, design.sheets["start"]) if worth.size else worth
+    able = np.repeat(greatest > SHEET_WORTH, design.sheets["count"] * design.sheets["knots"])
+    best = np.argsort(-worth * able, kind="stable")[:most]
+    best = np.sort(best[(worth * able)[best] > LEAST_WORTH])
+    layer = np.searchsorted(basis.slots, slots, "right") - 1
+    taken, whole = np.bincount(layer[best], worth[best], count), np.bincount(layer, worth, count)
+    return numbers[best], (1 - taken / np.maximum(whole, 1e-300))[:-1]
 
 
 class TwoLevel:
@@ -64,70 +89,74 @@ class TwoLevel:
 
     def fit(self, theta: NDArray, most: int) -> None:
         """To one theta, with at most so many coefficients."""
-        covariance, whole = self.covariance, self.covariance.design
-        at = covariance.variances(in_every_lane(theta))
-        chosen = choose_sheets(whole, covariance.basis.variances(theta), most)
-        self._design, self.numbers, self.slots = whole.part(chosen)
-        """Of the coarse coefficients: their numbers among the resident ones, and their sds'."""
-        order = -(-self.numbers.size // LANES) * LANES
-        self._sd = np.zeros((order, 1))
-        self._sd[: self.numbers.size, 0], self._sums = at.sd[self.slots, 0], new_vectors(order)
-        others, terms = theta.copy(), [layer.term for layer in covariance.basis.layers]
-        if np.isin(terms, TRANSIENT).any():
-            others[: len(terms)] += math.log(UNDERSTATED) / 2 * ~np.isin(terms, TRANSIENT + OFFSETS)
-        taken = np.append(self._design.sheets["layer"], self._design.sheets["other"])
-        others[taken[taken < len(terms)]] = -np.inf
-        noise = at.unresolved[:, 0] + covariance.error
-        self.rest.fit(others, covariance.own_amplitude(at)[:, 0], noise)
-        self._factor = InverseFactor(covariance.strip.team, self._matrix(order))
+        covariance, whole, basis = self.covariance, self.covariance.design, self.covariance.basis
+        at, (self.numbers, left) = (
+            covariance.variances(in_every_lane(theta)),
+            choose(covariance, theta, most),
+        )
+        self._design, numbers, slots = whole.part(np.unique(whole.sheet_of(self.numbers)))
+        self._places = np.searchsorted(numbers, self.numbers)
+        self.slots = slots[self._places]
+        """Of the coarse coefficients' sds. `numbers` are theirs among the resident ones."""
+        self._sd, self._sums = at.sd[self.slots, :1], new_vectors(numbers.size)
+        left *= left * basis.variances(theta) > NEGLIGIBLE * math.exp(2 * theta[left.size])
+        self.rest.fit(
+            at.sd[:, 0] ** 2 * basis.by_slot(left),
+            covariance.own_amplitude(at)[:, 0],
+            at.unresolved[:, 0] + covariance.error,
+        )
+        self._factor = InverseFactor(covariance.strip.team, self._matrix())
 
-    def _matrix(self, order: int) -> NDArray[np.float64]:
+    def _matrix(self) -> NDArray[np.float64]:
         """I + U'M U, at least below the diagonal, and on the root alone."""
         sheets, is_root = self._design.sheets, self.covariance.strip.team.is_root
+        order = -(-self.numbers.size // LANES) * LANES
         matrix, image = np.eye(order * is_root), new_vectors(len(self._work))
-        ends = sheets["start"] + sheets["count"] * sheets["knots"]
+        sheet = self._design.sheet_of(self._places)
         for first in range(0, order, LANES):
-            before = sheets["start"] < first + LANES
-            self._sums[:] = np.eye(order, LANES, -first) * self._sd
-            self.rest.times(self._spread(sheets[before & (ends > first)]), image)
-            columns = self._collect(sheets[before], image)
+            own = sheet[first : first + LANES]
+            spread = self._spread(sheets[own[0] : own[-1] + 1], np.eye(order, LANES, -first))
+            columns = self._collect(sheets[: own[-1] + 1], self.rest.times(spread, image))
             if is_root:
                 matrix[first : first + LANES] += columns.T
         return matrix
 
-    def _spread(self, sheets: NDArray) -> NDArray:
-        """B times the coefficients that are held, of some sheets."""
-        rows = self.covariance.rows
+    def _spread(self, sheets: NDArray, coefficients: NDArray) -> NDArray:
+        """U coefficients, for some sheets."""
+        rows, self._sums[:] = self.covariance.rows, 0
+        self._sums[self._places] = coefficients[: self._places.size] * self._sd
         source = Source(rows, NOTHING, NOTHING, NO_STREAMS, NOTHING)
         target = Target(rows, NOTHING, self._ones, self._work, NOTHING, NOTHING[None])
         return convolve(self._design._replace(sheets=sheets), source, target, self._sums)
 
     def _collect(self, sheets: NDArray, values: NDArray) -> NDArray:
-        """U' values, for some sheets."""
+        """U' values, for some sheets, padded to the factor's order."""
         strip, rows = self.covariance.strip, self.covariance.rows
         self._sums[:] = origin = sum_origin(strip.largest(values, NOTHING), strip.total_rows)
         source = Source(rows, values, NOTHING, NO_STREAMS, NOTHING)
         design = self._design._replace(sheets=sheets)
         passes.scatter_resident(design, source, 0, len(values), self._sums)
-        return strip.team.total(self._sums - origin) * self._sd
+        sums = strip.team.total(self._sums[self._places] - origin) * self._sd
+        return np.pad(sums, ((0, -len(sums) % LANES), (0, 0)))
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
         sheets = self._design.sheets
-        self._sums[:] = self._factor.solve(self._collect(sheets, self.rest.times(values, out)))
-        self._sums *= self._sd
-        return self.rest.times(np.subtract(values, self._spread(sheets), out=self._work), out)
+        self._solved = self._factor.solve(self._collect(sheets, self.rest.times(values, out)))
+        left = np.subtract(values, self._spread(sheets, self._solved), out=self._work)
+        return self.rest.times(left, out)
 
     def leave_one_out_variance(self) -> NDArray[np.float64]:
         """About 1 / the diagonal of K^-1, with the coarse coefficients' part from a few draws."""
         precision, rng, image = self.rest.diagonal, np.random.default_rng(0), 0 * self._work
-        squares = np.zeros(precision.size)
+        squares, order = np.zeros(precision.size), -(-self.numbers.size // LANES) * LANES
         for _ in range(_PROBES):
-            self._sums[:] = self._sd * self._factor.colour(rng.standard_normal(self._sums.shape))
-            squares += (self.rest.times(self._spread(self._design.sheets), image) ** 2).sum(axis=1)
+            drawn = self._factor.colour(rng.standard_normal((order, LANES)))
+            spread = self._spread(self._design.sheets, drawn)
+            squares += (self.rest.times(spread, image) ** 2).sum(axis=1)
         return 1 / precision + squares / (_PROBES * LANES * precision**2)
 
     @property
     def explained(self) -> NDArray[np.float64]:
         """The coarse coefficients that best explain the values last given to `times`."""
-        return self._sums[: self.numbers.size].copy()
+        return self._solved[: self.numbers.size] * self._sd

@@ -1,138 +1,89 @@
 """A preconditioner for K: Vecchia's (1988) sparse approximation R'R to its inverse.
 
 Each row is regressed on a few rows that precede it in a fixed random order, chosen greedily from
-near candidates to leave the least variance. Its covariances are those of Gaussian kernels that
-mimic the splines. The approximation sets how fast a solve converges, and never its answer.
+near candidates to leave the least variance. The approximation sets how fast a solve converges, and
+never its answer.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from dpcmpi.geo.distance import unit_vectors
+from dpcmpi.models.dpc.layered.algebra import entries
+from dpcmpi.models.dpc.layered.algebra.entries import Table
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, new_vectors
-from dpcmpi.models.dpc.layered.definition import OFFSETS
+from dpcmpi.models.dpc.layered.definition import TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
-from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
+from dpcmpi.models.dpc.layered.geometry.design import Training, rows_of
+from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
-from dpcmpi.numerics.jit import jit, lanewise, loop
-from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
-from dpcmpi.numerics.neighbours import build_tree, nearest, shuffled
-from dpcmpi.numerics.vector_math import LN2, exp2
+from dpcmpi.numerics.jit import jit, loop
+from dpcmpi.numerics.lanes import like, load, store
+from dpcmpi.numerics.neighbours import earlier_neighbours, shuffled
 from dpcmpi.parallel.halo import Halo, lazy_zeros
 
 NEIGHBOURS = 23
-CANDIDATES = 48
-"""With the row itself, a whole number of SIMD loads."""
-_X, _Y, _Z, _TIME, _COS, _SIN, _TREND, _PLATFORM, _DAY, _NOISE, _TOTAL, _AMPLITUDE = range(12)
-"""A row's features. Its further axes follow, and then its profiles."""
+CANDIDATES = entries.GROUP
+"""With the row itself."""
+_ON_TRACK = 16
+"""Of those, the ones sought along its platform's track, for the offsets and the wide layers."""
+_JITTER = 4e-6
+"""For entries in single precision."""
 _AXIS_LENGTH = 5.0
 """Of each further axis, among the distances by which candidates are found."""
-_FACTORS = {"annual": 1, "semiannual": 2, "trend": 3, "platform": 4, "drift": 4, "daily": 5}
+
+
+def _spaces(basis: Basis, rows: Coordinates) -> list[tuple[NDArray, int]]:
+    """Coordinates in which a row's nearest are likely to predict it, and how many to take."""
+    place = unit_vectors(rows.lon, rows.lat) / math.radians(basis.lattices[0].squares.height)
+    time, axes = rows.time[:, None], rows.axes * _AXIS_LENGTH
+    terms, depth = {layer.term for layer in basis.layers}, axes[:, : basis.column]
+    near = [place / 4, time, depth]
+    if not terms & {*TRANSIENT}:
+        season = np.hstack([np.cos(time * np.pi / 6), np.sin(time * np.pi / 6)])
+        near = [place, 4 * season * ("annual" in terms), axes]
+    if not terms & {*TRANSIENT, "platform"}:
+        return [(np.hstack(near), CANDIDATES - 1)]
+    track = [1e3 * platform_of(rows.platform_day)[:, None], place / 40, 4 * time, depth]
+    return [(np.hstack(near), CANDIDATES - 1 - _ON_TRACK), (np.hstack(track), _ON_TRACK)]
 
 
 def _candidates(basis: Basis, rows: Coordinates, own: NDArray) -> NDArray[np.int32]:
-    """(own row, candidate): the row itself, then earlier ones near in time or season, or -1."""
-    place = unit_vectors(rows.lon, rows.lat) / math.radians(basis.lattices[0].squares.height)
-    angle, time = rows.time[:, None] * np.pi / 6, rows.time[:, None]
-    spaces = [place]
-    if np.ptp(rows.time):
-        season = np.hstack([np.cos(angle), np.sin(angle)])
-        spaces = [np.hstack([place / 4, time]), np.hstack([place / 2, season * 2, time / 400])]
-    stretched = rows.axes * (_AXIS_LENGTH if basis.column else _AXIS_LENGTH / 2)
-    spaces[-1] = np.hstack([spaces[-1], stretched])
-    spaces[0] = np.hstack([spaces[0], stretched[:, : basis.column * (len(spaces) - 1)]])
-    order, each = shuffled(len(place)), (CANDIDATES - 1) // len(spaces)
-    position = np.argsort(order)[own]
-    found = np.full((own.size, CANDIDATES), -1, np.int32)
-    found[:, 0], start = own, 1
-    while start < order.size:
-        stop, earlier = start + start // 4 + 1, order[:start]
-        asked = np.flatnonzero((position >= start) & (position < stop))
-        for k, points in enumerate(spaces if asked.size else ()):
-            near = nearest(build_tree(points[earlier]), points[own[asked]], each)[1]
-            found[asked, 1 + k * each : 1 + k * each + near.shape[1]] = earlier[near]
-        start = stop
+    """(own row, candidate): the row itself, then earlier ones, or -1."""
+    order = shuffled(rows.time.size)
+    position, numbers = np.argsort(order)[own], np.append(order, -1).astype(np.int32)
+    earlier = (
+        numbers[earlier_neighbours(points[order], position, count, 1.2)]
+        for points, count in _spaces(basis, rows)
+    )
+    found = np.column_stack([own.astype(np.int32), *earlier])
     found[:, 1:].sort(axis=1)
     found[:, 2:][found[:, 2:] == found[:, 1:-1]] = -1
     return found
 
 
-def _kernels(basis: Basis, theta: NDArray) -> NDArray[np.float32]:
-    """(layer, 8): variance; decay with squared distance, time and season; factor; the features
-    that scale it and that are its axis, or 0; decay along that. Layers of no variance have none."""
-    table, variances = np.zeros((len(basis.layers), 8), np.float32), basis.variances(theta)
-    for k, layer in enumerate(basis.layers):
-        space, time, season = (1e15, 1e9, 0.0) if layer.term == "cast" else (0.0, 0.0, 0.0)
-        if layer.term == "drift":
-            time = (layer.months / 2) ** -2
-        if layer.term not in OFFSETS:
-            space = math.radians(basis.lattices[layer.level].squares.height) ** -2
-            time = layer.months**-2 if layer.months else 0
-            season = (6 / np.pi) ** 2 * (layer.term == "cycle")
-        size, axis = _AMPLITUDE * layer.local, (_AMPLITUDE + 1 + layer.axis) * (layer.axis >= 0)
-        if (profile := basis.profile_of(layer)) is not None:
-            size = _AMPLITUDE + 1 + len(basis.axes) + profile
-        *decays, along = (-0.95 / LN2 * x for x in (space, time, season, layer.intervals**2))
-        table[k] = variances[k], *decays, _FACTORS.get(layer.term, 0), size, axis, along
-    return table[table[:, 0] > 0]
-
-
-@lanewise
-def _gap(near: NDArray, feature: int, at: int, pivot: int) -> Any:
-    return load(near, (feature, at)) - near[feature, pivot]
-
-
-@loop
-def _fill_column(near: NDArray, kernels: NDArray, pivot: int, work: NDArray, out: NDArray) -> None:
-    """The covariance of every candidate with one: the sum over layers of
-    variance * factor * exp(-(distance / spacing)^2 - (time apart / time spacing)^2)."""
-    for at in range(0, out.size, SINGLES):
-        x, y, z = _gap(near, _X, at, pivot), _gap(near, _Y, at, pivot), _gap(near, _Z, at, pivot)
-        space, time = x * x + y * y + z * z, _gap(near, _TIME, at, pivot)
-        cosine = load(near, (_COS, at)) * near[_COS, pivot]
-        cosine += load(near, (_SIN, at)) * near[_SIN, pivot]
-        platform, day = _gap(near, _PLATFORM, at, pivot), _gap(near, _DAY, at, pivot)
-        same = where(platform * platform < 0.5, like(x, 1), 0)
-        store(work, 0, 1.0)
-        store(work, 1, cosine)
-        store(work, 2, 2 * cosine * cosine - 1)
-        store(work, 3, load(near, (_TREND, at)) * near[_TREND, pivot])
-        store(work, 4, same)
-        store(work, 5, where(day * day < 0.5, same * min(near[_PLATFORM, pivot], 1), 0))
-        total = like(x, 0)
-        for k in range(kernels.shape[0]):
-            gap = _gap(near, int(kernels[k, 6]), at, pivot)
-            decay = kernels[k, 1] * space + kernels[k, 2] * time * time + kernels[k, 7] * gap * gap
-            value = exp2(larger(decay + kernels[k, 3] * (2 - 2 * cosine), -40)) * kernels[k, 0]
-            size = int(kernels[k, 5])
-            if size:
-                value *= load(near, (size, at)) * near[size, pivot]
-            total += value * load(work, int(kernels[k, 4]))
-        store(out, at, total)
-
-
 @jit
 def _regress(
-    features: NDArray, candidates: NDArray, kernels: NDArray, chosen: NDArray, weights: NDArray
+    table: Table, own: NDArray, candidates: NDArray, chosen: NDArray, weights: NDArray
 ) -> None:
     """Each row of R: (1, -regression weights) / conditional sd, by a pivoted Cholesky factorisation
-    whose next pivot has the largest squared partial covariance with the row, over its variance."""
-    near, work = np.empty((features.shape[1], CANDIDATES), np.float32), np.empty((6, SINGLES), "f4")
+    whose next pivot has the largest squared partial covariance with the row, over its variance.
+
+    `own` has every row's whole variance, and its noise's.
+    """
+    group = entries.new_group(table)
     factor, column = np.empty((NEIGHBOURS, CANDIDATES)), np.empty(CANDIDATES, np.float32)
     shared, left = np.empty(CANDIDATES), np.empty(CANDIDATES)
     pivots, solved = np.empty(NEIGHBOURS, np.int64), np.empty(NEIGHBOURS)
     for row in range(candidates.shape[0]):
-        own = features[candidates[row, 0]]
-        for k in range(CANDIDATES):
-            other = features[max(candidates[row, k], 0)]
-            for feature in range(own.size):
-                near[feature, k] = other[feature] - own[feature] * (feature <= _TIME)
-            left[k] = (other[_TOTAL] * (1 + 4e-6) + other[_NOISE]) * (candidates[row, k] >= 0)
-        _fill_column(near, kernels, 0, work, column)
+        entries.take_rows(table, candidates[row], group)
+        for k, other in enumerate(candidates[row]):
+            left[k] = own[other, 0] if other >= 0 else 0
+        entries.fill_column(table, group, 0, column)
         shared[:], count = column, 0
         while count < NEIGHBOURS:
             pivot, best = 0, 0.0
@@ -141,7 +92,7 @@ def _regress(
                     pivot, best = k, shared[k] ** 2 / left[k]
             if pivot == 0 or best >= left[0]:
                 break
-            _fill_column(near, kernels, pivot, work, column)
+            entries.fill_column(table, group, pivot, column)
             new, root = factor[count], math.sqrt(left[pivot])
             for k in range(CANDIDATES):
                 new[k] = column[k]
@@ -156,7 +107,7 @@ def _regress(
                 shared[k] -= new[k] * weight
             new[pivot], left[pivot], pivots[count] = root, 0.0, pivot
             count += 1
-        scale = 1 / math.sqrt(max(left[0], own[_NOISE]))
+        scale = 1 / math.sqrt(max(left[0], own[candidates[row, 0], 1]))
         chosen[row], weights[row] = candidates[row, 0], 0.0
         weights[row, 0] = scale
         for k in range(count - 1, -1, -1):
@@ -188,44 +139,30 @@ def _multiply(matrix: _Rows, vectors: NDArray, out: NDArray) -> None:
 class Vecchia:
     """Building it, and every method, is collective over the strip's team."""
 
-    def __init__(self, basis: Basis, strip: Strip, rows: Coordinates) -> None:
-        """`rows` are those of every strip."""
-        self.basis, self.strip, self._rows = basis, strip, rows
-        self._candidates = _candidates(basis, rows, strip.numbers)
+    def __init__(self, training: Training, strip: Strip) -> None:
+        self.strip, self._training = strip, training
+        self._candidates = _candidates(training.basis, training.where, strip.numbers)
         self._vectors = lazy_zeros((strip.total_rows, LANES))
         self._half = new_vectors(strip.numbers.size)
 
-    def _features(
-        self, theta: NDArray, kernels: NDArray, amplitude: NDArray, noise: NDArray
-    ) -> NDArray[np.float64]:
-        (lon, lat, time, platform_day, axes), team = self._rows, self.strip.team
-        angle = (time if self.basis.dates else np.floor(time)) * np.pi / 6
-        trend, platform = 2 * time / self.basis.months - 1, platform_of(platform_day)
-        noise, amplitude = (np.concatenate(team.allgather(each)) for each in (noise, amplitude))
-        columns = [*unit_vectors(lon, lat).T, time, np.cos(angle), np.sin(angle), trend, platform]
-        columns += [day_of(platform_day).astype(np.int64), noise, np.zeros(time.size), amplitude]
-        columns += [*axes.T, *self.basis.profiles(theta, axes)]
-        factors = {_FACTORS["trend"]: trend**2, _FACTORS["daily"]: platform > 0}
-        for variance, factor, size in kernels[:, [0, 4, 5]].tolist():
-            square = columns[int(size)] ** 2 if size else 1
-            columns[_TOTAL] += variance * square * factors.get(int(factor), 1)
-        return np.column_stack(columns)
-
-    def fit(self, theta: NDArray, amplitude: NDArray, noise: NDArray) -> None:
-        """To one theta, and the amplitude and noise variance of the strip's rows."""
+    def fit(self, variance: NDArray, amplitude: NDArray, noise: NDArray) -> None:
+        """To the variances by slot, and the amplitude and noise variance of the strip's rows."""
         strip, width = self.strip, NEIGHBOURS + 1
         chosen = np.empty((strip.numbers.size, width), np.uint32)
         weights = np.empty(chosen.shape, np.float32)
-        kernels = _kernels(self.basis, theta)
-        features = self._features(theta, kernels, amplitude, noise)
-        _regress(features, self._candidates, kernels, chosen, weights)
+        training, everyone = self._training, strip.team.allgather
+        rows = rows_of(training.basis, training.stencils, training.where, training.knots)
+        table = Table.of(training.design, rows, variance, np.concatenate(everyone(amplitude)))
+        whole = noise + (1 + _JITTER) * entries.diagonal(table, strip.numbers.astype(np.int32))
+        own = np.concatenate(everyone(np.column_stack([whole, noise])))
+        _regress(table, own, self._candidates, chosen, weights)
         self._forward = _Rows(np.arange(len(chosen) + 1) * width, chosen.ravel(), weights.ravel())
         reader, owner = (
             np.repeat(strip.numbers, width),
             np.searchsorted(strip.edges, chosen, "right") - 1,
         )
-        entries = np.flatnonzero(weights)
-        parts = [entries[owner.flat[entries] == rank] for rank in range(strip.team.size)]
+        used = np.flatnonzero(weights)
+        parts = [used[owner.flat[used] == rank] for rank in range(strip.team.size)]
         received = strip.team.alltoall(
             [(chosen.flat[k], reader[k], weights.flat[k]) for k in parts]
         )

@@ -111,6 +111,11 @@ class Design(NamedTuple):
             np.where(within < of["knots"], of["sd"], of["other_sd"]) + within % of["span"],
         )
 
+    def sheet_of(self, numbers: NDArray) -> NDArray[np.intp]:
+        """That of each of some resident coefficients."""
+        resident = np.flatnonzero(self.sheets["streamed"] == 0)
+        return resident[np.searchsorted(self.sheets["start"][resident], numbers, "right") - 1]
+
     def knots_of(self, sheet: np.void) -> NDArray[np.int64]:
         """Those of its lattice."""
         return self.knots[sheet["first_knot"] :][: sheet["knots"] // sheet["span"]]

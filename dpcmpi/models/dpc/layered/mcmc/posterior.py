@@ -59,9 +59,7 @@ class Posterior:
         own = records.subset(strip.numbers)
         error = np.fmax(own.error_variance.astype(np.float64), SMALLEST_ERROR**2)
         covariance = Covariance(training, strip, error)
-        solver = Solver(
-            covariance, TwoLevel(covariance, Vecchia(basis, strip, records.coordinates))
-        )
+        solver = Solver(covariance, TwoLevel(covariance, Vecchia(training, strip)))
         observed, rest = own.value.astype(np.float64), (priors, basis.prior(priors), outliers)
         return cls(
             strip, in_every_lane(observed), error, covariance, solver, *rest, own.bound, observed
