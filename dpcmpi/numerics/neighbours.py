@@ -32,7 +32,7 @@ def earlier_neighbours(points: Floats, rows: Indices, count: int, growth: float 
     """For each of `rows`, up to `count` near points that come before it; -1 fills the rest.
 
     These are the conditioning sets of Vecchia's approximation. The points should be shuffled.
-    Each tree holds `growth` times the points of the last: less makes more trees, and short searches.
+    Each tree holds `growth` times the points of the last: less means more but quicker trees.
     """
     found, searched = np.full((rows.size, count), -1), round(count * (2 * growth - 1))
     start, stop = 0, searched

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 SCOUT_ROWS = 20_000
 """With over twice as many, the pilot first searches on about this many."""
+SCOUT_RUNS = 7
 LONGEST_STEP = 1.7
 TARGET_ACCEPTANCE = 0.45
 START_SPREAD = 1.25
@@ -42,6 +43,12 @@ START_SPREAD = 1.25
 def _lanes(items: Sequence) -> list:
     """Spare lanes repeat the last chain."""
     return [*items, *[items[-1]] * (LANES - len(items))]
+
+
+def _scouted(casts: NDArray, stride: int) -> NDArray[np.bool_]:
+    """One cast in `stride`: half evenly, for the wide layers, and half in runs, for the fine."""
+    runs = casts * (2 * stride * SCOUT_RUNS) // (casts[-1] + 1)
+    return (casts % (2 * stride) == 0) | (runs % (2 * stride) == stride)
 
 
 class LayeredSampler:
@@ -58,9 +65,7 @@ class LayeredSampler:
         self.study, self.training, self._records = study, training, records
         self.posterior = Posterior.of(training, records, team, study.terms.outliers, priors)
         self._monitor = Monitor(study, training)
-        index, weights = training.gammas
-        totals = np.bincount(index.ravel(), weights.ravel(), training.basis.gammas)
-        self._gamma_weights = totals / len(index)
+        self._gamma_weights = self.posterior.gamma_weights
         self.pilot: Pilot | None = None
         self._batch: Batch | None = None
 
@@ -87,7 +92,7 @@ class LayeredSampler:
         with threadpool_limits(1):
             casts = np.cumsum(is_new_cast(records.coordinates) | (not self.training.basis.column))
             if (stride := records.key.size // SCOUT_ROWS) > 1:
-                chosen = (casts - 1) % stride == 0
+                chosen = _scouted(casts - 1, stride)
                 few = records.subset(chosen)
                 training = Training(self.training.basis, few.coordinates)
                 team, outliers = posterior.strip.team, posterior.outliers

@@ -32,6 +32,16 @@ class Variances(NamedTuple):
     """The variance of each row's noise, less its stated error."""
 
 
+class Energy(NamedTuple):
+    """values' K values / 2. Lanes are the last axis."""
+
+    total: NDArray[np.float64]
+    slopes: NDArray[np.float64]
+    """Its gradient in theta."""
+    squares: NDArray[np.float64]
+    """By slot, the sum of squares of B' values. Only the local layers' depend on theta."""
+
+
 @loop
 def _combine(index: NDArray, weights: NDArray, gammas: NDArray, out: NDArray) -> None:
     """out[row] = sum over k of weights[row, k] gammas[index[row, k]]"""
@@ -133,7 +143,9 @@ class Covariance:
     def own_amplitude(self, at: Variances) -> NDArray:
         return at.amplitude[self._own]
 
-    def _project(self, at: Variances, values: NDArray, everywhere: bool = False) -> Source:
+    def _project(
+        self, design: Design, at: Variances, values: NDArray, everywhere: bool = False
+    ) -> Source:
         """Make the resident coefficients B' values: those of this strip, or `everywhere`."""
         strip = self.strip
         origin = sum_origin(strip.largest(values, at.amplitude[self._own]), strip.total_rows)
@@ -143,7 +155,7 @@ class Covariance:
             values = self._borrowed[self._wide]
         source = Source(self._wide_rows, values, at.amplitude, NO_STREAMS, NOTHING)
         _fill(self.resident, origin, 0.0)
-        passes.scatter_resident(self.design, source, self._own.start, self._own.stop, self._sums)
+        passes.scatter_resident(design, source, self._own.start, self._own.stop, self._sums)
         _fill(self.resident, -origin, 1.0)
         if everywhere:
             self.resident[:] = strip.team.total(self.resident)
@@ -153,7 +165,7 @@ class Covariance:
 
     def resident_sums(self, at: Variances, values: NDArray) -> NDArray:
         """B' values for every resident coefficient, until the next call of any method."""
-        self._project(at, values, everywhere=True)
+        self._project(self.design, at, values, everywhere=True)
         return self.resident
 
     def _target(self, at: Variances, factor: NDArray, out: NDArray) -> Target:
@@ -161,32 +173,34 @@ class Covariance:
 
     def times(self, at: Variances, values: NDArray, out: NDArray) -> NDArray:
         """out = K values"""
-        convolve(
-            self.design, self._project(at, values), self._target(at, at.sd**2, out), self._sums
-        )
+        source = self._project(self.design, at, values)
+        convolve(self.design, source, self._target(at, at.sd**2, out), self._sums)
         _add_noise(at.unresolved, self.error, values, out)
         return out
 
-    def energy(self, at: Variances, values: NDArray) -> tuple[NDArray, NDArray]:
-        """values' K values / 2, and its gradient in theta, as (parameter, lane)."""
-        strip, basis = self.strip, self.basis
+    def energy(self, at: Variances, values: NDArray, known: Energy | None = None) -> Energy:
+        """With that of the same values at another theta, only the local layers need a pass."""
+        strip, basis, design = self.strip, self.basis, self.design
+        if known:
+            design = design._replace(sheets=design.sheets[design.sheets["local"] == 1])
         by_slot, by_gamma = (np.zeros((strip.blocks, k, LANES)) for k in (len(at.sd), basis.gammas))
         target = self._target(at, at.sd**2, new_vectors(len(values)))
         target = target._replace(against=values, by_slot=by_slot)
-        local = convolve(self.design, self._project(at, values), target, self._sums)
+        local = convolve(design, self._project(design, at, values), target, self._sums)
         weighted = at.unresolved * values
         local += weighted
         local *= values
         index, weights = (each[self._own] for each in self._gammas)
         _distribute(index, weights, local, by_gamma)
-        slopes, noise = (
-            basis.to_log_sds.T @ strip.total(by_slot)[: basis.slots[-1]],
-            len(basis.layers),
-        )
+        parts, noise = strip.total(by_slot), len(basis.layers)
+        if known:
+            steady = basis.by_slot(np.array([not each.local for each in basis.layers]))
+            parts += steady[:, None] * at.sd**2 * known.squares
+        slopes = basis.to_log_sds.T @ parts[: basis.slots[-1]]
         slopes[noise] = strip.dot(weighted, values)
         total = slopes[: noise + 1].sum(axis=0) + strip.dot(self.error[:, None] * values, values)
         slopes[noise + 1 :] += strip.total(by_gamma)
-        return total / 2, slopes
+        return Energy(total / 2, slopes, parts / np.maximum(at.sd**2, 1e-300))
 
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> tuple[NDArray, NDArray]:
         """A draw from N(0, K) in each lane, and its noise alone. Rows' keys are below zero."""

@@ -22,7 +22,7 @@ from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 GROUP = 48
 """The most rows: a whole number of SIMD loads."""
 _AMPLITUDE, _TIME, _SEASON, _COS, _SIN, _LEVELS = range(6)
-"""A row's features. Each level has three: the cell, and how far across and up. The axes end them."""
+"""A row's features. Each level has three: the cell, how far across and how far up. Axes follow."""
 _AS_LATTICE, _AS_OFFSETS = 1, 2
 
 
@@ -87,7 +87,7 @@ def new_group(table: Table) -> Group:
 
 
 @inline
-def _three(u: float) -> tuple[float, float, float]:
+def _three(u: Any) -> Any:
     rest, half = np.float32(1) - u, np.float32(0.5)
     return half * rest * rest, half + u * rest, half * u * u
 

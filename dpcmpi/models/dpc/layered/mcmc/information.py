@@ -50,8 +50,8 @@ def _information(
 ) -> NDArray[np.float64]:
     covariance, weights = posterior.covariance, in_every_lane(weights)
     here = covariance.variances(in_every_lane(theta))
-    slope = covariance.energy(here, weights)[1]
-    columns = [covariance.energy(here, weights + _NUDGE * each)[1] - slope for each in changes]
+    slope = covariance.energy(here, weights).slopes
+    columns = [covariance.energy(here, weights + _NUDGE * each).slopes - slope for each in changes]
     matrix, back = axes.T @ np.hstack(columns)[:, : theta.size] / (2 * _NUDGE), np.linalg.inv(axes)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return back.T @ (vectors * values.clip(0)) @ vectors.T @ back
@@ -93,11 +93,11 @@ def expand(posterior: Posterior, theta: NDArray, rough: NDArray) -> Expansion:
     for start in range(0, first.size, LANES):
         a, b = (np.resize(each[start : start + LANES], LANES) for each in (first, second))
         np.add(changes[:, a], changes[:, b], out=sums, dtype=np.float64)
-        energy, slopes = covariance.energy(here, sums)
+        energy, slopes, _ = covariance.energy(here, sums)
         halves[:, a, b] = halves[:, b, a] = np.vstack([energy, slopes[:sds]])
     own = halves.diagonal(axis1=1, axis2=2) / 4
     return Expansion(
-        covariance.energy(here, in_every_lane(weights))[1][:, 0],
+        covariance.energy(here, in_every_lane(weights)).slopes[:, 0],
         information,
         axes,
         (halves - own[:, :, None] - own[:, None, :]).astype(np.float32),

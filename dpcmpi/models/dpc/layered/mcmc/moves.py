@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances
+from dpcmpi.models.dpc.layered.algebra.covariance import Energy, Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
 from dpcmpi.models.dpc.layered.mcmc.paths import Paths
 from dpcmpi.models.dpc.layered.mcmc.posterior import DRAW_TOLERANCE, Posterior
@@ -87,18 +87,15 @@ def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np
 
 
 def _energy(
-    posterior: Posterior, theta: NDArray, weights: NDArray, auxiliary: NDArray
+    posterior: Posterior, at: Variances, theta: NDArray, weights: NDArray, auxiliary: Energy
 ) -> tuple[NDArray, NDArray]:
-    """z'Kz / 2 + y'K^-1 y / 2 - log prior, and its gradient.
+    """z'Kz / 2 + y'K^-1 y / 2 - log prior, and its gradient, given the first term.
 
-    The second term is taken as y'w - w'Kw / 2, whose error is of second order in that of w.
+    The second is taken as y'w - w'Kw / 2, whose error is of second order in that of w.
     """
-    at = posterior.covariance.variances(theta)
-    (energy, gradient), (own, slope) = (
-        posterior.covariance.energy(at, each) for each in (auxiliary, weights)
-    )
-    energy += posterior.strip.dot(weights, posterior.value) - own
-    gradient -= slope
+    own = posterior.covariance.energy(at, weights)
+    energy = auxiliary.total + posterior.strip.dot(weights, posterior.value) - own.total
+    gradient = auxiliary.slopes - own.slopes
     for lane in range(LANES):
         prior = posterior.prior.energy(theta[:, lane].copy())
         energy[lane] += prior[0]
@@ -133,17 +130,20 @@ def update_variances(
     Weingarten, 1992), so it costs one solve. Returns the probabilities of acceptance.
     """
     covariance, reference = posterior.covariance, in_every_lane(paths.surrogate.theta)
-    slopes = covariance.energy(covariance.variances(reference), auxiliary)[1]
+    known = covariance.energy(covariance.variances(reference), auxiliary)
+    slopes, at = known.slopes, covariance.variances(state.theta)
     duration = state.step * [1 - SHORTENING * each.random() ** 2 for each in generators]
-    energy, gradient = _energy(posterior, state.theta, state.weights, auxiliary)
+    term = covariance.energy(at, auxiliary, known)
+    energy, gradient = _energy(posterior, at, state.theta, state.weights, term)
     normal = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
     path = by_lane(posterior, paths.depart, state.theta, normal, gradient, slopes, duration)
     theta, momentum = np.split(path[:-1], 2)
     steps = by_lane(posterior, paths.surrogate.along_axes, state.theta, theta)
     assert posterior.changes is not None
     _subtract_product(posterior.changes, steps, guess := state.weights.copy())
-    weights = solve_weights(posterior, covariance.variances(theta), guess)
-    proposed, gradient = _energy(posterior, theta, weights, auxiliary)
+    weights = solve_weights(posterior, at := covariance.variances(theta), guess)
+    term = covariance.energy(at, auxiliary, known)
+    proposed, gradient = _energy(posterior, at, theta, weights, term)
     proposed += by_lane(posterior, paths.arrive, theta, momentum, gradient, slopes, duration)
     chance = np.nan_to_num(np.exp(np.minimum(energy + path[-1] - proposed, 0)))
     accepted = np.array([each.random() for each in generators]) < chance

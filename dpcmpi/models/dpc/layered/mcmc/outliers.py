@@ -86,13 +86,13 @@ def reweigh(
     share: float,
     seen: Any = True,
 ) -> tuple[NDArray, Mixture]:
-    """The next inflation, given K^-1 y and a preconditioner for the present one. Collective.
+    """The next inflation, given K^-1 y for the present one. Collective.
 
     It goes a share of the way, or two rows that contradict each other would be blamed and cleared
     in turn.
     """
-    total, size = 1 / posterior.solver.preconditioner.rest.diagonal, posterior.amplitude(theta)
-    variance = np.maximum(total - posterior.inflation, posterior.error)
+    total, size = posterior.cavity + posterior.inflation, posterior.amplitude(theta)
+    variance = np.maximum(posterior.cavity, posterior.error)
     prior = Mixture.prior(posterior.priors, posterior.misfit(theta, size))
     factor, mixture = screen(
         posterior.strip, weights * total / size, variance / size**2, prior, gross, seen

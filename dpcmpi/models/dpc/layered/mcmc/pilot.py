@@ -15,7 +15,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_v
 from dpcmpi.models.dpc.layered.mcmc import bounds
 from dpcmpi.models.dpc.layered.mcmc.information import Expansion, expand, rough_information
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, reweigh
-from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
+from dpcmpi.models.dpc.layered.mcmc.posterior import DRAW_TOLERANCE, Posterior
 from dpcmpi.results.arrays import Arrays
 
 log = logging.getLogger(__name__)
@@ -25,8 +25,11 @@ SCREENING_ROUNDS = 10
 CLOSING_ROUNDS = 3
 """Once it is near, its steps shrink so as to average out the noise of the traces."""
 LONGEST_STEP = 0.8
-_TOLERANCE = 1e-2
+_TOLERANCE, _FEW_ROWS = 1e-2, 20_000
+"""A row, for so many. The errors of a solve bias the traces, so more rows get the sweeps' own."""
 _EFFORT = 0.25
+_STALE = 0.2
+"""The change of the rows' log variances at which the preconditioner is fitted again."""
 
 
 class Pilot(NamedTuple):
@@ -81,6 +84,25 @@ def _score(expected: NDArray, observed: NDArray) -> NDArray:
     return np.where(large, observed * np.log(ratio), expected - observed)
 
 
+def _has_moved(change: NDArray, information: NDArray) -> bool:
+    """Given a row's information. Layers that matter little to a row may move further."""
+    return bool(2 * change @ information @ change > _STALE**2 or np.mean(change**2) > 0.25)
+
+
+def _levelling(posterior: Posterior) -> NDArray:
+    """The change of theta with the same K as a given one, and the same mean log amplitude as none.
+
+    The data cannot tell a larger amplitude from larger local sds. With many rows, the errors of
+    the score and the information would swamp the prior, which alone can.
+    """
+    basis, weights = posterior.covariance.basis, posterior.gamma_weights
+    flat, mean, sds = np.zeros(basis.parameters), np.zeros(basis.parameters), posterior.prior.sds
+    spatial = slice(sds, sds + basis.amplitude_knots.size)
+    flat[:sds] = [-layer.local for layer in basis.layers] + [-1]
+    flat[spatial], mean[spatial] = 1, weights[: basis.amplitude_knots.size]
+    return np.eye(flat.size) - np.outer(flat, mean)
+
+
 def run_pilot(
     posterior: Posterior, held: NDArray[np.bool_] | None, start: Pilot | None = None
 ) -> Pilot:
@@ -94,23 +116,30 @@ def run_pilot(
     weights, measured = new_vectors(strip.numbers.size), posterior.bound == 0
     bounded = strip.team.any(not measured.all())
     limits, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
-    travelled, closing = np.full(theta.size, np.inf), 0
+    travelled, closing, level = 0 * step, 0, _levelling(posterior)
+    information = np.zeros((theta.size, theta.size))
     gross, decided, age = start.gross if start else True, bool(start) or not posterior.outliers, 0
     decided, least = decided or held is None, bounds.ROUNDS if bounded else LEAST_ROUNDS
+    tolerance = max(
+        _TOLERANCE * min(strip.total_rows, _FEW_ROWS), DRAW_TOLERANCE * strip.total_rows
+    )
+    enough = max(theta.size, DRAW_TOLERANCE * strip.total_rows)
     for turn in range(MAX_ROUNDS):
         STOP.poll()
         screening = posterior.outliers and age < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        if (stale := np.sqrt(np.mean(travelled**2)) > 0.25) or screening or bounded:
-            posterior.precondition(theta, _EFFORT)
+        stale = not turn or bounded or posterior.reweighed() > _STALE
+        if stale := stale or _has_moved(travelled, information / strip.total_rows):
+            posterior.precondition(theta, _EFFORT * (2 if start else 1))
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
         right[:, 0] = posterior.value[:, 0]
-        solved = posterior.solver.solve(at, right, _TOLERANCE * strip.total_rows, weights)
+        solved = posterior.solver.solve(at, right, tolerance, weights)
         weights[:, 0] = solved[:, 0]
         if stale:
-            information, travelled = rough_information(posterior, theta, solved[:, 0]), 0 * step
-        slopes = covariance.energy(at, solved)[1]
-        gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) + prior.energy(theta)[1]
+            information = level.T @ rough_information(posterior, theta, solved[:, 0]) @ level
+            travelled = 0 * step
+        slopes = covariance.energy(at, solved).slopes
+        gradient = _score(slopes[:, 1:].mean(axis=1), slopes[:, 0]) @ level + prior.energy(theta)[1]
         before, step = step, _bounded_step(information + prior.curvature(theta), gradient, limits)
         limits = (limits * np.where(step * before < 0, 0.6, 1.2)).clip(0.05, LONGEST_STEP)
         inflation = posterior.inflation
@@ -130,7 +159,7 @@ def run_pilot(
             *(turn, posterior.solver.iterations.max(), -step @ gradient, mixture.typical[0]),
         )
         age += 1
-        near = age > least and -step @ gradient < theta.size * (1 if decided else 10)
+        near = age > least and -step @ gradient < enough * (1 if decided else 10)
         if near and not decided and held is not None:
             gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
             decided, near, age = True, False, age * gross

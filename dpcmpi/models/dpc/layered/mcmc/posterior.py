@@ -42,6 +42,8 @@ class Posterior:
     bound: NDArray[np.int8]
     observed: NDArray[np.float64]
     """`value` is this, but for the shifts of the bounds."""
+    gamma_weights: NDArray[np.float64]
+    """Each gamma's in the mean log amplitude of the rows."""
     changes: NDArray[np.float32] | None = None
     """(row, direction), once they are known: see `information.sensitivities`."""
 
@@ -61,9 +63,10 @@ class Posterior:
         covariance = Covariance(training, strip, error)
         solver = Solver(covariance, TwoLevel(covariance, Vecchia(training, strip)))
         observed, rest = own.value.astype(np.float64), (priors, basis.prior(priors), outliers)
-        return cls(
-            strip, in_every_lane(observed), error, covariance, solver, *rest, own.bound, observed
-        )
+        index, weights = training.gammas
+        shares = np.bincount(index.ravel(), weights.ravel(), basis.gammas) / len(index)
+        value = in_every_lane(observed)
+        return cls(strip, value, error, covariance, solver, *rest, own.bound, observed, shares)
 
     @property
     def tolerance(self) -> float:
@@ -99,5 +102,16 @@ class Posterior:
         self.value[:] = (self.observed + shift)[:, None]
 
     def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
-        """Make the solver quick near one theta; with less effort, for a few solves. Collective."""
+        """Make the solver quick near one theta; with less effort, for a few solves. Collective.
+
+        It also sets `cavity`: about the variance of each row given the others, less its inflation.
+        """
         self.solver.preconditioner.fit(theta, int(effort * budget(self.strip.total_rows)))
+        self.cavity = 1 / self.solver.preconditioner.rest.diagonal - self.inflation
+        self._expected = self.inflation
+
+    def reweighed(self) -> float:
+        """The root mean square change of the rows' log variances that inflation has made since."""
+        cavity = np.maximum(self.cavity, self.error)
+        change = np.log((cavity + self.inflation) / (cavity + self._expected))
+        return math.sqrt(self.strip.sums(change[None] ** 2)[0] / self.strip.total_rows)
