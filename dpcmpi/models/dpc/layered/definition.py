@@ -5,7 +5,7 @@
     c_lj      ~ N(0, sd_l^2), independently
     noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
     outlier_i = 0, or with a small probability N(0, w a(s_i)^2): see `mcmc.outliers`
-    log a(s)  = sum_k B_k(s) gamma_k
+    log a(s)  = sum_k B_k(s) gamma_k  +  an annual harmonic of the calendar month
 
 B are products of quadratic B-splines and of a factor in time. A layer may have one further axis u:
 depth, the sea bed or a covariate. The amplitude a_l is a(s) for the local layers and 1 for the
@@ -81,7 +81,7 @@ class Priors(NamedTuple):
     """Each sd's density is multiplied by exp(-(sd / ceiling)^2). The layers share the data's
     variance between them, so none should claim many times all of it where no data object."""
     log_amplitude: float = 0.4
-    """The sd of each gamma of the amplitude in space."""
+    """The sd of each gamma of the amplitude in space and season."""
     log_profile: float = 0.7
     """And of each gamma in depth."""
     outlier_probability: tuple[float, float] = (1.0, 99.0)

@@ -139,7 +139,7 @@ class FittedLayers(FittedModel):
         return mean + spread * self.own.centre, spread * self.own.unit
 
     def _scatter(self, theta: NDArray, at: Variances) -> NDArray:
-        """(lane, place): the sd of an observation about its month's mean field."""
+        """(lane, place, calendar month): the sd of an observation about its month's mean field."""
         layers = self.basis.layers
         months, local = np.array([[each.months, each.local] for each in layers]).T
         lost = (months > 0) * (1 - months / np.hypot(months, np.pi**-0.5))  # to the month's mean
@@ -148,7 +148,8 @@ class FittedLayers(FittedModel):
         ]
         variances = np.array([self.basis.variances(each) for each in theta.T]) * lost
         wide, near = ((variances * share).sum(axis=1) for share in (1 - local, local))
-        return np.sqrt(at.unresolved + wide + near * at.amplitude**2).T
+        scaled, seasons = (at.unresolved + near * at.amplitude**2).T, self.basis.seasons(theta)[1].T
+        return np.sqrt(wide[:, None, None] + scaled[:, :, None] * seasons[:, None] ** 2)
 
     def field_draws(
         self,
@@ -170,10 +171,9 @@ class FittedLayers(FittedModel):
         for count, batch in self._whole(min(most or MAPPED_DRAWS, MAPPED_DRAWS)):
             field, trend, at = means.of(batch, baseline, unit)
             if self.transform:
-                sd = (unit * self._scatter(batch.theta, at)).ravel()
-                trend *= self.transform.to_means(field.reshape(sd.size, -1), sd).reshape(
-                    trend.shape
-                )
+                sd = (unit[:, None] * self._scatter(batch.theta, at)).reshape(trend.size, 12)
+                slopes = self.transform.to_means(field.reshape(trend.size, -1), sd)
+                trend *= slopes.reshape(trend.shape)
             field, trend = field[:count], trend[:count]
             if area is not None:
                 field, trend = np.einsum("p,dpm->dm", area, field)[:, None], (trend @ area)[:, None]
@@ -274,7 +274,7 @@ class FittedLayers(FittedModel):
         theta = np.hstack([each["theta"][:, :count] for count, each in self._batches(64, "theta")])
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
         places, reach = self._places(lon, lat, depth)[0], 1.5 * self.basis.spacing
-        at = variances_at(self.basis, typical, self.basis.gammas_at(places))
+        at = variances_at(self.basis, self.basis.seasons(typical)[0], self.basis.gammas_at(places))
         fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
             "supported": supported(self.training, places),

@@ -71,10 +71,9 @@ class LayeredSampler:
 
     def _tune(self, pilot: Pilot) -> None:
         """Fix the variances' move."""
-        local = [*(layer.local for layer in self.training.basis.layers), True]
-        self.pilot, common = pilot, np.append(local, self._gamma_weights)
+        self.pilot, levelling = pilot, self.posterior.levelling
         with threadpool_limits(1):
-            surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, common)
+            surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, levelling)
             self._paths = Paths(surrogate)
 
     def adopt(self, pilot: Pilot, effort: float = 1.0) -> None:

@@ -38,7 +38,8 @@ class Transform:
     def to_means(self, x: NDArray, sd: NDArray) -> NDArray:
         """Make x, (row, column), the mean of y when x has each row's normal noise added.
 
-        Returns each row's mean slope of the one against the other.
+        A row may have several sds, which its columns take in turn. Returns each row's mean slope
+        of the one against the other.
         """
         return np.ones(len(x))
 
@@ -102,7 +103,7 @@ class Logarithm(Transform):
         return self.mean(x, sd[:, None]), x[0], x[1] - x[0], sd[1]
 
     def to_means(self, x: NDArray, sd: NDArray) -> NDArray:
-        return _look_up(*self._table, x, sd)
+        return _look_up(*self._table, x, sd.reshape(len(x), -1))
 
     def to_arrays(self) -> Arrays:
         return {"logarithm": np.array(astuple(self))}
@@ -118,13 +119,14 @@ def _look_up(
     """`Transform.to_means`, bilinear in the table, and straight beyond its highest x."""
     slopes = np.zeros(len(x))
     for row in range(len(x)):
-        up = min(sd[row] / sd_step, len(table) - 1.001)
-        below, above, up = table[int(up)], table[int(up) + 1], up % 1
-        for column in range(x.shape[1]):
-            across = max((x[row, column] - first) / step, 0.0)
-            k = np.uint32(min(across, below.size - 2))
-            left = below[k] + up * (above[k] - below[k])
-            rise = below[k + 1] + up * (above[k + 1] - below[k + 1]) - left
-            x[row, column] = left + rise * (across - k)
-            slopes[row] += rise
+        for turn in range(sd.shape[1]):
+            up = min(sd[row, turn] / sd_step, len(table) - 1.001)
+            below, above, up = table[int(up)], table[int(up) + 1], up % 1
+            for column in range(turn, x.shape[1], sd.shape[1]):
+                across = max((x[row, column] - first) / step, 0.0)
+                k = np.uint32(min(across, below.size - 2))
+                left = below[k] + up * (above[k] - below[k])
+                rise = below[k + 1] + up * (above[k + 1] - below[k + 1]) - left
+                x[row, column] = left + rise * (across - k)
+                slopes[row] += rise
     return slopes / (step * x.shape[1])

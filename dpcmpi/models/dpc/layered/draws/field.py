@@ -74,7 +74,7 @@ class Field:
         self._streamed = bool(self.design.sheets["streamed"].any())
         if self._streamed:
             self._source_rows = rows_of(self.basis, training.stencils, training.where, knots)
-        self._gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
+        self.gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
         self._stored, self._needed = self._common(wanted)
 
     def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
@@ -92,7 +92,7 @@ class Field:
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
         at, values, amplitude = (
-            variances_at(self.basis, batch.theta, self._gammas),
+            variances_at(self.basis, batch.theta, self.gammas),
             NOTHING,
             NOTHING,
         )

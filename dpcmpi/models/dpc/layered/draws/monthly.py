@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
 from dpcmpi.models.dpc.layered.algebra.passes import stream_to
 from dpcmpi.models.dpc.layered.algebra.sheets import Source
 from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
@@ -196,10 +196,12 @@ class MonthlyMeans:
         self, batch: Batch, baseline: NDArray, unit: NDArray | float
     ) -> tuple[NDArray, NDArray, Variances]:
         """baseline + unit * the field, as (lane, place, month); its trend term, for a month; and
-        the variances. `baseline` is (calendar month, place).
+        the variances, without their seasonal cycle. `baseline` is (calendar month, place).
         """
-        (source, at), size = self.field.take_up(batch), self.field.rows.time.size
-        places = Places(self._every_knot, at.amplitude, at.sd**2)
+        source, size = self.field.take_up(batch)[0], self.field.rows.time.size
+        plain, seasons = self.field.basis.seasons(batch.theta)
+        at = variances_at(self.field.basis, plain, self.field.gammas)
+        places = Places(self._every_knot, at.amplitude.copy(), at.sd**2)
         steady, year = (new_vectors(bins * size).reshape(bins, size, LANES) for bins in (13, 12))
         out = np.empty((LANES, size, self.field.basis.months), np.float32)
         baseline, units = baseline + np.zeros((12, size)), np.full(size, unit)
@@ -215,6 +217,7 @@ class MonthlyMeans:
         for first in range(0, out.shape[2], 12):
             for month, each in enumerate(year, first) if self._transient else ():
                 each[:] = 0
+                np.multiply(at.amplitude, seasons[month % 12], out=places.amplitude)
                 for k, positions in self._moving.items():
                     places.rows.along[k] = positions[month % len(positions)]
                 _add_bin(by_month, month, source, places, *work, each)

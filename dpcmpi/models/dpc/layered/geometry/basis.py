@@ -102,9 +102,25 @@ class Basis:
         """Those of the amplitude, and then those of each profile. They end theta."""
         return self.column * PROFILE_SPLINES * (1 + len(PROFILES))
 
+    @cached_property
+    def harmonics(self) -> NDArray[np.float64]:
+        """(calendar month, gamma): the weights of the amplitude's seasonal gammas, if any."""
+        angle, count = (
+            (np.arange(12) + 0.5) * np.pi / 6,
+            2 * any(x.term == "annual" for x in self.layers),
+        )
+        return np.column_stack([np.cos(angle), np.sin(angle)])[:, :count]
+
     @property
     def gammas(self) -> int:
-        return self.amplitude_knots.size + self.depth_gammas
+        """Those of space, of the season and of depth, in that order."""
+        return self.amplitude_knots.size + self.harmonics.shape[1] + self.depth_gammas
+
+    def seasons(self, theta: NDArray) -> tuple[NDArray, NDArray]:
+        """Theta without the amplitude's seasonal cycle; and that, as (calendar month, lane)."""
+        first, plain = len(self.layers) + 1 + self.amplitude_knots.size, theta.copy()
+        plain[own := slice(first, first + self.harmonics.shape[1])] = 0
+        return plain, np.exp((self.harmonics[:, :, None] * theta[own]).sum(axis=1))
 
     @property
     def parameters(self) -> int:
@@ -183,11 +199,11 @@ class Basis:
         cell, knots, _ = found = self.amplitude.locate(where.lon, where.lat)
         index = np.searchsorted(self.amplitude_knots, knots).clip(max=self.amplitude_knots.size - 1)
         index, weights = index[cell], found.weights * (self.amplitude_knots[index] == knots)[cell]
-        if self.column:
-            deep = self.amplitude_knots.size + np.tile(np.arange(PROFILE_SPLINES), (cell.size, 1))
-            index = np.hstack([index, deep])
-            weights = np.hstack([weights, profile_splines(where.axes[:, 0])], dtype=np.float32)
-        return index.astype(np.int32), weights
+        further = [self.harmonics[where.time.astype(np.int64) % 12]]
+        further += [profile_splines(where.axes[:, 0])] if self.column else []
+        weights = np.hstack([weights, *further], dtype=np.float32)
+        numbers = self.amplitude_knots.size + np.arange(weights.shape[1] - index.shape[1])
+        return np.hstack([index, np.tile(numbers, (cell.size, 1))], dtype=np.int32), weights
 
     def to_arrays(self) -> Arrays:
         columns = zip(Layer._fields, zip(*self.layers, strict=True), strict=True)

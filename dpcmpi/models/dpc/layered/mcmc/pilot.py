@@ -89,20 +89,6 @@ def _has_moved(change: NDArray, information: NDArray) -> bool:
     return bool(2 * change @ information @ change > _STALE**2 or np.mean(change**2) > 0.25)
 
 
-def _levelling(posterior: Posterior) -> NDArray:
-    """The change of theta with the same K as a given one, and the same mean log amplitude as none.
-
-    The data cannot tell a larger amplitude from larger local sds. With many rows, the errors of
-    the score and the information would swamp the prior, which alone can.
-    """
-    basis, weights = posterior.covariance.basis, posterior.gamma_weights
-    flat, mean, sds = np.zeros(basis.parameters), np.zeros(basis.parameters), posterior.prior.sds
-    spatial = slice(sds, sds + basis.amplitude_knots.size)
-    flat[:sds] = [-layer.local for layer in basis.layers] + [-1]
-    flat[spatial], mean[spatial] = 1, weights[: basis.amplitude_knots.size]
-    return np.eye(flat.size) - np.outer(flat, mean)
-
-
 def run_pilot(
     posterior: Posterior, held: NDArray[np.bool_] | None, start: Pilot | None = None
 ) -> Pilot:
@@ -116,7 +102,7 @@ def run_pilot(
     weights, measured = new_vectors(strip.numbers.size), posterior.bound == 0
     bounded = strip.team.any(not measured.all())
     limits, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
-    travelled, closing, level = 0 * step, 0, _levelling(posterior)
+    travelled, closing, level = 0 * step, 0, posterior.levelling
     information = np.zeros((theta.size, theta.size))
     gross, decided, age = start.gross if start else True, bool(start) or not posterior.outliers, 0
     decided, least = decided or held is None, bounds.ROUNDS if bounded else LEAST_ROUNDS

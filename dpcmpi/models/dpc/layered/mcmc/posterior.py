@@ -73,6 +73,19 @@ class Posterior:
         """Of a solve for the data."""
         return min(ENERGY_TOLERANCE, DRAW_TOLERANCE * self.strip.total_rows / 100)
 
+    @property
+    def levelling(self) -> NDArray[np.float64]:
+        """Turns a change of theta into one with the same K that keeps the mean log amplitude.
+
+        The data cannot tell a larger amplitude from larger local sds. Only the prior can, and with
+        many rows the errors of any approximation would swamp it.
+        """
+        basis, sds = self.covariance.basis, self.prior.sds
+        flat = np.zeros(basis.parameters)
+        flat[:sds] = [-layer.local for layer in basis.layers] + [-1]
+        flat[sds : sds + basis.amplitude_knots.size] = 1
+        return np.eye(flat.size) - np.outer(flat, np.append(np.zeros(sds), self.gamma_weights))
+
     def amplitude(self, theta: NDArray) -> NDArray[np.float64]:
         """At the strip's rows, for one theta."""
         return self.covariance.own_amplitude(self.covariance.variances(in_every_lane(theta)))[:, 0]

@@ -23,19 +23,16 @@ class Surrogate:
     """For one chain at a time. It sets how often a move is accepted, and never the posterior."""
 
     def __init__(
-        self, prior: VariancePrior, theta: NDArray, expansion: Expansion, common: NDArray
+        self, prior: VariancePrior, theta: NDArray, expansion: Expansion, levelling: NDArray
     ) -> None:
-        """`common` is 1 for each sd that the amplitude multiplies and 0 for the others; and then
-        each gamma's weight in the mean log amplitude, which counts as a change of those sds."""
+        """By `levelling`, a change of the mean log amplitude counts as one of the local sds."""
         self.prior, self.theta, self.slopes = prior, theta, expansion.slopes
         sds, self.hessian = prior.sds, 2 * expansion.information
         moments, self._to_axes = expansion.moments.astype(np.float64), np.linalg.inv(expansion.axes)
         self._to_b = expansion.axes[:sds, :sds].T @ self.hessian[:sds]
         self._g, self._t = moments[0] + _RIDGE * np.eye(sds), moments[1:]
         self._at_rest = np.linalg.inv(self._g)
-        self.mixing = np.eye(theta.size)
-        self.mixing[:sds, sds:] += np.outer(common[:sds], common[sds:])
-        self.mixing[sds:, sds:] -= common[sds:]
+        self.mixing = levelling
 
     def linear_change(self, theta: NDArray) -> NDArray:
         """x"""
