@@ -22,6 +22,7 @@ PARTS = {
     "gpboost": accuracy.gpboost,
     "oisst": known_ocean.oisst,
     "demo": accuracy.demo,
+    "globe": accuracy.globe,
     "seabed": accuracy.seabed,
     "column": column.compare,
     "seawater": column.seawater,

@@ -17,7 +17,7 @@ TERM_SETTINGS = {
 }
 HELD_OUT: dict[str, dict[str, Any]] = {
     "ecomon": {},
-    "navy": {"max_draws": 420},
+    "navy": {},
     "tampa": {"variable": "salinity"},
     "heaton": {"variable": "value", "mask": "none", "max_inland": 3000},
 }
@@ -89,6 +89,18 @@ def seabed(bench: Bench) -> dict[str, Any]:
             "least_bound": min(rows["lower"].min(), float(run.atlas.climatology_lower.min())),
         }
     return found
+
+
+def globe(bench: Bench) -> dict[str, Any]:
+    """All the ships' logs, whose few Arctic rows include mislocated tropical ones."""
+    options = {"spacing": 2, "warmup": 2, "draws": 4}
+    run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", options)
+    arctic = run.atlas.sel(lat=slice(72, 90))
+    return found | {
+        "arctic_mean": float(arctic.climatology.mean()),
+        "arctic_supported": float(arctic.supported.mean()),
+        "warmest_supported": float(arctic.climatology.where(arctic.supported == 1).max()),
+    }
 
 
 def gpboost(bench: Bench) -> dict[str, Any]:

@@ -15,7 +15,16 @@ import dpcmpi
 
 ROOT = Path(__file__).parents[2]
 PAPER_ROWS = 1_150_097
-COSTS = ("wall", "seconds", "megabytes", "spacing", "draws", "converged", "maps")
+COSTS = (
+    "wall",
+    "seconds",
+    "seconds_per_sweep",
+    "megabytes",
+    "spacing",
+    "draws",
+    "converged",
+    "maps",
+)
 SHORT = {"draws": 40}
 """For fits that are scored and not timed: with eight chains, all the draws that maps use."""
 
