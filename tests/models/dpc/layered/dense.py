@@ -177,10 +177,8 @@ class Small:
         )
         return both[: self.rows], both[self.rows :]
 
-    def sampler(self, values, limit=-np.inf):
-        """Values under the limit are known only to be so."""
-        bound = -(values < limit).astype(np.int8)
-        records = self.records._replace(value=np.maximum(values, limit), bound=bound)
+    def sampler(self, values):
+        records = self.records._replace(value=values)
         return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
 
     def field(self, sampler):

@@ -9,10 +9,10 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.mcmc import bounds
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.parallel.communicator import Communicator
 from tests.models.dpc.layered.dense import Small, steps
+from tests.models.dpc.layered.test_joint import rank_p_value
 
 pytestmark = pytest.mark.long
 
@@ -67,25 +67,9 @@ def errors_at_the_mode(small, sweeps):
     return abs((found.mean(axis=1) - mean) / sd).max(), abs(found.std(axis=1) / sd - 1).max()
 
 
-def with_exact_variances(small, monkeypatch):
-    """Give propagation each row's leave-one-out variance from dense algebra. The preconditioner's,
-    which a fit uses, are too small, and move a mean here by up to 0.35 sd."""
-    propagate = bounds.propagate
-
-    def exactly(posterior, theta, *rest):
-        matrix = small.covariance(theta)[: small.rows, : small.rows] + np.diag(posterior.inflation)
-        variances = 1 / np.linalg.inv(matrix).diagonal()
-        posterior.solver.preconditioner.leave_one_out_variance = lambda: variances
-        return propagate(posterior, theta, *rest)
-
-    monkeypatch.setattr(bounds, "propagate", exactly)
-    return small
-
-
 @pytest.mark.parametrize("side", [-1, 1])
-def test_propagation_gives_the_field_of_exact_draws_of_the_hidden_values(side, monkeypatch):
-    small = with_exact_variances(Censored(rows=90, spacing=1.0, side=side), monkeypatch)
-    in_mean, in_sd = errors_at_the_mode(small, 480)
+def test_propagation_gives_the_field_of_exact_draws_of_the_hidden_values(side):
+    in_mean, in_sd = errors_at_the_mode(Censored(rows=90, spacing=1.0, side=side), 480)
     assert in_mean < 0.2
     assert in_sd < 0.1
 
@@ -93,3 +77,11 @@ def test_propagation_gives_the_field_of_exact_draws_of_the_hidden_values(side, m
 @pytest.mark.parametrize("taken", ["as values", "dropped"])
 def test_the_field_is_another_if_the_bounds_are_mistaken(taken):
     assert errors_at_the_mode(Censored(rows=90, spacing=1.0, taken=taken), 10)[0] > 1
+
+
+def test_the_truth_ranks_uniformly_when_half_the_rows_are_bounds():
+    assert rank_p_value(Censored(rows=42, spacing=1.0), 50) > 0.001
+
+
+def test_the_ranks_are_uneven_if_the_bounds_are_taken_as_values():
+    assert rank_p_value(Censored(rows=42, spacing=1.0, taken="as values"), 50) < 0.001

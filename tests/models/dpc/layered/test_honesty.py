@@ -79,3 +79,13 @@ def test_a_ship_whose_thermometer_errs_for_a_fortnight_is_not_taken_for_weather(
     assert 0.5 < run.summary["parameters"]["drift_sd"]["mean"] < 0.9
     daily = run.offsets.dropna(subset="day").sort_values(["platform", "day"])["mean"]
     assert np.corrcoef(daily, (error - error.mean(axis=1, keepdims=True)).ravel())[0, 1] > 0.8
+
+
+def test_intervals_widen_in_the_season_whose_readings_scatter_more(tmp_path):
+    table = stations(1600, seasonal, noise=0)
+    summer = np.cos(2 * np.pi * (table.time.dt.day_of_year - 200) / 365.25)
+    table["value"] += np.random.default_rng(3).normal(0, 0.2 + 0.15 * summer)
+    new = fit(table[:1000], tmp_path).predict(table[1000:])
+    covered = new.value.between(new.lower, new.upper).to_numpy()
+    for season in (summer[1000:] > 0.6, summer[1000:] < -0.6):
+        assert 0.88 < covered[season.to_numpy()].mean() < 0.995
