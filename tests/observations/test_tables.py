@@ -307,6 +307,12 @@ def test_dates_survive_a_round_trip(time, spelling):
     assert dates.parse_date(time.strftime(spelling), style) == (seconds, False)
 
 
+@pytest.mark.parametrize("month", ["inf", "infinity", "nan", "13"])
+def test_a_month_that_is_no_month_makes_no_date(month):
+    with pytest.raises(ValueError, match=month):
+        dates.parse_date(f"1970-{month}-16", dates.Style())
+
+
 @SEEDED
 @given(st.integers(-(10**11), 10**11), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_numbers_survive_a_round_trip(thousandths, marks):

@@ -109,7 +109,9 @@ def parse_date(text: str, style: Style) -> tuple[float, bool]:
         if style.century_start is None:
             raise TwoDigitYear(text)
         year = int(full_year(year, style.century_start))
-    date = datetime.date(year, int(month_number(month)), int(day) or MID_MONTH)
+    if not 1 <= (number := month_number(month)) <= 12:
+        raise ValueError(text)
+    date = datetime.date(year, int(number), int(day) or MID_MONTH)
     return (date.toordinal() - _EPOCH) * DAY + (parse_clock(clock) if clock else 0), not int(day)
 
 
