@@ -18,7 +18,6 @@ from dpcmpi.models.dpc.layered.algebra.covariance import (
     NO_STREAMS,
     NOTHING,
     Covariance,
-    Variances,
     convolve,
     sum_origin,
 )
@@ -27,6 +26,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_v
 from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
+from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
 
 MOST = 3200
 """Coefficients: the root factorises a dense matrix of this order."""
@@ -37,6 +37,7 @@ NEGLIGIBLE = 0.03
 """Vecchia's approximation leaves out layers with less than this share of the noise's variance."""
 _PASSING = (*TRANSIENT, "daily", "drift", "cast")
 _PROBES = 4
+_STREAMS = np.arange(_PROBES * LANES, dtype=np.uint64).reshape(-1, LANES) * 0x9E3779B97F4A7C15
 
 
 def budget(rows: int) -> int:
@@ -44,39 +45,35 @@ def budget(rows: int) -> int:
     return min(MOST, int(20 * math.sqrt(rows)), rows // 2)
 
 
-def _information(covariance: Covariance, at: Variances, variance: NDArray) -> NDArray[np.float64]:
-    """sd^2 times the sum over rows of B^2 / variance, for each resident coefficient, by probes."""
-    probe, total = new_vectors(variance.size), np.zeros(covariance.design.resident)
-    for streams in np.arange(_PROBES * LANES, dtype=np.uint64).reshape(_PROBES, LANES):
-        passes.fill_normals(
-            streams * np.uint64(0x9E3779B97F4A7C15), covariance.strip.numbers, probe
-        )
-        probe /= np.sqrt(variance)[:, None]
+def _information(covariance: Covariance, theta: NDArray) -> NDArray[np.float64]:
+    """For each resident coefficient, the sum over rows of B^2 over the variance of noise and local
+    layers. It is estimated from random vectors."""
+    basis, at = covariance.basis, covariance.variances(in_every_lane(theta))
+    local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
+    variance = at.unresolved + covariance.error[:, None] + local * covariance.own_amplitude(at) ** 2
+    probe, total = new_vectors(len(variance)), np.zeros(covariance.design.resident)
+    for streams in _STREAMS:
+        passes.fill_normals(streams, covariance.strip.numbers, probe)
+        probe /= np.sqrt(variance)
         total += np.square(covariance.resident_sums(at, probe)).sum(axis=1)
-    return total / (_PROBES * LANES)
+    return total / _STREAMS.size
 
 
 def choose(covariance: Covariance, theta: NDArray, most: int) -> tuple[NDArray, NDArray]:
     """The steady coefficients that are worth most, as ascending numbers among the resident ones;
     and the share of each layer's worth that is left. Collective."""
-    basis, sheets = covariance.basis, covariance.design.sheets
-    at, count = covariance.variances(in_every_lane(theta)), len(basis.layers) + 1
-    local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
-    variance = (
-        at.unresolved[:, 0] + covariance.error + local * covariance.own_amplitude(at)[:, 0] ** 2
-    )
-    passing = np.array([each.like.term in _PASSING or each.like.local for each in basis.sheets])
-    design, numbers, slots = covariance.design.part(
-        np.flatnonzero(~passing & (sheets["streamed"] == 0))
-    )
-    worth = _information(covariance, at, variance)[numbers] * at.sd[slots, 0] ** 2
+    basis, whole = covariance.basis, covariance.design
+    steady = [each.like.term not in _PASSING and not each.like.local for each in basis.sheets]
+    design, numbers, slots = whole.part(np.flatnonzero(steady & (whole.sheets["streamed"] == 0)))
+    variance = np.append(np.exp(2 * basis.to_log_sds @ theta), np.zeros(MOST_SPAN))
+    worth, count = _information(covariance, theta)[numbers] * variance[slots], len(basis.layers) + 1
     greatest = np.maximum.reduceat(worth, design.sheets["start"]) if worth.size else worth
     able = np.repeat(greatest > SHEET_WORTH, design.sheets["count"] * design.sheets["knots"])
     best = np.argsort(-worth * able, kind="stable")[:most]
     best = np.sort(best[(worth * able)[best] > LEAST_WORTH])
     layer = np.searchsorted(basis.slots, slots, "right") - 1
-    taken, whole = np.bincount(layer[best], worth[best], count), np.bincount(layer, worth, count)
-    return numbers[best], (1 - taken / np.maximum(whole, 1e-300))[:-1]
+    taken, total = np.bincount(layer[best], worth[best], count), np.bincount(layer, worth, count)
+    return numbers[best], (1 - taken / np.maximum(total, 1e-300))[:-1]
 
 
 class TwoLevel:
@@ -90,10 +87,8 @@ class TwoLevel:
     def fit(self, theta: NDArray, most: int) -> None:
         """To one theta, with at most so many coefficients."""
         covariance, whole, basis = self.covariance, self.covariance.design, self.covariance.basis
-        at, (self.numbers, left) = (
-            covariance.variances(in_every_lane(theta)),
-            choose(covariance, theta, most),
-        )
+        at = covariance.variances(in_every_lane(theta))
+        self.numbers, left = choose(covariance, theta, most)
         self._design, numbers, slots = whole.part(np.unique(whole.sheet_of(self.numbers)))
         self._places = np.searchsorted(numbers, self.numbers)
         self.slots = slots[self._places]

@@ -29,7 +29,7 @@ _TOLERANCE, _FEW_ROWS = 1e-2, 20_000
 """A row, for so many. The errors of a solve bias the traces, so more rows get the sweeps' own."""
 _EFFORT = 0.25
 _STALE = 0.2
-"""The change of the rows' log variances at which the preconditioner is fitted again."""
+"""A smaller change of the rows' log variances is worth neither a preconditioner nor a trial."""
 
 
 class Pilot(NamedTuple):
@@ -95,7 +95,8 @@ def run_pilot(
     """From the priors, or from a search on fewer rows. It leaves the posterior ready for sampling.
 
     Lane 0 solves for the data, and the other seven for simulated data. The `held` rows decide about
-    moderate outliers, unless `start` has; with none, only gross ones are discounted. Collective.
+    moderate outliers, unless `start` already discounts them; with none, only gross ones are.
+    Collective.
     """
     covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
     theta, mixture = start.theta if start else prior.mean, Mixture.prior(posterior.priors, 1)
@@ -104,8 +105,8 @@ def run_pilot(
     limits, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
     travelled, closing, level = 0 * step, 0, posterior.levelling
     information = np.zeros((theta.size, theta.size))
-    gross, decided, age = start.gross if start else True, bool(start) or not posterior.outliers, 0
-    decided, least = decided or held is None, bounds.ROUNDS if bounded else LEAST_ROUNDS
+    gross, age, least = not start or start.gross, 0, bounds.ROUNDS if bounded else LEAST_ROUNDS
+    decided = not (gross and posterior.outliers) or held is None
     tolerance = max(
         _TOLERANCE * min(strip.total_rows, _FEW_ROWS), DRAW_TOLERANCE * strip.total_rows
     )
@@ -114,7 +115,7 @@ def run_pilot(
         STOP.poll()
         screening = posterior.outliers and age < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        stale = not turn or bounded or posterior.reweighed() > _STALE
+        stale = not turn or bounded or posterior.reweighing(posterior.inflation) > _STALE
         if stale := stale or _has_moved(travelled, information / strip.total_rows):
             posterior.precondition(theta, _EFFORT * (2 if start else 1))
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
@@ -147,7 +148,9 @@ def run_pilot(
         age += 1
         near = age > least and -step @ gradient < enough * (1 if decided else 10)
         if near and not decided and held is not None:
-            gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
+            moderate = reweigh(posterior, theta, solved[:, 0], False, 1.0)[0]
+            if posterior.reweighing(moderate) > _STALE:
+                gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
             decided, near, age = True, False, age * gross
         closing += bool(closing or near)
         theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)

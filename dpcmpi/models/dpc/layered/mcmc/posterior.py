@@ -123,8 +123,8 @@ class Posterior:
         self.cavity = 1 / self.solver.preconditioner.rest.diagonal - self.inflation
         self._expected = self.inflation
 
-    def reweighed(self) -> float:
-        """The root mean square change of the rows' log variances that inflation has made since."""
+    def reweighing(self, inflation: NDArray) -> float:
+        """The root mean square change of the rows' log variances, from the preconditioner's."""
         cavity = np.maximum(self.cavity, self.error)
-        change = np.log((cavity + self.inflation) / (cavity + self._expected))
+        change = np.log((cavity + inflation) / (cavity + self._expected))
         return math.sqrt(self.strip.sums(change[None] ** 2)[0] / self.strip.total_rows)
