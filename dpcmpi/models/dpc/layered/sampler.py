@@ -84,20 +84,18 @@ class LayeredSampler:
         self.posterior.precondition(pilot.theta, effort)
 
     def _search(self) -> Pilot:
-        posterior, records, scout = self.posterior, self._records, None
-        held = block_numbers(self.study, records, 0) % np.uint64(4) == 0
-        strict = bool(self.study.transform or records.bound.any() or self.training.basis.column)
+        posterior = few = self.posterior
+        records, basis = self._records, self.training.basis
+        strict = bool(self.study.transform or records.bound.any() or basis.column)
         log.info("Finding the variances' mode")
         with threadpool_limits(1):
-            casts = np.cumsum(is_new_cast(records.coordinates) | (not self.training.basis.column))
             if (stride := records.key.size // SCOUT_ROWS) > 1:
-                chosen = _scouted(casts - 1, stride)
-                few = records.subset(chosen)
-                training = Training(self.training.basis, few.coordinates)
-                team, outliers = posterior.strip.team, posterior.outliers
-                smaller = Posterior.of(training, few, team, outliers, posterior.priors)
-                scout = run_pilot(smaller, None if strict else held[chosen])
-            return run_pilot(posterior, None if strict else held, scout)
+                casts = np.cumsum(is_new_cast(records.coordinates) | (not basis.column))
+                records = records.subset(_scouted(casts - 1, stride))
+                training, team = Training(basis, records.coordinates), posterior.strip.team
+                few = Posterior.of(training, records, team, posterior.outliers, posterior.priors)
+            blocks = None if strict else block_numbers(self.study, records, 0)
+            return run_pilot(posterior, few, blocks)
 
     def start(self, steps: Sequence[Step]) -> None:
         """At random about the pilot's mode."""

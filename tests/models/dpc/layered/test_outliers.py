@@ -3,7 +3,8 @@ import pytest
 
 from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, screen
+from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, is_significant, screen
+from dpcmpi.models.dpc.layered.mcmc.pilot import run_pilot
 from dpcmpi.parallel.communicator import Communicator
 from tests.models.dpc.layered.dense import Small, steps
 
@@ -26,10 +27,22 @@ def small():
 
 @pytest.mark.parametrize("dirty", [False, True])
 def test_discounting_pays_only_where_rows_err_alone(small, dirty):
-    rng, theta = np.random.default_rng(2), small.prior.mean
-    values, held = small.simulate(theta, rng)[0], rng.random(small.rows) < 0.25
-    values += dirty * ~held * (rng.random(small.rows) < 0.15) * rng.normal(0, 1, small.rows)
-    assert discounting_pays(small.sampler(values).posterior, theta, held, 1.0) == dirty
+    rng = np.random.default_rng(2)
+    values, blocks = (
+        small.simulate(small.prior.mean, rng)[0],
+        np.arange(small.rows, dtype=np.uint64),
+    )
+    values += (
+        dirty * (blocks % 4 > 0) * (rng.random(small.rows) < 0.15) * rng.normal(0, 1, small.rows)
+    )
+    posterior = small.sampler(values).posterior
+    assert run_pilot(posterior, posterior, blocks).gross != dirty
+
+
+def test_the_gain_of_one_long_track_is_not_significant():
+    strip, gain = Strip(Communicator(), 400), np.repeat([1.0, 0.0], [100, 300])
+    assert is_significant(strip, gain, np.arange(400))
+    assert not is_significant(strip, gain, np.arange(400) // 100)
 
 
 def test_gross_errors_leave_the_field_where_clean_rows_put_it(small):

@@ -22,7 +22,6 @@ from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 log = logging.getLogger(__name__)
 
 EM_STEPS = 25
-TRIAL_ROUNDS = 2
 HIDDEN = 1e3
 RELUCTANCE = 15.0
 """Taken off a row's log odds of being an outlier, so that only those about 7 sds out are."""
@@ -101,24 +100,23 @@ def reweigh(
     return variance * np.maximum(now * (factor / now) ** share - 1, 0), mixture
 
 
-def discounting_pays(
-    posterior: Posterior, theta: NDArray, held: NDArray[np.bool_], effort: float
-) -> bool:
-    """Whether to discount moderate outliers too cuts the squared error at the strip's `held` rows,
-    by two standard errors. They are hidden by a huge variance. Collective."""
-    before, strip, errors = posterior.inflation, posterior.strip, []
-    at, inflation = posterior.covariance.variances(in_every_lane(theta)), before
-    scored = held & (before < posterior.misfit(theta) ** 2)
-    for turn in range(TRIAL_ROUNDS):
-        posterior.inflate(np.where(held, HIDDEN, inflation))
-        posterior.precondition(theta, effort)
-        weights = posterior.solver.solve(at, posterior.value, 1e-4 * strip.total_rows)[:, 0]
-        errors.append(scored * (HIDDEN * weights) ** 2)
-        if turn + 1 < TRIAL_ROUNDS:
-            inflation = reweigh(posterior, theta, weights, False, 1.0, ~held)[0]
-    posterior.inflate(before)
-    gain, square = strip.sums((errors[0] - errors[-1]) ** np.array([[1], [2]]))
-    log.debug(
-        "Discounting moderate outliers gains %.1f standard errors", gain / np.sqrt(square + 1e-300)
+def hidden_errors(posterior: Posterior, theta: NDArray, effort: float) -> NDArray[np.float64]:
+    """The absolute error in predicting each row whose inflation is `HIDDEN`. Collective."""
+    posterior.precondition(theta, effort)
+    at, tolerance = (
+        posterior.covariance.variances(in_every_lane(theta)),
+        1e-4 * posterior.strip.total_rows,
     )
-    return bool(gain > 2 * np.sqrt(square))
+    return HIDDEN * np.abs(posterior.solver.solve(at, posterior.value, tolerance)[:, 0])
+
+
+def is_significant(strip: Strip, gain: NDArray, blocks: NDArray) -> bool:
+    """Whether the rows' gains are over two standard errors, with rows of a block as one.
+
+    `blocks` are those of every strip. Collective.
+    """
+    block = np.unique(blocks, return_inverse=True)[1]
+    gains = np.bincount(block, np.concatenate(strip.team.allgather(gain)))
+    score = gains.sum() / np.sqrt((gains**2).sum() + 1e-300)
+    log.debug("Discounting moderate outliers gains %.1f standard errors", score)
+    return bool(score > 2)

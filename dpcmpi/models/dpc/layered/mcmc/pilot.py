@@ -5,7 +5,7 @@ depends on the data alone: not on the seed, the chains or the ranks.
 """
 
 import logging
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,13 @@ from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.mcmc import bounds
 from dpcmpi.models.dpc.layered.mcmc.information import Expansion, expand, rough_information
-from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture, discounting_pays, reweigh
+from dpcmpi.models.dpc.layered.mcmc.outliers import (
+    HIDDEN,
+    Mixture,
+    hidden_errors,
+    is_significant,
+    reweigh,
+)
 from dpcmpi.models.dpc.layered.mcmc.posterior import DRAW_TOLERANCE, Posterior
 from dpcmpi.results.arrays import Arrays
 
@@ -89,35 +95,34 @@ def _has_moved(change: NDArray, information: NDArray) -> bool:
     return bool(2 * change @ information @ change > _STALE**2 or np.mean(change**2) > 0.25)
 
 
-def run_pilot(
-    posterior: Posterior, held: NDArray[np.bool_] | None, start: Pilot | None = None
-) -> Pilot:
-    """From the priors, or from a search on fewer rows. It leaves the posterior ready for sampling.
+class _Summit(NamedTuple):
+    theta: NDArray[np.float64]
+    information: NDArray[np.float64]
+    mixture: Mixture
+    weights: NDArray[np.float64]
+    """K^-1 y, a step before."""
 
-    Lane 0 solves for the data, and the other seven for simulated data. The `held` rows decide about
-    moderate outliers, unless `start` already discounts them; with none, only gross ones are.
-    Collective.
+
+def _climb(
+    posterior: Posterior, theta: NDArray, gross: bool, effort: float, seen: Any = True
+) -> _Summit:
+    """To the mode, while the inflations and shifts of the `seen` rows settle.
+
+    Lane 0 solves for the data, and the other seven for simulated data.
     """
-    covariance, strip, prior = posterior.covariance, posterior.strip, posterior.prior
-    theta, mixture = start.theta if start else prior.mean, Mixture.prior(posterior.priors, 1)
-    weights, measured = new_vectors(strip.numbers.size), posterior.bound == 0
-    bounded = strip.team.any(not measured.all())
-    limits, step = np.full(theta.size, LONGEST_STEP), np.zeros(theta.size)
-    travelled, closing, level = 0 * step, 0, posterior.levelling
-    information = np.zeros((theta.size, theta.size))
-    gross, age, least = not start or start.gross, 0, bounds.ROUNDS if bounded else LEAST_ROUNDS
-    decided = not (gross and posterior.outliers) or held is None
-    tolerance = max(
-        _TOLERANCE * min(strip.total_rows, _FEW_ROWS), DRAW_TOLERANCE * strip.total_rows
-    )
-    enough = max(theta.size, DRAW_TOLERANCE * strip.total_rows)
+    covariance, rows, prior = posterior.covariance, posterior.strip.total_rows, posterior.prior
+    mixture, level = Mixture.prior(posterior.priors, 1), posterior.levelling
+    weights, measured = new_vectors(posterior.error.size), (posterior.bound == 0) & seen
+    bounded = posterior.strip.team.any(posterior.bound.any())
+    limits, information = np.full(theta.size, LONGEST_STEP), np.zeros_like(level)
+    step, travelled, closing = 0 * theta, 0 * theta, 0
+    tolerance = max(_TOLERANCE * min(rows, _FEW_ROWS), DRAW_TOLERANCE * rows)
     for turn in range(MAX_ROUNDS):
         STOP.poll()
-        screening = posterior.outliers and age < SCREENING_ROUNDS
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
         stale = not turn or bounded or posterior.reweighing(posterior.inflation) > _STALE
-        if stale := stale or _has_moved(travelled, information / strip.total_rows):
-            posterior.precondition(theta, _EFFORT * (2 if start else 1))
+        if stale := stale or _has_moved(travelled, information / rows):
+            posterior.precondition(theta, effort)
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
         right[:, 0] = posterior.value[:, 0]
         solved = posterior.solver.solve(at, right, tolerance, weights)
@@ -133,38 +138,66 @@ def run_pilot(
         if bounded:
             shift, inflation = bounds.propagate(posterior, theta, solved[:, 0], not turn)
             posterior.shift_by(shift)
-        if screening and closing + 1 < CLOSING_ROUNDS:
-            share = min(0.7, 2.5 / (age + 1))
+        if posterior.outliers and turn < SCREENING_ROUNDS and closing + 1 < CLOSING_ROUNDS:
+            share = min(0.7, 2.5 / (turn + 1))
             outlying, found = reweigh(posterior, theta, solved[:, 0], gross, share, measured)
             inflation = np.where(measured, outlying, inflation)
             mixture = (
-                Mixture(*np.average([mixture, found], 0, (1 - share, share))) if age else found
+                Mixture(*np.average([mixture, found], 0, (1 - share, share))) if turn else found
             )
         posterior.inflate(inflation)
         log.debug(
             "Pilot round %d: %d iterations, squared distance from the mode %.0f, outliers %.3f",
             *(turn, posterior.solver.iterations.max(), -step @ gradient, mixture.typical[0]),
         )
-        age += 1
-        near = age > least and -step @ gradient < enough * (1 if decided else 10)
-        if near and not decided and held is not None:
-            moderate = reweigh(posterior, theta, solved[:, 0], False, 1.0)[0]
-            if posterior.reweighing(moderate) > _STALE:
-                gross = not discounting_pays(posterior, theta + step, held[strip.own], _EFFORT)
-            decided, near, age = True, False, age * gross
-        closing += bool(closing or near)
+        near = -step @ gradient < max(theta.size, DRAW_TOLERANCE * rows)
+        closing += bool(closing or (near and turn >= (bounds.ROUNDS if bounded else LEAST_ROUNDS)))
         theta, travelled = theta + step / max(closing, 1), travelled + step / max(closing, 1)
         if closing == CLOSING_ROUNDS:
             break
+    return _Summit(theta, information, mixture, weights[:, 0])
+
+
+def _try_discounting(posterior: Posterior, plain: _Summit, blocks: NDArray) -> _Summit | None:
+    """The mode with moderate outliers discounted too, if that predicts hidden blocks better.
+
+    The variances must be fitted again: at the old ones, any added noise would seem to help.
+    """
+    moderate = reweigh(posterior, plain.theta, plain.weights, False, 1.0)[0]
+    if posterior.reweighing(moderate) < _STALE:
+        return None
+    before, held = posterior.inflation, (blocks % np.uint64(4) == 0)[posterior.strip.own]
+    posterior.inflate(np.where(held, HIDDEN, before))
+    gain = hidden_errors(posterior, plain.theta, _EFFORT)
+    theta = _climb(posterior, plain.theta, False, _EFFORT, ~held).theta
+    gain -= hidden_errors(posterior, theta, _EFFORT)
+    if not is_significant(posterior.strip, gain * held, blocks):
+        posterior.inflate(before)
+        return None
+    posterior.inflate(np.where(held, moderate, posterior.inflation))
+    return _climb(posterior, theta, False, _EFFORT)
+
+
+def run_pilot(posterior: Posterior, few: Posterior, blocks: NDArray[np.uint64] | None) -> Pilot:
+    """`few` is the posterior itself, or that of some of its rows, which are searched first.
+
+    Only gross outliers are discounted, unless those rows have `blocks`: random numbers, shared by
+    rows that err together. It leaves the posterior ready for sampling. Collective.
+    """
+    found, gross = _climb(few, few.prior.mean, True, _EFFORT), True
+    if blocks is not None and few.outliers and (better := _try_discounting(few, found, blocks)):
+        found, gross = better, False
+    if few is not posterior:
+        found = _climb(posterior, found.theta, gross, 2 * _EFFORT)
     inflation, shift = posterior.inflation, posterior.shift
     posterior.inflate(inflation)  # to the last bit as a resumed run will have them
     posterior.shift_by(shift)
-    posterior.precondition(theta)
+    posterior.precondition(found.theta)
     return Pilot(
-        theta,
-        expand(posterior, theta, information),
-        np.array(mixture),
+        found.theta,
+        expand(posterior, found.theta, found.information),
+        np.array(found.mixture),
         gross,
-        posterior.misfit(theta),
-        *(np.concatenate(strip.team.allgather(each)) for each in (inflation, shift)),
+        posterior.misfit(found.theta),
+        *(np.concatenate(posterior.strip.team.allgather(each)) for each in (inflation, shift)),
     )
