@@ -22,8 +22,8 @@ ROW_WORK = 8
 """A row's cost between two messages, in the unit of `choose_strips`."""
 TIMED_ROWS = 50_000
 TYPICAL_DRAWS = 160
-ITERATIONS_PER_SWEEP = 30
-PILOT_SWEEPS = 30
+ITERATIONS_PER_SWEEP = 16
+PILOT_SWEEPS = 50
 
 # Peak resident bytes, from the sizes of the arrays.
 PROCESS_BYTES = 800e6

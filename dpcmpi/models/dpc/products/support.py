@@ -49,7 +49,7 @@ def warn_if_large(answer: xr.Dataset) -> None:
 def share_of_atlas(atlas: xr.Dataset) -> float:
     """The unsupported share of the mapped sea and months, by area."""
     weights = atlas["lat"].copy(data=np.cos(np.radians(atlas["lat"].values)))
-    return 1 - float(atlas["supported"].astype(float).weighted(weights).mean())
+    return float((1 - atlas["supported"].astype(float)).weighted(weights).mean())
 
 
 def covariate_gaps(fitted: FittedModel, grid: Grid) -> list[str]:

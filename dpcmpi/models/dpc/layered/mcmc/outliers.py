@@ -5,7 +5,7 @@ would judge a row against its noise alone, since the finest layers follow it, an
 of sweeps to change their mind. Leave-one-out residuals, r = (K^-1 y)_i / (K^-1)_ii, do not.
 
 Moderate outliers are misread thermometers in one data set and real eddies in another. So they are
-discounted only if that predicts held-out rows better; gross ones always are.
+discounted only if the pilot finds that to predict hidden rows better; gross ones always are.
 """
 
 import logging
