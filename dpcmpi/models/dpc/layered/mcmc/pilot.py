@@ -113,7 +113,7 @@ def _climb(
     covariance, rows, prior = posterior.covariance, posterior.strip.total_rows, posterior.prior
     mixture, level = Mixture.prior(posterior.priors, 1), posterior.levelling
     weights, measured = new_vectors(posterior.error.size), (posterior.bound == 0) & seen
-    bounded = posterior.strip.team.any(posterior.bound.any())
+    bounded = posterior.strip.team.any(bool(posterior.bound.any()))
     limits, information = np.full(theta.size, LONGEST_STEP), np.zeros_like(level)
     step, travelled, closing = 0 * theta, 0 * theta, 0
     tolerance = max(_TOLERANCE * min(rows, _FEW_ROWS), DRAW_TOLERANCE * rows)
