@@ -11,12 +11,19 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.definition import OFFSETS
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.effects import effect
-from dpcmpi.models.dpc.layered.draws.field import ERRORS, Batch, Field, Training, offsets_of
+from dpcmpi.models.dpc.layered.draws.field import (
+    ERRORS,
+    Batch,
+    Field,
+    Training,
+    offsets_of,
+    variances_anywhere,
+)
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE
 from dpcmpi.models.dpc.layered.draws.profile import MEAN_SPLINES, Profile
@@ -273,8 +280,9 @@ class FittedLayers(FittedModel):
         """The kernels' maps describe the finest layer's splines, which are the same everywhere."""
         theta = np.hstack([each["theta"][:, :count] for count, each in self._batches(64, "theta")])
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
+        plain = self.basis.seasons(typical)[0]
         places, reach = self._places(lon, lat, depth)[0], 1.5 * self.basis.spacing
-        at = variances_at(self.basis, self.basis.seasons(typical)[0], self.basis.gammas_at(places))
+        at = variances_anywhere(self.training, plain, self.basis.gammas_at(places))
         fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
             "supported": supported(self.training, places),

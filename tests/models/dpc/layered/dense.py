@@ -141,7 +141,10 @@ class Small:
     def covariance(self, theta):
         """Of the rows' values, and then of the field at the new rows."""
         layers, (index, weights) = self.basis.layers, self._gammas
-        amplitude = np.exp((theta[len(layers) + 1 :][index] * weights).sum(axis=1))
+        parts = theta[len(layers) + 1 :][index] * weights
+        season = parts[:, 9:11].sum(axis=1)
+        plain = parts.sum(axis=1) - season
+        amplitude = np.exp(np.minimum(plain, plain[: self.rows].max()) + season)
         matrix, profiles = 0, theta[-18:].reshape(3, 6)
         for layer, log_sd, product in zip(layers, theta, self._grams, strict=False):
             factors = np.exp(log_sd) * amplitude[:, None] ** layer.local

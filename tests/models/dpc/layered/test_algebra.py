@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from dpcmpi.models.dpc.layered.algebra import entries
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.draws.field import Field
+from dpcmpi.models.dpc.layered.algebra.covariance import variances_at
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.draws.field import Field, variances_anywhere
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.mcmc import moves
 from dpcmpi.models.dpc.study.records import Coordinates
@@ -82,6 +83,22 @@ def test_the_preconditioners_entries_are_those_of_the_covariance(small, sampler,
         for pivot, row in enumerate(rows):
             entries.fill_column(table, group, pivot, column)
             np.testing.assert_allclose(column, expected[row, rows], atol=1e-4 * expected[row, row])
+
+
+def test_away_from_the_rows_the_amplitude_stops_at_their_largest(small):
+    basis, (index, weights), theta = small.basis, small.training.gammas, small.prior.mean.copy()
+    reached = np.bincount(index[:, :9].ravel(), weights[:, :9].ravel())
+    theta[small.prior.sds + np.where(reached > 1, reached, np.inf).argmin()] = 5
+    lon, lat = (each.ravel() for each in np.mgrid[-84:-76:0.2, 6:12:0.2])
+    places = Coordinates.of_places(lon, lat, np.zeros((lon.size, len(small.kinds))))
+    theta, gammas = in_every_lane(theta), basis.gammas_at(places)
+    largest = variances_at(basis, theta, small.training.gammas).amplitude.max()
+    assert variances_at(basis, theta, gammas).amplitude.max() > 1.2 * largest
+    found = variances_anywhere(small.training, theta, gammas)
+    assert found.amplitude.max() == pytest.approx(largest)
+    np.testing.assert_allclose(
+        found.unresolved, (found.amplitude * np.exp(theta[len(basis.layers)])) ** 2
+    )
 
 
 def test_the_solver_is_right_far_from_its_preconditioner(small, sampler, lanes):

@@ -53,6 +53,18 @@ def offsets_of(
             yield sheet.like.months, keys, values
 
 
+def variances_anywhere(training: Training, theta: NDArray, gammas: tuple) -> Variances:
+    """Season apart, the amplitude stops at the fitted rows' largest.
+
+    Where it rises towards the edge of the data, its splines would carry on to several times that.
+    """
+    basis, plain = training.basis, training.basis.seasons(theta)[0]
+    largest = variances_at(basis, plain, training.gammas).amplitude.max(axis=0)
+    kept = np.minimum(largest / variances_at(basis, plain, gammas).amplitude, 1)
+    sd, amplitude, unresolved = variances_at(basis, theta, gammas)
+    return Variances(sd, np.multiply(amplitude, kept, out=amplitude), unresolved * kept**2)
+
+
 class Field:
     """The coefficients that reach some rows, which must be in order of time."""
 
@@ -92,7 +104,7 @@ class Field:
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
         at, values, amplitude = (
-            variances_at(self.basis, batch.theta, self.gammas),
+            variances_anywhere(self.training, batch.theta, self.gammas),
             NOTHING,
             NOTHING,
         )

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.passes import stream_to
 from dpcmpi.models.dpc.layered.algebra.sheets import Source
 from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.draws.field import Batch, Field
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field, variances_anywhere
 from dpcmpi.models.dpc.layered.geometry.design import (
     ANNUAL,
     CYCLE,
@@ -200,7 +200,7 @@ class MonthlyMeans:
         """
         source, size = self.field.take_up(batch)[0], self.field.rows.time.size
         plain, seasons = self.field.basis.seasons(batch.theta)
-        at = variances_at(self.field.basis, plain, self.field.gammas)
+        at = variances_anywhere(self.field.training, plain, self.field.gammas)
         places = Places(self._every_knot, at.amplitude.copy(), at.sd**2)
         steady, year = (new_vectors(bins * size).reshape(bins, size, LANES) for bins in (13, 12))
         out = np.empty((LANES, size, self.field.basis.months), np.float32)
