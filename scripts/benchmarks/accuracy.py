@@ -17,7 +17,7 @@ TERM_SETTINGS = {
 }
 HELD_OUT: dict[str, dict[str, Any]] = {
     "ecomon": {},
-    "navy": {},
+    "navy": {"draws": 120},
     "tampa": {"variable": "salinity"},
     "heaton": {"variable": "value", "mask": "none", "max_inland": 3000},
 }
