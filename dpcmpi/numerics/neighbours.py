@@ -38,8 +38,10 @@ def earlier_neighbours(points: Floats, rows: Indices, count: int, growth: float 
     start, stop = 0, searched
     while start < len(points):
         due = np.flatnonzero((rows >= start) & (rows < stop))
-        tree = build_tree(points[:stop]) if due.size else None
-        for asked in np.split(due, range(_ASKED_AT_ONCE, due.size, _ASKED_AT_ONCE)) if tree else ():
+        if due.size:
+            tree = build_tree(points[:stop])
+        for at in range(0, due.size, _ASKED_AT_ONCE):
+            asked = due[at : at + _ASKED_AT_ONCE]
             _, near = nearest(tree, points[rows[asked]], searched)
             later = near >= rows[asked, None]
             first = np.argsort(later, axis=1, kind="stable")[:, :count]

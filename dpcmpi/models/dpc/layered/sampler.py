@@ -65,7 +65,6 @@ class LayeredSampler:
         self.study, self.training, self._records = study, training, records
         self.posterior = Posterior.of(training, records, team, study.terms.outliers, priors)
         self._monitor = Monitor(study, training)
-        self._gamma_weights = self.posterior.gamma_weights
         self.pilot: Pilot | None = None
         self._batch: Batch | None = None
 
@@ -182,6 +181,7 @@ class LayeredSampler:
 
     def trace(self) -> list[Arrays]:
         basis, unit, draw = self.training.basis, self.study.scale.unit, self.draw
+        gamma_weights = self.posterior.gamma_weights
         shared: Arrays = {f"stat_{name}": each for name, each in self._statistics.items()}
         shared |= {
             "stat_log_likelihood": self._log_likelihood(),
@@ -193,10 +193,10 @@ class LayeredSampler:
                 "outlier_probability": self._mixture[0],
                 "outlier_sd": unit
                 * np.sqrt(self._mixture[1])
-                * np.exp((gammas * self._gamma_weights[:, None]).sum(axis=0)),
+                * np.exp((gammas * gamma_weights[:, None]).sum(axis=0)),
             }
         return [
-            reported(basis, draw.theta[:, k].copy(), self._gamma_weights, unit)
+            reported(basis, draw.theta[:, k].copy(), gamma_weights, unit)
             | {name: each[..., k] for name, each in shared.items()}
             for k in range(LANES)
         ]

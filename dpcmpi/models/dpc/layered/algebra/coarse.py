@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.layered.algebra.covariance import (
     NO_STREAMS,
     NOTHING,
     Covariance,
+    Variances,
     convolve,
     sum_origin,
 )
@@ -26,7 +27,6 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_v
 from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
-from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
 
 MOST = 3200
 """Coefficients: the root factorises a dense matrix of this order."""
@@ -45,10 +45,10 @@ def budget(rows: int) -> int:
     return min(MOST, int(20 * math.sqrt(rows)), rows // 2)
 
 
-def _information(covariance: Covariance, theta: NDArray) -> NDArray[np.float64]:
+def _information(covariance: Covariance, theta: NDArray, at: Variances) -> NDArray[np.float64]:
     """For each resident coefficient, the sum over rows of B^2 over the variance of noise and local
     layers. It is estimated from random vectors."""
-    basis, at = covariance.basis, covariance.variances(in_every_lane(theta))
+    basis = covariance.basis
     local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
     variance = at.unresolved + covariance.error[:, None] + local * covariance.own_amplitude(at) ** 2
     probe, total = new_vectors(len(variance)), np.zeros(covariance.design.resident)
@@ -59,19 +59,20 @@ def _information(covariance: Covariance, theta: NDArray) -> NDArray[np.float64]:
     return total / _STREAMS.size
 
 
-def choose(covariance: Covariance, theta: NDArray, most: int) -> tuple[NDArray, NDArray]:
+def choose(
+    covariance: Covariance, theta: NDArray, at: Variances, most: int
+) -> tuple[NDArray, NDArray]:
     """The steady coefficients that are worth most, as ascending numbers among the resident ones;
     and the share of each layer's worth that is left. Collective."""
     basis, whole = covariance.basis, covariance.design
     steady = [each.like.term not in _PASSING and not each.like.local for each in basis.sheets]
     design, numbers, slots = whole.part(np.flatnonzero(steady & (whole.sheets["streamed"] == 0)))
-    variance = np.append(np.exp(2 * basis.to_log_sds @ theta), np.zeros(MOST_SPAN))
-    worth, count = _information(covariance, theta)[numbers] * variance[slots], len(basis.layers) + 1
+    worth = _information(covariance, theta, at)[numbers] * at.sd[slots, 0] ** 2
     greatest = np.maximum.reduceat(worth, design.sheets["start"]) if worth.size else worth
     able = np.repeat(greatest > SHEET_WORTH, design.sheets["count"] * design.sheets["knots"])
     best = np.argsort(-worth * able, kind="stable")[:most]
     best = np.sort(best[(worth * able)[best] > LEAST_WORTH])
-    layer = np.searchsorted(basis.slots, slots, "right") - 1
+    layer, count = np.searchsorted(basis.slots, slots, "right") - 1, len(basis.layers) + 1
     taken, total = np.bincount(layer[best], worth[best], count), np.bincount(layer, worth, count)
     return numbers[best], (1 - taken / np.maximum(total, 1e-300))[:-1]
 
@@ -88,7 +89,7 @@ class TwoLevel:
         """To one theta, with at most so many coefficients."""
         covariance, whole, basis = self.covariance, self.covariance.design, self.covariance.basis
         at = covariance.variances(in_every_lane(theta))
-        self.numbers, left = choose(covariance, theta, most)
+        self.numbers, left = choose(covariance, theta, at, most)
         self._design, numbers, slots = whole.part(np.unique(whole.sheet_of(self.numbers)))
         self._places = np.searchsorted(numbers, self.numbers)
         self.slots = slots[self._places]
@@ -102,10 +103,15 @@ class TwoLevel:
         )
         self._factor = InverseFactor(covariance.strip.team, self._matrix())
 
+    @property
+    def _order(self) -> int:
+        """The factor's: the coarse coefficients, and zeros up to a whole number of lanes."""
+        return -(-self.numbers.size // LANES) * LANES
+
     def _matrix(self) -> NDArray[np.float64]:
         """I + U'M U, at least below the diagonal, and on the root alone."""
         sheets, is_root = self._design.sheets, self.covariance.strip.team.is_root
-        order = -(-self.numbers.size // LANES) * LANES
+        order = self._order
         matrix, image = np.eye(order * is_root), new_vectors(len(self._work))
         sheet = self._design.sheet_of(self._places)
         for first in range(0, order, LANES):
@@ -132,7 +138,7 @@ class TwoLevel:
         design = self._design._replace(sheets=sheets)
         passes.scatter_resident(design, source, 0, len(values), self._sums)
         sums = strip.team.total(self._sums[self._places] - origin) * self._sd
-        return np.pad(sums, ((0, -len(sums) % LANES), (0, 0)))
+        return np.pad(sums, ((0, self._order - len(sums)), (0, 0)))
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
@@ -144,9 +150,9 @@ class TwoLevel:
     def leave_one_out_variance(self) -> NDArray[np.float64]:
         """About 1 / the diagonal of K^-1, with the coarse coefficients' part from a few draws."""
         precision, rng, image = self.rest.diagonal, np.random.default_rng(0), 0 * self._work
-        squares, order = np.zeros(precision.size), -(-self.numbers.size // LANES) * LANES
+        squares = np.zeros(precision.size)
         for _ in range(_PROBES):
-            drawn = self._factor.colour(rng.standard_normal((order, LANES)))
+            drawn = self._factor.colour(rng.standard_normal((self._order, LANES)))
             spread = self._spread(self._design.sheets, drawn)
             squares += (self.rest.times(spread, image) ** 2).sum(axis=1)
         return 1 / precision + squares / (_PROBES * LANES * precision**2)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.models.dpc.layered.algebra.stencils import spline_at, splines
 from dpcmpi.models.dpc.layered.geometry.design import (
     CYCLE,
     OFFSET,
@@ -16,7 +17,7 @@ from dpcmpi.models.dpc.layered.geometry.design import (
     Design,
     Rows,
 )
-from dpcmpi.numerics.jit import inline, jit, lanewise, loop
+from dpcmpi.numerics.jit import jit, lanewise, loop
 from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 
 GROUP = 48
@@ -86,12 +87,6 @@ def new_group(table: Table) -> Group:
     )
 
 
-@inline
-def _three(u: Any) -> Any:
-    rest, half = np.float32(1) - u, np.float32(0.5)
-    return half * rest * rest, half + u * rest, half * u * u
-
-
 @loop
 def take_rows(table: Table, rows: NDArray, group: Group) -> None:
     """Make these rows the group. A negative one stands for any."""
@@ -107,7 +102,7 @@ def take_rows(table: Table, rows: NDArray, group: Group) -> None:
     for level, use in enumerate(table.uses):
         at, before = _LEVELS + 3 * level, last
         for k in range(rows.size if use == _AS_LATTICE else 0):
-            across, up = _three(near[at + 1, k]), _three(near[at + 2, k])
+            across, up = splines(near[at + 1, k]), splines(near[at + 2, k])
             corners = table.corners[np.uint32(near[at, k])]
             for j in range(9):
                 if tickets[corners[j]] <= before:
@@ -148,7 +143,7 @@ def _in_time(kind: int, position: NDArray, near: NDArray, pivot: int, out: NDArr
     """out = the overlap of a sheet's first layer, and that of its other."""
     own = position[pivot]
     start = np.floor(own)
-    weights = _three(own - start)
+    weights = splines(own - start)
     for at in range(0, GROUP, SINGLES):
         theirs = load(position, at)
         first, other = like(theirs, 1), like(theirs, 0)
@@ -170,9 +165,8 @@ def _in_time(kind: int, position: NDArray, near: NDArray, pivot: int, out: NDArr
 @lanewise
 def _times_along(position: NDArray, pivot: int, span: int, variance: NDArray, out: NDArray) -> None:
     """out *= the sum over the axis's splines of their variance and their values at both rows."""
-    own = position[pivot] * np.float32(span - 2)
-    j = min(int(own), span - 3)
-    x, y, z = _three(own - np.float32(j))
+    j = spline_at(position[pivot], span)
+    x, y, z = splines(position[pivot] * (span - 2) - j)
     weights = x * variance[j], y * variance[j + 1], z * variance[j + 2]
     for at in range(0, GROUP, SINGLES):
         store(out, at, load(out, at) * _overlap(load(position, at) * (span - 2) - j, weights))

@@ -21,7 +21,7 @@ from dpcmpi.numerics.lanes import fused, like, load_row, reinterpret, store_row
 
 
 @lanewise
-def _splines(u: Any) -> tuple[Any, Any, Any]:
+def splines(u: Any) -> tuple[Any, Any, Any]:
     """(1 - u)^2 / 2,  1/2 + u (1 - u),  u^2 / 2"""
     rest = 1 - u
     return 0.5 * rest * rest, 0.5 + u * rest, 0.5 * u * u
@@ -66,7 +66,7 @@ def in_time(kind: int, rate: float, phase: float, rows: Rows, row: Any, zero: An
     """The three functions of time that reach a row. For splines, `phase` is less the first."""
     if kind <= CYCLE:
         time = rows.time[row] if kind == SPLINES else rows.seasonal_time[row]
-        return _splines(like(zero, rate * time + phase))
+        return splines(like(zero, rate * time + phase))
     cosine, sine = like(zero, rows.cosine[row]), like(zero, rows.sine[row])
     if kind in (ANNUAL, MEAN):
         return like(zero, 1), cosine, sine
@@ -103,7 +103,7 @@ def _knots(corners: NDArray, first: int, span: int, j: int) -> Any:
 @lanewise
 def in_space(within: NDArray, row: Any, zero: Any) -> tuple[Any, Any]:
     """The splines across and up that reach a row of one level."""
-    return _splines(like(zero, within[0, row])), _splines(like(zero, within[1, row]))
+    return splines(like(zero, within[0, row])), splines(like(zero, within[1, row]))
 
 
 @lanewise
@@ -143,7 +143,7 @@ def deposit(
 
 
 @lanewise
-def _spline_at(position: float, span: int) -> int:
+def spline_at(position: float, span: int) -> int:
     """The first of the three splines of an axis that reach a position on it."""
     return min(int(position * (span - 2)), span - 3)
 
@@ -156,18 +156,18 @@ def cast_from(rows: Rows, along: NDArray, span: int, row: int, stop: int) -> tup
     while row < stop and rows.same[row]:
         low, high = min(low, along[row]), max(high, along[row])
         row += 1
-    return row, _spline_at(low, span), _spline_at(high, span) + 3
+    return row, spline_at(low, span), spline_at(high, span) + 3
 
 
 @lanewise
 def add_along(position: float, span: int, value: Any, sums: NDArray) -> None:
     """sums[j] += spline j at the position * value"""
-    j = _spline_at(position, span)
-    _add_line(sums, (j, j + 1, j + 2), _splines(like(value, position * (span - 2) - j)), value)
+    j = spline_at(position, span)
+    _add_line(sums, (j, j + 1, j + 2), splines(like(value, position * (span - 2) - j)), value)
 
 
 @lanewise
 def sum_along(position: float, span: int, sums: NDArray, zero: Any) -> Any:
     """The sum over j of spline j at the position * sums[j]."""
-    j = _spline_at(position, span)
-    return _line(sums, (j, j + 1, j + 2), _splines(like(zero, position * (span - 2) - j)))
+    j = spline_at(position, span)
+    return _line(sums, (j, j + 1, j + 2), splines(like(zero, position * (span - 2) - j)))

@@ -86,7 +86,7 @@ class Field:
         self._streamed = bool(self.design.sheets["streamed"].any())
         if self._streamed:
             self._source_rows = rows_of(self.basis, training.stencils, training.where, knots)
-        self.gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
+        self._gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
         self._stored, self._needed = self._common(wanted)
 
     def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
@@ -104,7 +104,7 @@ class Field:
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
         at, values, amplitude = (
-            variances_anywhere(self.training, batch.theta, self.gammas),
+            variances_anywhere(self.training, batch.theta, self._gammas),
             NOTHING,
             NOTHING,
         )

@@ -12,7 +12,7 @@ from dpcmpi.models.dpc.layered.algebra.passes import stream_to
 from dpcmpi.models.dpc.layered.algebra.sheets import Source
 from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
-from dpcmpi.models.dpc.layered.draws.field import Batch, Field, variances_anywhere
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field
 from dpcmpi.models.dpc.layered.geometry.design import (
     ANNUAL,
     CYCLE,
@@ -198,9 +198,10 @@ class MonthlyMeans:
         """baseline + unit * the field, as (lane, place, month); its trend term, for a month; and
         the variances, without their seasonal cycle. `baseline` is (calendar month, place).
         """
-        source, size = self.field.take_up(batch)[0], self.field.rows.time.size
-        plain, seasons = self.field.basis.seasons(batch.theta)
-        at = variances_anywhere(self.field.training, plain, self.field.gammas)
+        (source, at), time = self.field.take_up(batch), self.field.rows.time
+        seasons, size = self.field.basis.seasons(batch.theta)[1], time.size
+        own = seasons[time.astype(np.int64) % 12]
+        at = Variances(at.sd, at.amplitude / own, at.unresolved / own**2)
         places = Places(self._every_knot, at.amplitude.copy(), at.sd**2)
         steady, year = (new_vectors(bins * size).reshape(bins, size, LANES) for bins in (13, 12))
         out = np.empty((LANES, size, self.field.basis.months), np.float32)

@@ -164,13 +164,6 @@ class Basis:
         spans = [layer.span for layer in self.layers]
         return np.repeat(np.append(values, 0), [*spans, max(spans)])
 
-    def profiles(self, theta: NDArray, axes: NDArray) -> NDArray[np.float64]:
-        """(profile, row): the factors on the sds, for one theta. None but in a water column."""
-        if not self.column:
-            return np.ones((0, len(axes)))
-        gammas = theta[-PROFILE_SPLINES * len(PROFILES) :].reshape(len(PROFILES), -1)
-        return np.exp(np.einsum("gk,rk->gr", gammas, profile_splines(axes[:, 0])))
-
     @property
     def spacing(self) -> float:
         """The finest, in degrees of latitude."""
