@@ -7,7 +7,9 @@ import pytest
 import dpcmpi
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.isolation import far_in_space, far_in_time, out_of_place
+from dpcmpi.models.dpc.study.platform_days import platform_day_keys
 from dpcmpi.models.dpc.study.strays import without_strays
+from dpcmpi.models.dpc.study.tracks import off_track
 from dpcmpi.parallel.communicator import Communicator
 
 LATE, FAR, MISLOCATED = [7], [1200], list(range(2000, 2012))
@@ -101,10 +103,48 @@ def test_an_estuary_is_not_mislocated():
     assert not out_of_place(lon, lat, salinity).any()
 
 
+def voyage(name):
+    """One ship criss-crosses the survey's sea, but for a watch of tropical readings far north."""
+    table, turn = survey().drop(LATE + FAR + MISLOCATED), np.arange(600)
+    ship = pd.DataFrame({"lon": -35 + 8 * np.sin(turn / 40), "lat": 20 + 6 * np.cos(turn / 30)})
+    ship["time"] = np.datetime64("1992-01-01") + 4 * turn.astype("m8[h]")
+    ship["temperature"], ship["platform"] = 36 - ship["lat"] * 0.6, name
+    ship.loc[300:302, "lat"] += 34
+    return pd.concat([ship, table], ignore_index=True)
+
+
+def test_rows_off_their_ships_track_are_stray_even_among_many():
+    kept, _, strays = screened(voyage("Discovery"))
+    assert kept.dropped == {"stray value": 3}
+    assert strays.rows["row"].tolist() == [301, 302, 303]
+    assert not screened(voyage(None))[0].dropped
+
+
+def test_a_row_off_track_stays_if_its_value_suits_its_place():
+    table = voyage("Discovery")
+    table.loc[300:302, "temperature"] -= 34 * 0.6
+    assert not screened(table)[0].dropped
+
+
+def test_a_fleet_under_one_name_has_no_track():
+    turn = np.arange(600)
+    days = platform_day_keys(0 * turn, np.datetime64("1992-01-01") + turn.astype("m8[h]"))
+    assert off_track(90.0 * (turn % 100 == 50), 0.0 * turn, days).sum() == 6
+    assert not off_track(90.0 * (turn % 4 == 0), 0.0 * turn, days).any()
+
+
+def test_a_lone_tropical_row_is_stray_among_a_few_sound_ones():
+    table = survey().drop(LATE + FAR + MISLOCATED[5:])
+    table.loc[MISLOCATED[1:5], "temperature"] = 3
+    assert screened(table)[2].rows["temperature"].tolist() == [27]
+
+
 @pytest.mark.long
 def test_the_navys_tropical_rows_leave_the_arctic(shared):
     read = dpcmpi.read(shared / "data/navy_global.csv.gz")
     kept, _, strays = without_strays(read, FitOptions(), Communicator())
     assert (read.frame["lat"] > 81).sum() > 70
     assert kept.frame["lat"].max() < 81
-    assert strays.rows["lat"].abs().min() > 60
+    polar = kept.frame[(kept.frame["lat"] > 70) | (kept.frame["lat"] < -55)]
+    assert polar["temperature"].max() < 22
+    assert len(strays.rows) < len(read) / 2000

@@ -1,6 +1,6 @@
-"""The two tests of a stray row: cut off from the bulk, or unlike its whole neighbourhood.
+"""The tests of a stray row: cut off from the bulk, or unlike its whole neighbourhood.
 
-Neither depends on the order of the rows. docs/diagnostics.md states both in words.
+None depends on the order of the rows. docs/diagnostics.md states them in words.
 """
 
 import numpy as np
@@ -19,13 +19,15 @@ LONGEST_REACH = 8.0
 CELL_KM = 80.0
 NEAR_KM = 250.0
 THIN_ROWS = 100
+SCANT_ROWS = 12
+"""So few, of any months, cannot tell the outlier term what to expect."""
 WITNESSES = (100, 1000)
 """A neighbourhood is a twentieth of the rows, within these limits."""
 WITNESSES_PER_CELL = 10
 """Lest one harbour or mooring be the whole neighbourhood."""
 QUARTILE_RANGES = 4.0
 COMMON = 0.05
-_BLOCK = 1000
+_BLOCK, _QUARTILES = 1000, [0.25, 0.5, 0.75]
 
 
 def _cells(lon: NDArray, lat: NDArray, size_km: float) -> tuple[NDArray, NDArray[np.intp]]:
@@ -109,6 +111,21 @@ def _in_open_sea(at: NDArray) -> NDArray[np.bool_]:
     return ~near_water(SeaMask(~surface_mask().wet), lon, lat, NEAR_KM)
 
 
+def _neighbourhood(rows: int) -> int:
+    return int(np.clip(rows // 20, *WITNESSES))
+
+
+def departs(lon: NDArray, lat: NDArray, value: NDArray, rows: NDArray) -> NDArray[np.bool_]:
+    """Which of some rows are over an interquartile range from the median of the others around."""
+    odd = np.zeros(value.size, bool)
+    if value.size >= 2 * WITNESSES[0] and 0 < rows.sum() <= _few(value.size):
+        places, cell = _cells(lon, lat, CELL_KM)
+        others = _Witnesses(places, cell[~rows], value[~rows], _neighbourhood(value.size))
+        low, median, high = others.quantiles(places[cell[rows]], _QUARTILES)
+        odd[rows] = np.abs(value[rows] - median) > high - low
+    return odd
+
+
 def out_of_place(lon: NDArray, lat: NDArray, value: NDArray) -> NDArray[np.bool_]:
     """Which rows form thin groups, with values far outside those of a wide neighbourhood.
 
@@ -132,11 +149,10 @@ def out_of_place(lon: NDArray, lat: NDArray, value: NDArray) -> NDArray[np.bool_
         others, at = KDTree(places[cell[these]]), cell[rows]
         return 2 * others.query_ball_point(places[at], NEAR_KM, return_length=True) >= near[at]
 
-    wanted, quartiles = int(np.clip(value.size // 20, *WITNESSES)), [0.25, 0.5, 0.75]
-    around = np.full((3, len(places)), np.nan)
-    around[:, thin] = _Witnesses(places, cell, value, wanted).quantiles(places[thin], quartiles)
+    wanted, around = _neighbourhood(value.size), np.full((3, len(places)), np.nan)
+    around[:, thin] = _Witnesses(places, cell, value, wanted).quantiles(places[thin], _QUARTILES)
     spread, departure = (around[2] - around[0])[cell], value - around[1, cell]
-    limit = np.maximum(QUARTILE_RANGES * spread, np.ptp(np.quantile(value, quartiles)))
+    limit = np.maximum(QUARTILE_RANGES * spread, np.ptp(np.quantile(value, _QUARTILES)))
     suspect = np.abs(departure) > limit
     if not 0 < suspect.sum() <= most:
         return odd
@@ -144,7 +160,8 @@ def out_of_place(lon: NDArray, lat: NDArray, value: NDArray) -> NDArray[np.bool_
     at, own, size = places[cell[suspect]], value[suspect], np.abs(departure[suspect])
     sound = _Witnesses(places, cell[~suspect], value[~suspect], wanted)
     low, high = sound.quantiles(at, [0.01, 0.99])
-    unlike = prevail(suspect, suspect) & (np.maximum(low - own, own - high) > size / 3)
+    unlike = prevail(suspect, suspect) | (near[cell[suspect]] <= SCANT_ROWS)
+    unlike &= np.maximum(low - own, own - high) > size / 3
     ends = np.searchsorted(np.sort(value[~suspect]), own + np.outer([-0.25, 0.25], size))
     if (rare := unlike & (ends[1] - ends[0] < COMMON * value.size)).any():
         unlike[rare] = sound.surround(at[rare]) & _in_open_sea(at[rare])

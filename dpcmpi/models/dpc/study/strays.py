@@ -17,7 +17,10 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study import choices
 from dpcmpi.models.dpc.study.choices import Choice
-from dpcmpi.models.dpc.study.isolation import far_in_space, far_in_time, out_of_place
+from dpcmpi.models.dpc.study.isolation import departs, far_in_space, far_in_time, out_of_place
+from dpcmpi.models.dpc.study.preparation import platform_names
+from dpcmpi.models.dpc.study.records import platform_days_of
+from dpcmpi.models.dpc.study.tracks import off_track
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
@@ -29,7 +32,10 @@ MOST_NAMED = 5
 _WHY = {
     STRAY_DATE: ("dated far from all the rest", "a --period that holds them"),
     STRAY_POSITION: ("placed far from all the rest", "a --region that holds them"),
-    STRAY_VALUE: ("isolated, unlike all around and so probably mislocated", "--keep-strays"),
+    STRAY_VALUE: (
+        "unlike those around, isolated or off their track, and so probably mislocated",
+        "--keep-strays",
+    ),
 }
 
 Mask = NDArray[np.bool_]
@@ -64,7 +70,8 @@ def without_strays(
         depth = np.concatenate(ranks.allgather(frame["depth"].to_numpy()))
         level = np.searchsorted(np.convolve(options.mapped_depths, [0.5, 0.5], "valid"), depth)
         value = value - pd.Series(value).groupby(level).transform("median").to_numpy()
-    period, region, found = _find(lon, lat, year, value, options, keep)
+    days = np.concatenate(ranks.allgather(platform_days_of(frame, platform_names(frame, ranks))))
+    period, region, found = _find(lon, lat, year, days, value, options, keep)
     mine, warnings = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1])), []
     found = {reason: rows for reason, rows in found.items() if rows.any()}
     for reason, rows in found.items():
@@ -93,7 +100,13 @@ def without_strays(
 
 
 def _find(
-    lon: NDArray, lat: NDArray, year: NDArray, value: NDArray, options: FitOptions, keep: bool
+    lon: NDArray,
+    lat: NDArray,
+    year: NDArray,
+    platform_day: NDArray,
+    value: NDArray,
+    options: FitOptions,
+    keep: bool,
 ) -> tuple[tuple[int, int], Box, dict[str, Mask]]:
     """The period, the region, and the stray rows by reason."""
 
@@ -103,7 +116,9 @@ def _find(
 
     def judged(region: Box) -> tuple[Mask, Mask]:
         inside, odd = timely & Region.of(*region).contains(lon, lat), np.zeros(lon.size, bool)
-        odd[inside] = out_of_place(lon[inside], lat[inside], value[inside])
+        rows = lon[inside], lat[inside], value[inside]
+        misplaced = off_track(*rows[:2], platform_day[inside])
+        odd[inside] = out_of_place(*rows) | departs(*rows, misplaced)
         return inside, odd
 
     bulk = np.ones(lon.size, bool)

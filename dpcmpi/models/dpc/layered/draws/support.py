@@ -10,8 +10,10 @@ from dpcmpi.models.dpc.study.records import Coordinates
 
 LEVEL = 2
 """Rows count for as far as they share knots of this level, which land and sills keep apart."""
-ENOUGH = 0.25
+ENOUGH = 0.4
 """A row at the place itself counts for about 0.3, and one a knot away for 0.12."""
+FULL = 2.0
+"""A knot counts for no more rows than this, lest a crowd support the very edge of its reach."""
 NEAR_IN_DEPTH = 0.08
 """As a share of the axis of depth, or of the sea bed."""
 
@@ -42,5 +44,5 @@ def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
         near = np.flatnonzero(np.abs(theirs - position) <= NEAR_IN_DEPTH)
         by_month = sparse.csr_array((np.ones(near.size), (month[near], near)), (12, month.size))
         at = np.flatnonzero(asked == position)
-        count[:, at] = (to_places[at] @ (by_month @ to_knots).toarray().T).T
+        count[:, at] = (to_places[at] @ (by_month @ to_knots).toarray().clip(max=FULL).T).T
     return count + np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0)) >= ENOUGH
