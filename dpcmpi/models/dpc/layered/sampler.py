@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from dpcmpi.models.dpc.layered.draws.field import Batch, Training
 from dpcmpi.models.dpc.layered.draws.monitor import Monitor
 from dpcmpi.models.dpc.layered.draws.parameters import reported
 from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.layered.mcmc.contrasts import Contrasts
 from dpcmpi.models.dpc.layered.mcmc.information import sensitivities
 from dpcmpi.models.dpc.layered.mcmc.moves import State
 from dpcmpi.models.dpc.layered.mcmc.outliers import Mixture
@@ -23,6 +24,7 @@ from dpcmpi.models.dpc.layered.mcmc.paths import Paths
 from dpcmpi.models.dpc.layered.mcmc.pilot import Pilot, run_pilot
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 from dpcmpi.models.dpc.layered.mcmc.surrogate import Surrogate
+from dpcmpi.models.dpc.layered.mcmc.wide import WideMove
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, is_new_cast
 from dpcmpi.models.dpc.validation.holdout import block_numbers
@@ -68,16 +70,21 @@ class LayeredSampler:
         self.pilot: Pilot | None = None
         self._batch: Batch | None = None
 
-    def _tune(self, pilot: Pilot) -> None:
-        """Fix the variances' move."""
-        self.pilot, levelling = pilot, self.posterior.levelling
+    @cached_property
+    def proposal(self) -> moves.Proposal:
+        """The variances' move, about the pilot's mode."""
+        assert self.pilot is not None
+        posterior, theta, expansion = self.posterior, self.pilot.theta, self.pilot.expansion
         with threadpool_limits(1):
-            surrogate = Surrogate(self.posterior.prior, pilot.theta, pilot.expansion, levelling)
-            self._paths = Paths(surrogate)
+            if posterior.changes is None:
+                sensitivities(posterior, theta, expansion.axes)
+            wide = WideMove(contrasts := Contrasts(posterior, theta), posterior.prior, theta)
+            surrogate = Surrogate(posterior.prior, theta, expansion, posterior.levelling)
+            return moves.Proposal(Paths(surrogate, wide.held), contrasts, wide)
 
     def adopt(self, pilot: Pilot, effort: float = 1.0) -> None:
         """Skip the search, for an earlier one on the same rows, or on much the same."""
-        self._tune(pilot)
+        self.pilot = pilot
         self.posterior.inflate(pilot.inflation[self.posterior.strip.own])
         self.posterior.shift_by(pilot.shift[self.posterior.strip.own])
         self.posterior.precondition(pilot.theta, effort)
@@ -99,10 +106,13 @@ class LayeredSampler:
     def start(self, steps: Sequence[Step]) -> None:
         """At random about the pilot's mode."""
         if self.pilot is None:
-            self._tune(self._search())
-        size = self.training.basis.parameters
-        noise = [each.generator().normal(0, START_SPREAD, size) for each in _lanes(steps)]
-        self.start_at(moves.by_lane(self.posterior, self._paths.scatter, np.transpose(noise)))
+            self.pilot = self._search()
+        (paths, contrasts, wide), generators = self.proposal, [x.generator() for x in _lanes(steps)]
+        noise = np.column_stack([each.normal(0, START_SPREAD, paths.size) for each in generators])
+        theta = moves.by_lane(self.posterior, paths.scatter, noise)
+        numbers = np.stack([wide.random_numbers(each) for each in generators], -1)
+        trip = moves.by_lane(self.posterior, wide.travel, theta, contrasts.values, numbers)
+        self.start_at(trip[: len(theta)])
 
     def start_at(self, theta: NDArray) -> None:
         self.at = self.posterior.covariance.variances(theta)
@@ -122,14 +132,10 @@ class LayeredSampler:
 
     def sweep(self, steps: Sequence[Step]) -> None:
         """Draw the field, then move the variances."""
-        assert self.pilot is not None
         posterior, state, step = self.posterior, self.state, steps[0]
-        if posterior.changes is None:
-            with threadpool_limits(1):
-                sensitivities(posterior, self.pilot.theta, self.pilot.expansion.axes)
         generators = self.draw_field(steps)
         chance = self._statistics["variance_acceptance"] = moves.update_variances(
-            posterior, state, self.draw.auxiliary, self._paths, generators
+            posterior, state, self.draw.auxiliary, self.proposal, generators
         )
         self.at = posterior.covariance.variances(state.theta)
         if step.tuning:
@@ -139,7 +145,8 @@ class LayeredSampler:
     def save(self) -> list[Arrays]:
         """With what the pilot found, so that a resumed chain needs no search."""
         assert self.pilot is not None
-        state = vars(self.state) | {"weights": self.posterior.strip.gather(self.state.weights)}
+        weights = self.posterior.strip.gather(self.state.weights)
+        state = {"theta": self.state.theta, "weights": weights, "step": self.state.step}
         pilot = self.pilot.to_arrays()
         return [
             pilot | {name: each[..., k].copy() for name, each in state.items()}
@@ -150,7 +157,8 @@ class LayeredSampler:
         if self.pilot is None:
             self.adopt(Pilot.from_arrays(states[0]))
         theta, weights, step = (
-            np.stack([state[each.name] for state in _lanes(states)], -1) for each in fields(State)
+            np.stack([state[name] for state in _lanes(states)], -1)
+            for name in ("theta", "weights", "step")
         )
         self.state = State(theta, weights[self.posterior.strip.own].copy(), step)
         self.at = self.posterior.covariance.variances(theta)

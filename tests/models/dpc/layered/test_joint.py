@@ -77,7 +77,8 @@ def joint_scores(small, rounds, sweeps):
             posterior.value[:] = np.transpose(
                 [small.simulate(each, rng)[0] for each in state.theta.T]
             )
-            state.weights = moves.solve_weights(posterior, sampler.at)
+            state.weights, state.energy = moves.solve_weights(posterior, sampler.at), None
+            sampler.proposal.contrasts.observe()
             sampler.sweep(steps(turn, sweep))
             parts = sampler.draw.theta, posterior.value, small.field(sampler), state.theta
             found.append([statistics(small, *(x[:, k] for x in parts)) for k in range(LANES)])

@@ -14,15 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
-from dpcmpi.models.dpc.layered.algebra.covariance import (
-    NO_STREAMS,
-    NOTHING,
-    Covariance,
-    Variances,
-    convolve,
-    sum_origin,
-)
-from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
+from dpcmpi.models.dpc.layered.algebra.columns import Columns
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance, Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
@@ -83,18 +76,13 @@ class TwoLevel:
     def __init__(self, covariance: Covariance, rest: Vecchia) -> None:
         self.covariance, self.rest = covariance, rest
         self._work = new_vectors(covariance.error.size)
-        self._ones = in_every_lane(covariance.basis.by_slot(np.ones(len(covariance.basis.layers))))
 
     def fit(self, theta: NDArray, most: int) -> None:
         """To one theta, with at most so many coefficients."""
-        covariance, whole, basis = self.covariance, self.covariance.design, self.covariance.basis
+        covariance, basis = self.covariance, self.covariance.basis
         at = covariance.variances(in_every_lane(theta))
-        self.numbers, left = choose(covariance, theta, at, most)
-        self._design, numbers, slots = whole.part(np.unique(whole.sheet_of(self.numbers)))
-        self._places = np.searchsorted(numbers, self.numbers)
-        self.slots = slots[self._places]
-        """Of the coarse coefficients' sds. `numbers` are theirs among the resident ones."""
-        self._sd, self._sums = at.sd[self.slots, :1], new_vectors(numbers.size)
+        numbers, left = choose(covariance, theta, at, most)
+        self.columns = Columns(covariance, numbers, at)
         left *= left * basis.variances(theta) > NEGLIGIBLE * math.exp(2 * theta[left.size])
         self.rest.fit(
             at.sd[:, 0] ** 2 * basis.by_slot(left),
@@ -103,48 +91,22 @@ class TwoLevel:
         )
         self._factor = InverseFactor(covariance.strip.team, self._matrix())
 
-    @property
-    def _order(self) -> int:
-        """The factor's: the coarse coefficients, and zeros up to a whole number of lanes."""
-        return -(-self.numbers.size // LANES) * LANES
-
     def _matrix(self) -> NDArray[np.float64]:
         """I + U'M U, at least below the diagonal, and on the root alone."""
-        sheets, is_root = self._design.sheets, self.covariance.strip.team.is_root
-        order = self._order
-        matrix, image = np.eye(order * is_root), new_vectors(len(self._work))
-        sheet = self._design.sheet_of(self._places)
-        for first in range(0, order, LANES):
-            own = sheet[first : first + LANES]
-            spread = self._spread(sheets[own[0] : own[-1] + 1], np.eye(order, LANES, -first))
-            columns = self._collect(sheets[: own[-1] + 1], self.rest.times(spread, image))
+        columns, is_root = self.columns, self.covariance.strip.team.is_root
+        matrix, image = np.eye(columns.count * is_root), new_vectors(len(self._work))
+        for first in range(0, columns.count, LANES):
+            own, units = columns.sheet[first : first + LANES], np.eye(columns.count, LANES, -first)
+            spread = columns.spread(units, self._work, slice(own[0], own[-1] + 1))
+            found = columns.collect(self.rest.times(spread, image), slice(own[-1] + 1))
             if is_root:
-                matrix[first : first + LANES] += columns.T
+                matrix[first : first + LANES] += found.T
         return matrix
-
-    def _spread(self, sheets: NDArray, coefficients: NDArray) -> NDArray:
-        """U coefficients, for some sheets."""
-        rows, self._sums[:] = self.covariance.rows, 0
-        self._sums[self._places] = coefficients[: self._places.size] * self._sd
-        source = Source(rows, NOTHING, NOTHING, NO_STREAMS, NOTHING)
-        target = Target(rows, NOTHING, self._ones, self._work, NOTHING, NOTHING[None])
-        return convolve(self._design._replace(sheets=sheets), source, target, self._sums)
-
-    def _collect(self, sheets: NDArray, values: NDArray) -> NDArray:
-        """U' values, for some sheets, padded to the factor's order."""
-        strip, rows = self.covariance.strip, self.covariance.rows
-        self._sums[:] = origin = sum_origin(strip.largest(values, NOTHING), strip.total_rows)
-        source = Source(rows, values, NOTHING, NO_STREAMS, NOTHING)
-        design = self._design._replace(sheets=sheets)
-        passes.scatter_resident(design, source, 0, len(values), self._sums)
-        sums = strip.team.total(self._sums[self._places] - origin) * self._sd
-        return np.pad(sums, ((0, self._order - len(sums)), (0, 0)))
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
-        sheets = self._design.sheets
-        self._solved = self._factor.solve(self._collect(sheets, self.rest.times(values, out)))
-        left = np.subtract(values, self._spread(sheets, self._solved), out=self._work)
+        self._solved = self._factor.solve(self.columns.collect(self.rest.times(values, out)))
+        left = np.subtract(values, self.columns.spread(self._solved, self._work), out=self._work)
         return self.rest.times(left, out)
 
     def leave_one_out_variance(self) -> NDArray[np.float64]:
@@ -152,12 +114,12 @@ class TwoLevel:
         precision, rng, image = self.rest.diagonal, np.random.default_rng(0), 0 * self._work
         squares = np.zeros(precision.size)
         for _ in range(_PROBES):
-            drawn = self._factor.colour(rng.standard_normal((self._order, LANES)))
-            spread = self._spread(self._design.sheets, drawn)
+            drawn = self._factor.colour(rng.standard_normal((self.columns.count, LANES)))
+            spread = self.columns.spread(drawn, self._work)
             squares += (self.rest.times(spread, image) ** 2).sum(axis=1)
         return 1 / precision + squares / (_PROBES * LANES * precision**2)
 
     @property
     def explained(self) -> NDArray[np.float64]:
         """The coarse coefficients that best explain the values last given to `times`."""
-        return self._solved[: self.numbers.size] * self._sd
+        return self._solved[: self.columns.numbers.size] * self.columns.sd

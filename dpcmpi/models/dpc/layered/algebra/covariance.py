@@ -38,8 +38,6 @@ class Energy(NamedTuple):
     total: NDArray[np.float64]
     slopes: NDArray[np.float64]
     """Its gradient in theta."""
-    squares: NDArray[np.float64]
-    """By slot, the sum of squares of B' values. Only the local layers' depend on theta."""
 
 
 @loop
@@ -178,11 +176,8 @@ class Covariance:
         _add_noise(at.unresolved, self.error, values, out)
         return out
 
-    def energy(self, at: Variances, values: NDArray, known: Energy | None = None) -> Energy:
-        """With that of the same values at another theta, only the local layers need a pass."""
+    def energy(self, at: Variances, values: NDArray) -> Energy:
         strip, basis, design = self.strip, self.basis, self.design
-        if known:
-            design = design._replace(sheets=design.sheets[design.sheets["local"] == 1])
         by_slot, by_gamma = (np.zeros((strip.blocks, k, LANES)) for k in (len(at.sd), basis.gammas))
         target = self._target(at, at.sd**2, new_vectors(len(values)))
         target = target._replace(against=values, by_slot=by_slot)
@@ -193,14 +188,11 @@ class Covariance:
         index, weights = (each[self._own] for each in self._gammas)
         _distribute(index, weights, local, by_gamma)
         parts, noise = strip.total(by_slot), len(basis.layers)
-        if known:
-            steady = basis.by_slot(np.array([not each.local for each in basis.layers]))
-            parts += steady[:, None] * at.sd**2 * known.squares
         slopes = basis.to_log_sds.T @ parts[: basis.slots[-1]]
         slopes[noise] = strip.dot(weighted, values)
         total = slopes[: noise + 1].sum(axis=0) + strip.dot(self.error[:, None] * values, values)
         slopes[noise + 1 :] += strip.total(by_gamma)
-        return Energy(total / 2, slopes, parts / np.maximum(at.sd**2, 1e-300))
+        return Energy(total / 2, slopes)
 
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> tuple[NDArray, NDArray]:
         """A draw from N(0, K) in each lane, and its noise alone. Rows' keys are below zero."""

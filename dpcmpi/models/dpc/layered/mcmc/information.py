@@ -93,7 +93,7 @@ def expand(posterior: Posterior, theta: NDArray, rough: NDArray) -> Expansion:
     for start in range(0, first.size, LANES):
         a, b = (np.resize(each[start : start + LANES], LANES) for each in (first, second))
         np.add(changes[:, a], changes[:, b], out=sums, dtype=np.float64)
-        energy, slopes, _ = covariance.energy(here, sums)
+        energy, slopes = covariance.energy(here, sums)
         halves[:, a, b] = halves[:, b, a] = np.vstack([energy, slopes[:sds]])
     own = halves.diagonal(axis1=1, axis2=2) / 4
     return Expansion(

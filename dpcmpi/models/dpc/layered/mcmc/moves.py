@@ -14,12 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Energy, Variances
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.tall import add_product
+from dpcmpi.models.dpc.layered.mcmc.contrasts import Contrasts
 from dpcmpi.models.dpc.layered.mcmc.paths import Paths
 from dpcmpi.models.dpc.layered.mcmc.posterior import DRAW_TOLERANCE, Posterior
-from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import like, load, load_row, store
+from dpcmpi.models.dpc.layered.mcmc.wide import WideMove
 
 SHORTENING = 0.6
 """The most by which a path is cut short at random, for where the surrogate is poor."""
@@ -35,6 +36,8 @@ class State:
     """K^-1 y, which gives the coefficients' conditional mean."""
     step: NDArray[np.float64]
     """The duration of the variances' move: pi / 2 proposes an independent draw."""
+    energy: NDArray[np.float64] | None = None
+    """`data_energy`, once it is known."""
 
 
 class Draw(NamedTuple):
@@ -56,16 +59,6 @@ def solve_weights(posterior: Posterior, at: Variances, start: NDArray | None = N
     return posterior.solver.solve(at, posterior.value, posterior.tolerance, start)
 
 
-@loop
-def _subtract_product(changes: NDArray, steps: NDArray, weights: NDArray) -> None:
-    """weights -= changes @ steps"""
-    for row in range(len(weights)):
-        even = odd = like(load(steps, 0), 0)
-        for k in range(len(steps)):
-            even, odd = odd + changes[row, k] * load_row(steps, k), even
-        store(weights, row, load(weights, row) - (even + odd))
-
-
 def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams: NDArray) -> Draw:
     covariance = posterior.covariance
     simulated, noise = covariance.simulate(at, streams)
@@ -80,27 +73,22 @@ def resident_sums(posterior: Posterior, at: Variances, draw: Draw) -> NDArray[np
     """B' weights, with the correction over the variances."""
     sums, coarse = (
         posterior.covariance.resident_sums(at, draw.weights),
-        posterior.solver.preconditioner,
+        posterior.solver.preconditioner.columns,
     )
     sums[coarse.numbers] += draw.correction / np.maximum(at.sd[coarse.slots] ** 2, 1e-300)
     return sums.astype(np.float32)
 
 
-def _energy(
-    posterior: Posterior, at: Variances, theta: NDArray, weights: NDArray, auxiliary: Energy
-) -> tuple[NDArray, NDArray]:
-    """z'Kz / 2 + y'K^-1 y / 2 - log prior, and its gradient, given the first term.
+def data_energy(posterior: Posterior, at: Variances, theta: NDArray, weights: NDArray) -> NDArray:
+    """y'K^-1 y / 2 - log prior, and under that its gradient.
 
-    The second is taken as y'w - w'Kw / 2, whose error is of second order in that of w.
+    The first is taken as y'w - w'Kw / 2, whose error is of second order in that of w.
     """
     own = posterior.covariance.energy(at, weights)
-    energy = auxiliary.total + posterior.strip.dot(weights, posterior.value) - own.total
-    gradient = auxiliary.slopes - own.slopes
+    found = np.vstack([posterior.strip.dot(weights, posterior.value) - own.total, -own.slopes])
     for lane in range(LANES):
-        prior = posterior.prior.energy(theta[:, lane].copy())
-        energy[lane] += prior[0]
-        gradient[:, lane] += prior[1]
-    return energy, gradient
+        found[:, lane] += np.hstack(posterior.prior.energy(theta[:, lane].copy()))
+    return found
 
 
 def by_lane(posterior: Posterior, function: Callable[..., Any], *arguments: NDArray) -> NDArray:
@@ -115,38 +103,63 @@ def by_lane(posterior: Posterior, function: Callable[..., Any], *arguments: NDAr
     return np.stack([np.array(parts[k % team.size][k]) for k in range(LANES)], -1)
 
 
+class Proposal(NamedTuple):
+    """What the variances' move is made from."""
+
+    paths: Paths
+    contrasts: Contrasts
+    wide: WideMove
+
+
 def update_variances(
     posterior: Posterior,
     state: State,
     auxiliary: NDArray,
-    paths: Paths,
+    proposal: Proposal,
     generators: list[np.random.Generator],
 ) -> NDArray[np.float64]:
-    """Hamiltonian Monte Carlo for theta given z, whose joint density is free of determinants:
+    """Hamiltonian Monte Carlo for theta and z, whose joint density is free of determinants:
 
         p(theta) exp(-y'K^-1 y / 2 - z'Kz / 2).
 
     The path follows the surrogate, with a kick at each end for what that misses (Sexton and
-    Weingarten, 1992), so it costs one solve. Returns the probabilities of acceptance.
+    Weingarten, 1992). The wide layers' sds move at its midpoint, and z is stretched along their
+    contrasts. All that costs one solve. Returns the probabilities of acceptance.
     """
-    covariance, reference = posterior.covariance, in_every_lane(paths.surrogate.theta)
-    known = covariance.energy(covariance.variances(reference), auxiliary)
-    slopes, at = known.slopes, covariance.variances(state.theta)
+    covariance, (paths, contrasts, wide), start = posterior.covariance, proposal, state.theta
+
+    def whole(at: Variances, theta: NDArray, data: NDArray, z: NDArray, a: NDArray) -> tuple:
+        total, slopes = covariance.energy(at, z)
+        return data[0] + total, data[1:] + slopes + by_lane(posterior, wide.hidden_slopes, theta, a)
+
+    at, a = covariance.variances(start), contrasts.coordinates(auxiliary)
+    if state.energy is None:
+        state.energy = data_energy(posterior, at, start, state.weights)
+    energy, gradient = whole(at, start, state.energy, auxiliary, a)
+    reference = covariance.variances(in_every_lane(paths.surrogate.theta))
+    z = contrasts.add(-a, auxiliary.copy())
+    slopes = covariance.energy(reference, z).slopes + wide.slopes[:, None]
+
     duration = state.step * [1 - SHORTENING * each.random() ** 2 for each in generators]
-    term = covariance.energy(at, auxiliary, known)
-    energy, gradient = _energy(posterior, at, state.theta, state.weights, term)
-    normal = np.column_stack([each.standard_normal(len(gradient)) for each in generators])
-    path = by_lane(posterior, paths.depart, state.theta, normal, gradient, slopes, duration)
-    theta, momentum = np.split(path[:-1], 2)
-    steps = by_lane(posterior, paths.surrogate.along_axes, state.theta, theta)
+    normal = np.column_stack([each.standard_normal(paths.size) for each in generators])
+    path = by_lane(posterior, paths.depart, start, normal, gradient, slopes, duration)
+    theta, momentum = np.split(path[:-1], [len(start)])
+    theta[wide.held] = start[wide.held]
+    numbers = np.stack([wide.random_numbers(each) for each in generators], -1)
+    trip = by_lane(posterior, wide.travel, (start + theta) / 2, contrasts.values, numbers)
+    theta[wide.held] = trip[wide.held]
+    stretch = by_lane(posterior, wide.stretched, start, theta, a)
+    contrasts.add(a := a + stretch[:-1], z)
+
+    guess = contrasts.add(trip[len(start) : -1], state.weights.copy())
     assert posterior.changes is not None
-    _subtract_product(posterior.changes, steps, guess := state.weights.copy())
+    add_product(posterior.changes, -by_lane(posterior, paths.along_axes, start, theta), guess)
     weights = solve_weights(posterior, at := covariance.variances(theta), guess)
-    term = covariance.energy(at, auxiliary, known)
-    proposed, gradient = _energy(posterior, at, theta, weights, term)
+    proposed, gradient = whole(at, theta, data := data_energy(posterior, at, theta, weights), z, a)
     proposed += by_lane(posterior, paths.arrive, theta, momentum, gradient, slopes, duration)
-    chance = np.nan_to_num(np.exp(np.minimum(energy + path[-1] - proposed, 0)))
+    ratio = energy + path[-1] - proposed + stretch[-1] + trip[-1]
+    chance = np.nan_to_num(np.exp(np.minimum(ratio, 0)))
     accepted = np.array([each.random() for each in generators]) < chance
-    np.copyto(state.theta, theta, where=accepted)
-    np.copyto(state.weights, weights, where=accepted)
+    for kept, new in ((state.theta, theta), (state.weights, weights), (state.energy, data)):
+        np.copyto(kept, new, where=accepted)
     return chance

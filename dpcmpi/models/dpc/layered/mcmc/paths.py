@@ -38,17 +38,24 @@ class Diverged(ArithmeticError):
 
 
 class Paths:
-    """For one chain at a time. Momenta are those of u."""
+    """For one chain at a time. Momenta are those of u, which leaves out the held sds."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate, self._sds = surrogate, (sds := surrogate.prior.sds)
-        self._to_u = np.vstack([surrogate.mixing[:sds], np.eye(surrogate.theta.size)[sds:]])
-        self._to_theta = np.linalg.inv(self._to_u)
+    def __init__(self, surrogate: Surrogate, held: NDArray) -> None:
+        """The `held` log sds, of layers that are not local, count as the reference's."""
+        self.surrogate, self._held, sds = surrogate, held, surrogate.prior.sds
+        to_u = np.vstack([surrogate.mixing[:sds], np.eye(surrogate.theta.size)[sds:]])
+        self._to_u, self._to_theta = (
+            np.delete(to_u, held, 0),
+            np.delete(np.linalg.inv(to_u), held, 1),
+        )
+        self._sds, self.size = sds - held.size, len(self._to_u)
         rest = surrogate.mixing @ self._to_theta
         self._data = rest.T @ surrogate.hessian @ rest
         self._prior = self._to_theta.T @ surrogate.prior.curvature(surrogate.theta) @ self._to_theta
         alone = 1 / np.linalg.inv(self._data + self._prior).diagonal() - self._prior.diagonal()
-        self._share = (alone / (4 * surrogate.slopes + 1e-9))[:sds].clip(1e-3, 0.95)
+        self._share = (alone / (4 * np.delete(surrogate.slopes, held) + 1e-9))[: self._sds].clip(
+            1e-3, 0.95
+        )
         """Near 1 for a layer that stands clear of the rest, whose x is then its log sd."""
 
     def _point(self, u: NDArray) -> Point:
@@ -107,9 +114,19 @@ class Paths:
             raise Diverged
         return self._theta(at), momentum
 
+    def pinned(self, theta: NDArray) -> NDArray:
+        """With the held sds at the reference."""
+        theta = theta.copy()
+        theta[self._held] = self.surrogate.theta[self._held]
+        return theta
+
+    def along_axes(self, start: NDArray, end: NDArray) -> NDArray:
+        """The change of x between two thetas, in the expansion's directions."""
+        return self.surrogate.along_axes(self.pinned(start), self.pinned(end))
+
     def _kick(self, theta: NDArray, gradient: NDArray, slopes: NDArray, duration: float) -> NDArray:
         """For what the surrogate misses: it makes a path exact for a normal with a shifted mean."""
-        missed = self.surrogate.gradient(theta, slopes) - gradient
+        missed = self.surrogate.gradient(self.pinned(theta), slopes) - gradient
         return math.tan(duration / 2) * missed @ self._to_theta
 
     def depart(
@@ -125,7 +142,7 @@ class Paths:
             kinetic = normal @ normal / 2 + np.log(root.diagonal()).sum()
             return np.hstack([*self._travel(at, momentum, duration, slopes), kinetic])
         except (Diverged, np.linalg.LinAlgError):
-            return np.hstack([theta, 0 * theta, -np.inf])
+            return np.hstack([theta, 0 * normal, -np.inf])
 
     def arrive(
         self, theta: NDArray, momentum: NDArray, gradient: NDArray, slopes: NDArray, duration: float
