@@ -48,7 +48,7 @@ def test_each_lane_is_multiplied_by_its_own_covariance(small, sampler, lanes):
 
 def test_the_energy_has_the_gradient_that_it_states(small, sampler, lanes):
     (theta, values), covariance, n = lanes, sampler.posterior.covariance, small.rows
-    energy, gradient, _ = covariance.energy(covariance.variances(theta), values)
+    energy, gradient = covariance.energy(covariance.variances(theta), values)
 
     def dense(theta):
         return values[:, 0] @ small.covariance(theta)[:n, :n] @ values[:, 0] / 2
@@ -57,16 +57,6 @@ def test_the_energy_has_the_gradient_that_it_states(small, sampler, lanes):
     slopes = [(dense(theta[:, 0] + each) - dense(theta[:, 0] - each)) / 2e-5 for each in nudges]
     assert energy[0] == pytest.approx(dense(theta[:, 0]), rel=1e-5)
     np.testing.assert_allclose(gradient[:, 0], slopes, rtol=1e-4, atol=1e-4)
-
-
-def test_an_energy_known_at_one_theta_gives_that_at_another(sampler, lanes):
-    (theta, values), covariance = lanes, sampler.posterior.covariance
-    known = covariance.energy(covariance.variances(theta[:, ::-1].copy()), values)
-    found, expected = (
-        covariance.energy(covariance.variances(theta), values, x) for x in (known, None)
-    )
-    np.testing.assert_allclose(found.total, expected.total, rtol=1e-10)
-    np.testing.assert_allclose(found.slopes, expected.slopes, rtol=1e-8, atol=1e-8)
 
 
 def test_the_preconditioners_entries_are_those_of_the_covariance(small, sampler, lanes):

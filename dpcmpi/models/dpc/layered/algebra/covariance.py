@@ -169,10 +169,14 @@ class Covariance:
     def _target(self, at: Variances, factor: NDArray, out: NDArray) -> Target:
         return Target(self.rows, at.amplitude[self._own], factor, out, NOTHING, NOTHING[None])
 
-    def times(self, at: Variances, values: NDArray, out: NDArray) -> NDArray:
-        """out = K values"""
-        source = self._project(self.design, at, values)
-        convolve(self.design, source, self._target(at, at.sd**2, out), self._sums)
+    def times(
+        self, at: Variances, values: NDArray, out: NDArray, design: Design | None = None
+    ) -> NDArray:
+        """out = K values, with the sheets of `design` alone if that is given."""
+        design = design or self.design
+        convolve(
+            design, self._project(design, at, values), self._target(at, at.sd**2, out), self._sums
+        )
         _add_noise(at.unresolved, self.error, values, out)
         return out
 

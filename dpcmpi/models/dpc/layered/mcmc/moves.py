@@ -65,7 +65,7 @@ def draw_coefficients(posterior: Posterior, state: State, at: Variances, streams
     auxiliary = posterior.solver.solve(at, simulated, DRAW_TOLERANCE * posterior.strip.total_rows)
     weights = state.weights - auxiliary
     noise += (at.unresolved + covariance.error[:, None]) * weights
-    correction = -posterior.solver.preconditioner.explained
+    correction = -posterior.solver.unexplained
     return Draw(state.theta.copy(), streams, weights, auxiliary, correction, noise)
 
 
