@@ -5,7 +5,8 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,12 @@ class Runner:
         """Warnings for the root to give, since only it logs."""
         self._compiled = False
         self._saving_seconds = 0.0
+        self._live: tuple[int, ...] = ()
+        """The chains whose states the sampler holds."""
+
+    def _kept(self, items: Iterable) -> Iterator:
+        """This rank's share, of one item a chain: the ranks take turns to keep the files."""
+        return itertools.islice(items, self.team.rank, None, self.team.size)
 
     def advance_all(self, length: int) -> None:
         """Bring each chain to `length` draws, unless asked to stop."""
@@ -56,17 +63,19 @@ class Runner:
 
     def mend_all(self, length: int) -> None:
         """Sample again any chain that has lost the fields of a draw."""
-        damaged = {}
-        for chain, at in self.at.items():
-            store = ChainStore(self.folder, chain)
-            checked = self.team.is_root and at.has_fields
-            sound = self.team.broadcast(store.sound_fields(length) if checked else length)
+        stores = [ChainStore(self.folder, chain) for chain, at in self.at.items() if at.has_fields]
+        mine = {
+            store.chain: (store.sound_fields(length), store.faults) for store in self._kept(stores)
+        }
+        found, damaged = ChainMap(*self.team.allgather(mine)), {}
+        for store in stores:
+            sound, store.faults = found[store.chain]
             if sound < length:
-                damaged[store] = sound
+                damaged[store], self._live = sound, ()
         self._advance_some(damaged, length)
 
     def thin_all(self, length: int) -> None:
-        for chain in self.at if self.team.is_root else ():
+        for chain in self._kept(self.at):
             ChainStore(self.folder, chain).thin_fields(field_stride(length))
 
     def _advance_some(self, trusted: dict[ChainStore, int], length: int) -> None:
@@ -74,6 +83,10 @@ class Runner:
         waiting = list(trusted)
         while waiting and self.stop_reason is None:
             stores, waiting = waiting[: self.sampler.width], waiting[self.sampler.width :]
+            if self._live == tuple(store.chain for store in stores):
+                self._advance({store: self.at[store.chain] for store in stores}, length)
+                continue
+            self._live = ()
             found = {store: self._last_saved(store, length, trusted[store]) for store in stores}
             for sweep in sorted({saved.sweep for saved in found.values()}):
                 if self.stop_reason is None:
@@ -86,11 +99,14 @@ class Runner:
 
     def _advance(self, saved: dict[ChainStore, Checkpoint], length: int) -> None:
         stores, last = list(saved), self.warmup + length * self.options.thin
+        chains = tuple(store.chain for store in stores)
         self.at |= {store.chain: at._replace(state={}) for store, at in saved.items()}
-        if saved[stores[0]].sweep:
+        if not saved[stores[0]].sweep:
+            if not self._start(stores):
+                return
+        elif self._live != chains:
             self.sampler.restore([at.state for at in saved.values()])
-        elif not self._start(stores):
-            return
+        self._live = chains
         self.progress.aim(sum(min(at.sweep, last) for at in self.at.values()), last * len(self.at))
         saved_at = time.monotonic()
         for sweep in range(saved[stores[0]].sweep + 1, last + 1):
@@ -167,18 +183,19 @@ class Runner:
             return
         traces, due = self.sampler.trace(), (kept - 1) % field_stride(length) == 0
         drawn = self.sampler.fields() if due else [{}] * len(stores)
+        if self.team.any(any(drawn)):
+            self.at |= {
+                each.chain: self.at[each.chain]._replace(has_fields=True) for each in stores
+            }
         with self._writing():
-            for store, trace, fields in zip(stores, traces, drawn, strict=False):
-                if fields:
-                    self.at[store.chain] = self.at[store.chain]._replace(has_fields=True)
-                if self.team.is_root:
-                    store.add_trace(kept - 1, trace)
-                    store.add_fields(kept - 1, fields)
+            for store, trace, fields in self._kept(zip(stores, traces, drawn, strict=False)):
+                store.add_trace(kept - 1, trace)
+                store.add_fields(kept - 1, fields)
 
     def _save(self, stores: list[ChainStore]) -> None:
         began, states = time.monotonic(), self.sampler.save()
         with self._writing():
-            for store, state in zip(stores, states, strict=False) if self.team.is_root else ():
+            for store, state in self._kept(zip(stores, states, strict=False)):
                 store.checkpoint(self.at[store.chain]._replace(state=state))
         self._saving_seconds = time.monotonic() - began
 

@@ -70,6 +70,7 @@ class Ensemble(Protocol):
     """A `Sampler` of up to `width` chains at once, all at the same sweep.
 
     Its methods take and return one item a chain; any further items that they return are ignored.
+    The k-th chain's arrays are needed only on rank k modulo the team's size, which writes them.
     A chain's draws must not depend on which others it is run with.
     """
 

@@ -78,7 +78,7 @@ class LayeredLayout:
         self.spacing: float = options.spacing or self.choices[0].announce()
         self.basis = build_basis(study, where, self.spacing, bool(options.barriers))
 
-    def _prepared(self, records: Records) -> Prepared:
+    def prepared(self, records: Records) -> Prepared:
         records = in_strip_order(_everyone(records, self.ranks), self.basis.tiles)
         study, records, profile = on_own_scale(self.study, records, self.background)
         return Prepared(study, Training(self.basis, records.coordinates), records, profile)
@@ -125,7 +125,7 @@ class LayeredLayout:
         with ranks.together():
             size = rows * (ROW_BYTES + STRIP_ROW_BYTES / teams.size)
             memory.require(size, f"{rows:,} rows", "--preset lattice needs far less")
-        prepared = self._prepared(records)
+        prepared = self.prepared(records)
         self.footprint = footprint(prepared.training)
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
@@ -169,17 +169,19 @@ class LayeredLayout:
                 yield from sampler.fields()
 
     def forecast_held_out(self, training: Records, held: Records, length: Length) -> Forecast:
-        prepared, ranks = self._prepared(training), self.ranks
+        prepared, ranks = self.prepared(training), self.ranks
         teams = Teams.of(ranks, *choose_teams(prepared.records.key.size, 1, ranks.size, None))
         sampler = self._sampler(teams, prepared)
         stored = list(self._refit(sampler, prepared.records.key, length)) if sampler else []
         fitted = self._fitted(prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
-        fitted.stored, forecast = ranks.broadcast(stored), Forecast(fitted, held.key.size)
+        parts = [each for each in ranks.allgather(stored) if each]
+        fitted.stored = [max(draw, key=len) for draw in zip(*parts, strict=True)]
+        forecast = Forecast(fitted, held.key.size)
         for batch in fitted.row_draws(held.coordinates) if held.key.size else ():
             forecast.add(batch)
         return forecast
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        prepared = self._prepared(records)
+        prepared = self.prepared(records)
         self.footprint = footprint(prepared.training)
         return plan(*prepared[:3], self.options, ranks)

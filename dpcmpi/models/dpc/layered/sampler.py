@@ -145,11 +145,18 @@ class LayeredSampler:
     def save(self) -> list[Arrays]:
         """With what the pilot found, so that a resumed chain needs no search."""
         assert self.pilot is not None
-        weights = self.posterior.strip.gather(self.state.weights)
-        state = {"theta": self.state.theta, "weights": weights, "step": self.state.step}
-        pilot = self.pilot.to_arrays()
+        state = {"theta": self.state.theta, "step": self.state.step}
+        return self._dealt(state, self.state.weights, self.pilot.to_arrays())
+
+    def _dealt(self, arrays: Arrays, weights: NDArray, common: Arrays) -> list[Arrays]:
+        """By lane, and empty for the lanes that other ranks keep."""
+        mine = self.posterior.strip.deal(weights)
         return [
-            pilot | {name: each[..., k].copy() for name, each in state.items()}
+            common
+            | {name: each[..., k].copy() for name, each in arrays.items()}
+            | {"weights": mine[k]}
+            if k in mine
+            else {}
             for k in range(LANES)
         ]
 
@@ -211,8 +218,5 @@ class LayeredSampler:
 
     def fields(self) -> list[Arrays]:
         needed = self.training.design.sheets["streamed"].any()
-        weights = self.posterior.strip.gather(
-            self.draw.weights[: None if needed else 0].astype(np.float32)
-        )
-        batch = self.batch()._replace(weights=weights)._asdict()
-        return [{name: each[..., k].copy() for name, each in batch.items()} for k in range(LANES)]
+        weights = self.draw.weights[: None if needed else 0].astype(np.float32)
+        return self._dealt(self.batch()._asdict(), weights, {})

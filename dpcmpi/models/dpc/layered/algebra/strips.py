@@ -90,6 +90,8 @@ class Strip:
         fill_largest(values, amplitude, by_rank[self.team.rank])
         return self.team.total(by_rank).max(axis=0)
 
-    def gather(self, values: NDArray) -> NDArray:
-        """On the root, every strip's rows. Empty elsewhere."""
-        return np.concatenate(self.team.gather(values) or [values[:0]])
+    def deal(self, values: NDArray) -> dict[int, NDArray]:
+        """Every strip's rows of lane k, on rank k modulo the team's size."""
+        size, lanes = self.team.size, range(self.team.rank, LANES, self.team.size)
+        parts = self.team.alltoall([values[:, rank::size].T for rank in range(size)])
+        return {k: np.concatenate([each[turn] for each in parts]) for turn, k in enumerate(lanes)}
