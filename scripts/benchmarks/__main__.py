@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, column, known_ocean, nuts, projection, sweeps
+from benchmarks import accuracy, column, known_ocean, nuts, projection, race, solves, sweeps
 from benchmarks.harness import Bench
 from dpcmpi.results.folder import plain
 
@@ -17,6 +17,9 @@ PARTS = {
     "memory": sweeps.memory,
     "startup": sweeps.startup,
     "projection": projection.project,
+    "strips": solves.strips,
+    "more_strips": solves.project,
+    "race": race.race,
     "nuts": nuts.compare,
     "atlases": accuracy.atlases,
     "gpboost": accuracy.gpboost,
@@ -41,13 +44,15 @@ def main() -> None:
     parser.add_argument("--reuse", action="store_true", help="skip the fits that --work holds")
     parser.add_argument("--only", nargs="+", default=(), help="of the real sets, such as navy")
     parser.add_argument("--ranks", type=int, default=2, help="of the fits to real data")
+    parser.add_argument("--seeds", type=int, default=3, help="of the race")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(platform.platform(), platform.python_version())
     with tempfile.TemporaryDirectory() as scratch:
         work, data = (arguments.work or Path(scratch)).resolve(), arguments.data.resolve()
-        bench = Bench(work, data, arguments.ranks, tuple(arguments.only), arguments.reuse)
+        choices = arguments.ranks, tuple(arguments.only), arguments.reuse, arguments.seeds
+        bench = Bench(work, data, *choices)
         bench.work.mkdir(parents=True, exist_ok=True)
         for name in arguments.parts or PARTS:
             print(name, json.dumps(plain(PARTS[name](bench)), indent=1), flush=True)

@@ -17,7 +17,7 @@ TERM_SETTINGS = {
 }
 HELD_OUT: dict[str, dict[str, Any]] = {
     "ecomon": {},
-    "navy": {"draws": 120},
+    "navy": {},
     "tampa": {"variable": "salinity"},
     "heaton": {"variable": "value", "mask": "none", "max_inland": 3000},
 }
@@ -103,18 +103,20 @@ def globe(bench: Bench) -> dict[str, Any]:
     }
 
 
+def gpboost_on(bench: Bench, name: str, ships: bool) -> dict[str, Any]:
+    out, flags = bench.work / "gpboost.npy", (BUMP_SPACING[name], int(ships))
+    facts = output_of(peer_command("run_gpboost.py", *bench.split(name), out, *flags))
+    observed, mean, sd = np.load(out)
+    return facts | score(Prediction.normal(mean, sd), observed)
+
+
 def gpboost(bench: Bench) -> dict[str, Any]:
     """On all cores, without and with a ship effect."""
-    found, out = {}, bench.work / "gpboost.npy"
-    for name, spacing in bench.chosen(BUMP_SPACING):
-        files = bench.split(name)
-        for ships in (0, 1):
-            facts = output_of(peer_command("run_gpboost.py", *files, out, spacing, ships))
-            observed, mean, sd = np.load(out)
-            found[name + " with ships" * ships] = facts | score(
-                Prediction.normal(mean, sd), observed
-            )
-    return found
+    return {
+        name + " with ships" * ships: gpboost_on(bench, name, ships)
+        for name, _ in bench.chosen(BUMP_SPACING)
+        for ships in (False, True)
+    }
 
 
 def layers(bench: Bench) -> dict[str, Any]:

@@ -62,6 +62,7 @@ class Bench:
     """Of the fits to real data."""
     only: tuple[str, ...] = ()
     reuse: bool = False
+    seeds: int = 3
 
     def chosen(self, cases: dict[str, Any]) -> Iterable[tuple[str, Any]]:
         return ((name, case) for name, case in cases.items() if name in (self.only or cases))

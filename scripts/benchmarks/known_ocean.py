@@ -58,7 +58,7 @@ def oisst(bench: Bench) -> dict[str, Any]:
     """Read at EcoMon's stations, without and with a background; and at random places."""
     woa, found = {"background": str(bench.data / "woa_surface_2deg.nc")}, {}
     cases = {"sparse": ("sparse", {}), "woa": ("sparse", woa | SHORT)}
-    cases["dense"] = "dense", {"warmup": 4, "draws": 8}
+    cases["dense"] = "dense", {}
     for name, (kind, options) in bench.chosen(cases):
         source = f"oisst_{kind}.csv.gz"
         run, cost = bench.atlas(bench.data / source, name, options | {"region": REGION})

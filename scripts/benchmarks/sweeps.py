@@ -29,15 +29,15 @@ def _timed(bench: Bench, ranks: int, rounds: int, larger: bool = False, **enviro
     return {name: np.array(seconds) for name, seconds in found.items()}
 
 
-def _quartiles(values: np.ndarray) -> str:
+def quartiles(values: np.ndarray) -> str:
     return "{1:.3g} (quartiles {0:.3g} to {2:.3g})".format(*np.percentile(values, [25, 50, 75]))
 
 
 def _in_plain_passes(seconds: dict) -> dict[str, Any]:
     ratios = {name: seconds[name] / seconds["plain_pass"] for name in ("paper", "lattice")}
     return {
-        "seconds": {name: _quartiles(values) for name, values in seconds.items()},
-        "plain_passes": {name: _quartiles(values) for name, values in ratios.items()},
+        "seconds": {name: quartiles(values) for name, values in seconds.items()},
+        "plain_passes": {name: quartiles(values) for name, values in ratios.items()},
     }
 
 
@@ -45,8 +45,8 @@ def sweep(bench: Bench) -> dict[str, Any]:
     seconds, bandwidth = _timed(bench, 2, 60), baselines.bandwidth()
     streaming = BYTES_PER_ROW * PAPER_ROWS / bandwidth
     return _in_plain_passes(seconds) | {
-        "speed_up_on_2_strips": _quartiles(seconds["paper"] / seconds["paper_on_2"]),
-        "speed_up_of_2_separate_chains": _quartiles(
+        "speed_up_on_2_strips": quartiles(seconds["paper"] / seconds["paper_on_2"]),
+        "speed_up_of_2_separate_chains": quartiles(
             2 * seconds["paper"] / seconds["paper_side_by_side"]
         ),
         "speed_up_on_2_strips_fastest_rounds": seconds["paper"].min() / seconds["paper_on_2"].min(),
@@ -66,7 +66,7 @@ def avx2(bench: Bench) -> dict[str, Any]:
 def scaling(bench: Bench) -> dict[str, Any]:
     """Ten times the rows."""
     seconds = _timed(bench, 1, 4, larger=True)
-    return {"time_ratio": _quartiles(seconds["larger"] / seconds["paper"])}
+    return {"time_ratio": quartiles(seconds["larger"] / seconds["paper"])}
 
 
 def memory(bench: Bench) -> dict[str, Any]:

@@ -5,6 +5,7 @@ hold each other in place and Gibbs steps crawl. Here the field is integrated out
 update and then drawn exactly. In months that the data pin down, the anomaly gives way to it.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from dpcmpi.parallel.halo import lazy_zeros
 
 JUMPS = np.array([3.0, 1.0, 0.4])
 """The sds of the tries at a log roughness. The widest leaves the long flat tail towards zero."""
+log = logging.getLogger(__name__)
+
 FLOPS_PER_WORK = 20
 """A move runs as often as keeps a factorisation within this many flops a unit of sweep work."""
 MAX_BAND_ENTRIES = 20_000_000
@@ -148,6 +151,12 @@ class CollapsedMove:
         )
         self.band = min(bands, key=lambda band: band.width)
         self.every = sweeps_between(natural.size, self.band.width, work)
+        if not self.every:
+            log.warning(
+                "%s knots are too many for the move that draws a whole field with its roughness, "
+                "so the roughnesses will mix slowly; a wider --spacing would allow it",
+                f"{natural.size:,}",
+            )
         self._gives = lazy_zeros((natural.size, fine.level.precision.shape[1]))
 
     def _equations(self, smoothness: Smoothness, k: int) -> NDArray[np.float64]:
