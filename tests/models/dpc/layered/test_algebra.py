@@ -9,6 +9,8 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_v
 from dpcmpi.models.dpc.layered.draws.field import Field, variances_anywhere
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.layered.mcmc.contrasts import Contrasts
+from dpcmpi.models.dpc.layered.mcmc.wide import WideMove
 from dpcmpi.models.dpc.study.records import Coordinates
 from tests.models.dpc.layered.dense import Small, steps
 
@@ -145,3 +147,21 @@ def test_a_monthly_mean_is_the_mean_of_the_field_through_the_month(small, sample
     rows = Field(small.training, where)
     expected = rows.evaluate(*rows.take_up(batch)).reshape(48, 64, 2, LANES).mean(axis=1).T
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_contrasts_follow_the_covariance_and_stretch_the_auxiliary(small, sampler, lanes):
+    posterior, reference, n = sampler.posterior, sampler.pilot.theta, small.rows
+    contrasts = Contrasts(posterior, reference)
+    move, units = WideMove(contrasts, posterior.prior, reference), np.eye(contrasts.size, LANES)
+    vectors = contrasts.add(units, new_vectors(n))
+    np.testing.assert_allclose(contrasts.coordinates(vectors), units, atol=1e-6)
+
+    theta, start = reference.copy(), np.arange(contrasts.size) < LANES
+    theta[contrasts.layers] = lanes[0][contrasts.layers, 0]
+    end = start + move.stretched(reference, theta, 1.0 * start)[:-1]
+    before, after = (contrasts.add(in_every_lane(a), new_vectors(n))[:, 0] for a in (start, end))
+    energies = [
+        z @ small.covariance(t)[:n, :n] @ z for z, t in ((before, reference), (after, theta))
+    ]
+    assert move.held.size > 0
+    assert energies[1] == pytest.approx(energies[0], rel=1e-3)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
 from dpcmpi.models.dpc.layered.mcmc import moves
+from dpcmpi.models.dpc.layered.mcmc.wide import WideMove
 from tests.joint import Z_LIMIT
 from tests.models.dpc.layered.dense import Small, steps
 
@@ -26,6 +27,12 @@ def narrow_auxiliary(monkeypatch):
     monkeypatch.setattr(
         moves, "update_variances", lambda post, state, z, *rest: move(post, state, z / 2, *rest)
     )
+
+
+def forgotten_jacobian(monkeypatch):
+    """The wide layers' sds then grow unchecked by their contrasts' determinant."""
+    stretched = WideMove.stretched
+    monkeypatch.setattr(WideMove, "stretched", lambda *given: np.append(stretched(*given)[:-1], 0))
 
 
 def forgotten_perturbation(monkeypatch):
@@ -94,7 +101,7 @@ def test_sweeps_keep_the_joint_distribution(small):
     assert np.abs(joint_scores(small, 12, 25)).max() < Z_LIMIT
 
 
-@pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_perturbation])
+@pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_jacobian, forgotten_perturbation])
 def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil):
     spoil(monkeypatch)
     assert np.abs(joint_scores(small, 12, 25)).max() > Z_LIMIT

@@ -10,7 +10,7 @@ from dpcmpi.numerics.lanes import like, load, load_row, store
 
 @loop
 def add_product(matrix: NDArray, steps: NDArray, out: NDArray) -> None:
-    """out += matrix @ steps"""
+    """out += matrix @ steps, rounded alike in every lane, as BLAS's would not be."""
     for row in range(len(out)):
         even = odd = like(load(out, 0), 0)
         for k in range(len(steps)):

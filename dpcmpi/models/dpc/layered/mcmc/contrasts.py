@@ -121,7 +121,10 @@ class Contrasts:
 
     def coordinates(self, vectors: NDArray) -> NDArray:
         """V^+ vectors"""
-        return self._to_coordinates @ self._columns.collect(vectors)
+        add_product(
+            self._to_coordinates, self._columns.collect(vectors), found := new_vectors(self.size)
+        )
+        return found
 
     def add(self, coordinates: NDArray, vectors: NDArray) -> NDArray:
         """vectors += V coordinates"""
