@@ -16,6 +16,7 @@ from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
 from dpcmpi.models.dpc.study.outputs import default_resolution, result_bytes
 from dpcmpi.models.dpc.study.preparation import Study
+from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.validation import calibration, misfit
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.tables import write_table
@@ -79,7 +80,7 @@ def fit(job: Job[FitOptions]) -> Result | None:
         if kept is not None:
             assert isinstance(layout, calibration.Forecaster)
             if found := calibration.calibrate(layout, study, kept, options.seed, ranks):
-                assessment["calibration"] = found
+                assessment["calibration"], fitted.tails = found, Tails(**found["tails"])
                 warnings += calibration.doubts(found)
         counts = tables.box_counts(rows, grid, study.region, fitted.depths, ranks)
         if strays.rows is not None:

@@ -69,6 +69,7 @@ class FittedLayers(FittedModel):
         arrays = super().to_arrays() | self.basis.to_arrays()
         arrays |= {f"row_{name}": each for name, each in self.where._asdict().items()}
         arrays |= {"region": np.array(self.region), "own_scale": np.array(self.own)}
+        arrays |= {"tails": np.array(self.tails)}
         arrays |= {"profile": np.concatenate(self.profile)} if self.profile else {}
         return arrays | (self.background.to_arrays() if self.background else {})
 

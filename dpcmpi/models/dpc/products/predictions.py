@@ -8,6 +8,7 @@ from dpcmpi.models.dpc.products.maps import blocks
 from dpcmpi.models.dpc.products.predictive import Contaminated, in_data_units
 from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
 from dpcmpi.models.dpc.study.records import months_since
+from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.results.scores import Predictive
 
 
@@ -41,10 +42,6 @@ class Forecast:
             variance += np.where(np.isnan(error_variance), usual, error_variance)
         return np.array([self.mean, variance, probability, extra])
 
-    def p_values(self, observed: NDArray, error_variance: NDArray) -> NDArray:
-        """The chance of a higher value than that observed."""
-        return Contaminated(*self.moments(error_variance)).below(self.mean - observed)
-
     def result(self, error_variance: NDArray) -> Predictive:
         """Of new observations, in the data's units."""
         found = Contaminated(*self.moments(error_variance))
@@ -77,7 +74,8 @@ def predict_from(
         columns[:4, rows] = forecast.moments(errors[rows] * slope**2)
         columns[4, rows] = forecast.noise[0] / forecast.count
     noise = columns[4] if latent else None
-    return in_data_units(Contaminated(*columns[:4]), fitted.transform, noise)
+    found = Contaminated(*columns[:4]).shaped(Tails() if latent else fitted.tails)
+    return in_data_units(found, fitted.transform, noise)
 
 
 def row_blocks(fitted: FittedModel, count: int) -> list[NDArray[np.intp]]:

@@ -1,12 +1,15 @@
-"""The predictive distribution at some rows: a mixture of two normals, or a transformed normal."""
+"""The predictive distribution at some rows: a mixture of normals, or a transformed normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.study.transform import Transform
 from dpcmpi.results.scores import Predictive, normal_crps
 
@@ -17,12 +20,16 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 @dataclass(frozen=True)
 class Contaminated:
-    """A normal that has `extra` more variance with some probability."""
+    """Of the shape of `tails`; or with some probability, normal with `extra` more variance."""
 
     mean: NDArray[np.float64]
     variance: NDArray[np.float64]
     probability: NDArray[np.float64]
     extra: NDArray[np.float64]
+    tails: Tails = field(default_factory=Tails)
+
+    def shaped(self, tails: Tails) -> Self:
+        return replace(self, tails=tails)
 
     @property
     def median(self) -> NDArray[np.float64]:
@@ -41,18 +48,20 @@ class Contaminated:
         return self.mean + self._half_width
 
     @cached_property
-    def _sds(self) -> tuple[NDArray, NDArray]:
-        narrow = np.maximum(self.variance, 1e-300)
-        return np.sqrt(narrow), np.sqrt(narrow + self.extra)
+    def _parts(self) -> list[tuple[NDArray, NDArray]]:
+        """Each normal's probability and sd."""
+        usual, chance = np.maximum(self.variance, 1e-300), self.probability
+        parts = [((1 - chance) * share, np.sqrt(usual * size)) for share, size in self.tails.parts]
+        return [*parts, (chance, np.sqrt(usual + self.extra))]
 
     def below(self, gap: NDArray) -> NDArray[np.float64]:
         """The chance of a value less than the mean plus `gap`."""
-        (narrow, wide), chance = self._sds, self.probability
-        return (1 - chance) * ndtr(gap / narrow) + chance * ndtr(gap / wide)
+        return np.sum([chance * ndtr(gap / sd) for chance, sd in self._parts], axis=0)
 
     @cached_property
     def _half_width(self) -> NDArray:
-        low, high = 1.95 * self._sds[0], 1.97 * self._sds[1]
+        sds = [sd for _, sd in self._parts]
+        low, high = 1.95 * np.min(sds, axis=0), 1.97 * np.max(sds, axis=0)
         for _ in range(30):
             short = self.below(middle := (low + high) / 2) < 0.975
             low, high = np.where(short, middle, low), np.where(short, high, middle)
@@ -60,10 +69,10 @@ class Contaminated:
 
     def crps(self, observed: NDArray[np.float64]) -> NDArray[np.float64]:
         """The parts' own, less what mixing them gains (Grimit and others, 2006)."""
-        (narrow, wide), chance, error = self._sds, self.probability, observed - self.mean
-        gain = (np.sqrt(2) * np.hypot(narrow, wide) - narrow - wide) / np.sqrt(np.pi)
-        own = (1 - chance) * normal_crps(error, narrow) + chance * normal_crps(error, wide)
-        return own - chance * (1 - chance) * gain
+        total = np.sum([p * normal_crps(observed - self.mean, sd) for p, sd in self._parts], axis=0)
+        for (p, one), (q, other) in combinations(self._parts, 2):
+            total -= p * q * (np.sqrt(2) * np.hypot(one, other) - one - other) / np.sqrt(np.pi)
+        return total
 
 
 class Transformed:

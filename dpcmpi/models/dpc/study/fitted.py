@@ -19,6 +19,7 @@ from dpcmpi.geo.land import SeaMask
 from dpcmpi.models.dpc.study.axes import Setting
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates, Scale, coordinates_of
+from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.study.terms import Terms
 from dpcmpi.models.dpc.study.transform import Transform
 from dpcmpi.results.arrays import Arrays
@@ -122,6 +123,7 @@ class FittedModel(ABC):
     month_counts: NDArray[np.int64]
     transform: Transform = field(default_factory=Transform)
     setting: Setting = field(default_factory=Setting)
+    tails: Tails = field(default_factory=Tails)
 
     @property
     def depths(self) -> NDArray[np.float64]:
@@ -245,6 +247,7 @@ def stored_facts(arrays: Arrays) -> dict[str, Any]:
         "sea": SeaMask.from_arrays(arrays),
         "transform": Transform.from_arrays(arrays),
         "setting": Setting.from_arrays(arrays),
+        "tails": Tails(*map(float, arrays.get("tails", ()))),
     }
 
 

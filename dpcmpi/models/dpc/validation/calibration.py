@@ -1,6 +1,7 @@
 """Whether a fit's predictive intervals hold, on rows that a short refit is not shown.
 
-The fit's own residuals cannot tell, since its finest layers follow the rows that it has seen.
+The fit's own residuals cannot tell, since its finest layers follow the rows that it has seen. The
+same rows give the shape of the predictions' tails.
 """
 
 import logging
@@ -10,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.products.predictions import Forecast
+from dpcmpi.models.dpc.products.predictive import Contaminated
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.validation.assessment import within_bounds
 from dpcmpi.models.dpc.validation.holdout import Length, block_numbers
 from dpcmpi.numerics.random import hash_integers
@@ -71,9 +74,13 @@ def calibrate(
     forecast = model.forecast_held_out(records.subset(~held), records.subset(held), LENGTH)
     stated = records.error_variance[held] * study.scale.unit**2
     values, keys = study.scale.values(records.value[held]), records.key[held]
-    p_value = forecast.p_values(values, stated)
+    normal, blocks, tails = Contaminated(*forecast.moments(stated)), whole(block[held]), Tails()
+    if not (study.transform or ranks.any(bool(records.bound.any()))):
+        errors = whole((values - normal.mean) / np.sqrt(normal.variance))
+        tails = Tails.of(errors[order := np.argsort(whole(keys))], blocks[order])
+    p_value = normal.shaped(tails).below(normal.mean - values)
     p_value = within_bounds(p_value, records.bound[held], hash_integers(seed, 0 * keys, keys))
-    return coverage(whole(p_value), whole(block[held]))
+    return coverage(whole(p_value), blocks) | {"tails": tails._asdict()}
 
 
 def at_95(found: dict[str, Any]) -> tuple[float, float]:
