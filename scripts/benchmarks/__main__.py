@@ -15,6 +15,7 @@ PARTS = {
     "avx2": sweeps.avx2,
     "scaling": sweeps.scaling,
     "memory": sweeps.memory,
+    "ten_million": sweeps.ten_million,
     "startup": sweeps.startup,
     "projection": projection.project,
     "strips": solves.strips,

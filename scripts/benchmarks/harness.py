@@ -71,12 +71,12 @@ class Bench:
         """A real set's training and test files."""
         return self.data / f"{name}_train.csv.gz", self.data / f"{name}_test.csv.gz"
 
-    def simulated(self, rows: int = PAPER_ROWS) -> Path:
-        """The paper's setting, with its truth beside it as truth.nc at the paper's size."""
-        path = self.work / f"simulated-{rows}.parquet"
+    def simulated(self, rows: int = PAPER_ROWS, **extent: Any) -> Path:
+        """By default the paper's setting, with its truth beside it as truth.nc at its size."""
+        path = self.work / f"simulated-{rows}{'-elsewhere' * bool(extent)}.parquet"
         if not path.exists():
             truth = self.work / "truth.nc" if rows == PAPER_ROWS else None
-            dpcmpi.simulate(n=rows, truth=truth).to_parquet(path, row_group_size=250_000)
+            dpcmpi.simulate(n=rows, truth=truth, **extent).to_parquet(path, row_group_size=250_000)
         return path
 
     def fit(

@@ -80,6 +80,16 @@ def memory(bench: Bench) -> dict[str, Any]:
     return found | {"bytes_per_row": found["10x on 1"][0] * 1e6 / (10 * PAPER_ROWS)}
 
 
+def ten_million(bench: Bench) -> dict[str, Any]:
+    """The globe at one degree for 40 years, on the single lattice, which so many rows get."""
+    options, found = PAPER | {"preset": "lattice", "spacing": 1, "resolution": 1}, {}
+    for rows, ranks in ((10**6, 2), (10**7, 2), (10**7, 4)):
+        source = bench.simulated(rows, region=(-180, 180, -78, 80), period=(1981, 2020))
+        run = bench.fit(source, f"globe-{rows}-{ranks}", ranks, options | {"strips": ranks})
+        found[f"{rows:,} on {ranks}"] = {key: run[key] for key in ("wall", "seconds", "megabytes")}
+    return found
+
+
 def startup(bench: Bench) -> dict[str, Any]:
     """Seconds from starting Python to the end of the first sweep of the single lattice, on navy."""
     job = {"source": str(bench.data / "navy_train.csv.gz"), "out": str(bench.work / "startup")}
