@@ -21,6 +21,7 @@ PARTS = {
     "strips": solves.strips,
     "more_strips": solves.project,
     "race": race.race,
+    "paper_race": race.paper,
     "nuts": nuts.compare,
     "atlases": accuracy.atlases,
     "gpboost": accuracy.gpboost,

@@ -33,6 +33,17 @@ def _fit(package: Path, source: Path, out: Path, *flags: Any) -> float:
     return time.perf_counter() - began
 
 
+def paper(bench: Bench) -> dict[str, Any]:
+    """Seconds of `--preset paper` on navy, in turn. The first round fills the caches."""
+    flags = "--preset", "paper", "--spacing", 4, "--ranks", 2, "--chains", 2, "--warmup", 200
+    source, out = bench.split("navy")[0], bench.work / "paper-race"
+    rounds = [
+        [_fit(each, source, out, *flags, "--draws", draws) for each in (ROOT, _release(bench))]
+        for draws in (4, *[600] * bench.seeds)
+    ][1:]
+    return {"now, release": rounds, "ratios": [now / release for now, release in rounds]}
+
+
 def race(bench: Bench) -> dict[str, Any]:
     """Each version first makes a short fit, which fills its cache of compiled code."""
     versions, found = {"now": (ROOT,), "release": (_release(bench), "--ranks", 2)}, {}

@@ -28,7 +28,7 @@ PILOT_SWEEPS = 50
 # Peak resident bytes, from the sizes of the arrays.
 PROCESS_BYTES = 800e6
 ROW_BYTES = 600
-STRIP_ROW_BYTES = 2400
+STRIP_ROW_BYTES = 2900
 COEFFICIENT_BYTES = 200
 
 

@@ -6,7 +6,7 @@ from numpy.polynomial import Chebyshev
 from scipy.linalg import block_diag
 
 from dpcmpi.engine.sampler import Step
-from dpcmpi.models.dpc.lattice.mcmc import anomaly, gibbs, passes
+from dpcmpi.models.dpc.lattice.mcmc import anomaly, collapsed, gibbs, passes
 from dpcmpi.models.dpc.lattice.mcmc.chain import Turn
 from dpcmpi.models.dpc.lattice.mcmc.multigrid import NO_DRIFT
 from dpcmpi.models.dpc.study.platform_days import platform_of
@@ -132,6 +132,14 @@ class NoNoise:
 
     def random(self):
         return 0.5
+
+
+def test_a_band_too_large_for_the_collapsed_move_is_reported(monkeypatch, caplog):
+    plain.tiny_chain(Terms())
+    assert "too many for the move" not in caplog.text
+    monkeypatch.setattr(collapsed, "MAX_BAND_ENTRIES", 1)
+    plain.tiny_chain(Terms())
+    assert "too many for the move" in caplog.text
 
 
 def test_a_collapsed_draw_centres_on_the_best_shift():
