@@ -1,10 +1,12 @@
 """Whole analyses: their time, and their scores on data that they were not shown."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 import dpcmpi
 from benchmarks.harness import COSTS, SHORT, Bench, output_of, peer_command
@@ -49,6 +51,15 @@ def distance_from_woa(bench: Bench, atlas: xr.Dataset) -> float:
     return float(np.nanmedian(np.abs(ours.values - reference.values)))
 
 
+def picture(run: dpcmpi.Run, path: Path) -> None:
+    """The README's."""
+    figure = Figure((8.6, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    run.plot.climatology(left, month=8)
+    run.plot.climatology_sd(right, month=8)
+    figure.savefig(path)
+
+
 def atlases(bench: Bench) -> dict[str, Any]:
     """The default model from start to report; and objmap's default."""
     found, brief = {}, {"period": (2017, 2021), "warmup": 2, "draws": 4}
@@ -57,6 +68,8 @@ def atlases(bench: Bench) -> dict[str, Any]:
         train, test = bench.split(name)
         run, cost = bench.atlas(train, name, options)
         found[name] = cost | run.score(test)
+        if name == "ecomon":
+            picture(run, bench.work / "ecomon.png")
         if name == "navy":
             found[name]["distance_from_woa"] = distance_from_woa(bench, run.atlas)
         if name not in BUMP_SPACING:
