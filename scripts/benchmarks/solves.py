@@ -27,7 +27,8 @@ from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
 
 ITERATIONS, ROUNDS, REPLAYS = 2, 9, 3
-PROJECTED = (2, 13, 64)
+PROJECTED = (2, 13)
+"""The ranks are threads of one process, and each holds every row: 64 need over 24 GB."""
 EFFORT = 0.1
 """Of the preconditioner: enough to reach its sheets, and quick to build."""
 
