@@ -178,10 +178,14 @@ def _row_address(context: Any, builder: Any, signature: Any, values: Any, lanes:
     return builder.gep(rows, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
+def _row_of(array: Any) -> Lanes:
+    return Lanes(_lanes_of(array).dtype, DOUBLES)
+
+
 @_intrinsic
 def load_row(_: Any, array: Any, row: Any) -> Any:
-    """`load` from an array whose rows are 64 bytes, with no multiplication in the address."""
-    lanes = _lanes_of(array)
+    """A row of an array with eight columns, with no multiplication in the address."""
+    lanes = _row_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_row_address(context, builder, signature, values, lanes), align=4)
@@ -191,12 +195,14 @@ def load_row(_: Any, array: Any, row: Any) -> Any:
 
 @_intrinsic
 def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """The inverse of `load_row`."""
+    """The inverse of `load_row`. A scalar fills every lane."""
+    lanes = _row_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _row_address(context, builder, signature, values, value), align=4)
+        vector = _spread(context, builder, values[2], value, lanes)
+        builder.store(vector, _row_address(context, builder, signature, values, lanes), align=4)
 
-    return (types.none(array, row, value), emit) if value == _lanes_of(array) else None
+    return (types.none(array, row, value), emit) if _common(lanes, value) else None
 
 
 @_intrinsic
@@ -247,6 +253,18 @@ def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
     """The same bits in another type of the same width."""
     result = Lanes(dtype.instance_type, value.count)
     return result(value, dtype), lambda c, b, _, v: b.bitcast(v[0], c.get_value_type(result))
+
+
+@_intrinsic
+def with_last_bit(_: Any, value: Any) -> Any:
+    """Floats, each with the last bit of its mantissa set."""
+    whole = ir.VectorType(ir.IntType(value.dtype.bitwidth), value.count)
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        bits = builder.or_(builder.bitcast(values[0], whole), ir.Constant(whole, [1] * value.count))
+        return builder.bitcast(bits, values[0].type)
+
+    return value(value), emit
 
 
 def _llvm_call(function: str, lanes: Lanes) -> Callable[..., Any]:
@@ -300,19 +318,21 @@ def stack_doubles(_: Any, size: Any) -> Any:
 
 
 @_intrinsic
-def stack_rows(_: Any, count: Any) -> Any:
-    """An uninitialised (count, lane) array on the stack, for code that allocates nothing."""
+def stack_rows(_: Any, count: Any, model: Any) -> Any:
+    """An uninitialised (count, lane) array of the model's type, on the stack."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    kind, shape = types.Array(types.float64, 2, "C"), (count.literal_value, DOUBLES)
+    kind, shape = types.Array(model.dtype, 2, "C"), (count.literal_value, DOUBLES)
+    size = model.dtype.bitwidth // 8
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
-        block = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), shape[0] * shape[1]))
+        element = context.get_value_type(model.dtype)
+        block = cgutils.alloca_once(builder, ir.ArrayType(element, shape[0] * shape[1]))
         block.align, array = 64, context.make_array(kind)(context, builder)
-        sizes = [context.get_constant(types.intp, each) for each in (*shape, 8 * DOUBLES, 8)]
-        data = builder.bitcast(block, ir.DoubleType().as_pointer())
+        sizes = [context.get_constant(types.intp, each) for each in (*shape, size * DOUBLES, size)]
+        data = builder.bitcast(block, element.as_pointer())
         layout = {"shape": sizes[:2], "strides": sizes[2:], "itemsize": sizes[3]}
         context.populate_array(array, data=data, meminfo=None, **layout)
         return array._getvalue()
 
-    return kind(count), emit
+    return kind(count, model), emit

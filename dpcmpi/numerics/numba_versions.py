@@ -59,8 +59,11 @@ def _lane_operations() -> tuple[Any, Any]:
         lanes.store(out, 4, lanes.convert(((bits >> 40) ^ (bits << 1)) & 65535, np.float64))
         lanes.store(out, 5, lanes.convert(lanes.convert(x, np.float32), np.float64))
         lanes.store(out, 6, lanes.lane_sum(y))
+        singles = lanes.stack_rows(2, lanes.convert(x, np.float32))
+        lanes.store_row(singles, 1, lanes.with_last_bit(lanes.convert(x, np.float32)))
+        lanes.store(out, 7, lanes.convert(lanes.load_row(singles, 1), np.float64))
 
-    values, found = np.array([np.linspace(0.3, 5, 8), np.linspace(4, 0.2, 8)]), np.zeros((7, 8))
+    values, found = np.array([np.linspace(0.3, 5, 8), np.linspace(4, 0.2, 8)]), np.zeros((8, 8))
     compiled(values, found)
     (x, y), bits = values, values[0].view(np.uint64)
     return found, [
@@ -71,4 +74,5 @@ def _lane_operations() -> tuple[Any, Any]:
         ((bits >> 40) ^ (bits << 1)) & 65535,
         x.astype(np.float32),
         np.full(8, y.sum()),
+        (x.astype(np.float32).view(np.uint32) | 1).view(np.float32),
     ]

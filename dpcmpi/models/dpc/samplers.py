@@ -17,7 +17,7 @@ from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.models.dpc.validation.holdout import Refittable
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.results.arrays import Arrays, load_arrays, save_arrays
+from dpcmpi.results.arrays import Arrays, DamagedFile, load_arrays, save_arrays
 from dpcmpi.results.folder import RunFolder
 
 _LAYOUTS = {"lattice": "LatticeLayout", "layered": "LayeredLayout"}
@@ -75,4 +75,7 @@ def load(folder: RunFolder) -> FittedModel:
         raise InputError(
             f"{folder / 'model.h5'}: this release has no '{name}' sampler; upgrade dpcmpi"
         )
-    return _layout_class(name).load(arrays, Draws.of(folder))
+    try:
+        return _layout_class(name).load(arrays, Draws.of(folder))
+    except KeyError as error:
+        raise DamagedFile(f"{folder / 'model.h5'}: {error} is missing; fit the run again") from None

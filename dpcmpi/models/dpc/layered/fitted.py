@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES
 from dpcmpi.models.dpc.layered.definition import OFFSETS
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.effects import effect
@@ -112,9 +112,7 @@ class FittedLayers(FittedModel):
 
     def _whole(self, most: int | None) -> Iterator[tuple[int, Batch]]:
         for count, arrays in self._batches(most, *Batch._fields):
-            weights = new_vectors(len(arrays["weights"]))
-            weights[:] = arrays["weights"]
-            yield count, Batch(**arrays)._replace(weights=weights)
+            yield count, Batch(**arrays)
 
     def covers(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
         """The region, and a margin of one spacing."""

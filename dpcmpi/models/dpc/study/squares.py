@@ -99,6 +99,16 @@ class CellRaster(NamedTuple):
     def _cell_of(self, pixel: NDArray) -> NDArray[np.int32]:
         return self.run_cell[np.searchsorted(self.run_start, pixel, "right") - 1]
 
+    def middles(self, squares: Squares) -> tuple[NDArray, NDArray]:
+        """A position well inside each cell: the middle of the median of its runs."""
+        across = squares.columns * self.fineness
+        length = np.diff(self.run_start, append=across * squares.rows * self.fineness)
+        order = np.argsort(self.run_cell, kind="stable")
+        first = np.searchsorted(self.run_cell[order], np.arange(self.run_cell.max() + 2))
+        run = order[(first[:-1] + first[1:]) // 2]
+        y, x = np.divmod(self.run_start[run] + length[run] // 2, across)
+        return (x + 0.5) / self.fineness, (y + 0.5) / self.fineness
+
     def nearest_cell(self, squares: Squares, x: NDArray, y: NDArray) -> NDArray[np.int32]:
         """The cell that holds each position or, on land, the nearest one."""
         across, up = squares.columns * self.fineness, squares.rows * self.fineness

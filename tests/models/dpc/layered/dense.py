@@ -1,6 +1,6 @@
 """Small layered models, stated again in dense NumPy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -51,27 +51,38 @@ def _along(position, span):
     return np.nan_to_num(_BELL(position[:, None] * (span - 2) + 0.5 - np.arange(span)))
 
 
-def _in_space(lattice, lon, lat, depth):
-    stencils = lattice.locate(lon, lat, depth)
-    knots, column = np.unique(stencils.knots[stencils.cell], return_inverse=True)
-    matrix = np.zeros((lon.size, knots.size))
-    np.add.at(matrix, (np.arange(lon.size)[:, None], column.reshape(-1, 9)), stencils.weights)
-    return matrix
+def _matrix(knots, weights):
+    listed, column = np.unique(knots, return_inverse=True)
+    matrix = np.zeros((len(knots), listed.size))
+    np.add.at(matrix, (np.arange(len(knots))[:, None], column.reshape(-1, 9)), weights)
+    return matrix, listed
 
 
-def _in_time(layer, number, time, months):
+def _in_space(lattice, host, lon, lat, depth):
+    stencils = host.locate(lon, lat, depth)
+    matrix, knots = _matrix(stencils.knots[stencils.cell], stencils.weights)
+    return matrix if host is lattice else matrix @ _matrix(*lattice.at_knots(host, knots))[0]
+
+
+def _on_ring(time):
+    return np.nan_to_num(_BELL((time[:, None] + 0.5 - np.arange(12) + 6) % 12 - 6))
+
+
+def _in_time(layer, number, time, months, carried):
     if layer.term in ("annual", "semiannual"):
-        angle = time * np.pi / (6 if layer.term == "annual" else 3)
-        return np.column_stack([np.cos(angle), np.sin(angle)])
+        turns = 1 + (layer.term == "semiannual")
+        angle = (np.arange(12) - 0.5 if carried else time) * turns * np.pi / 6
+        waves = np.column_stack([np.cos(angle), np.sin(angle)])
+        return _on_ring(time) @ waves / np.sinc(turns / 12) ** 3 if carried else waves
+    if layer.term == "cycle":
+        return _on_ring(time)
     if layer.term in ("mean", "trend"):
         return (2 * time[:, None] / months - 1) ** (layer.term == "trend")
-    position = time / (layer.months or 1) + number * GOLDEN % 1
-    position = np.floor(time) + 0.5 if layer.stepped else position
-    gap = position[:, None] + 0.5 - np.arange(12 if layer.term == "cycle" else position.max() + 4)
-    return np.nan_to_num(_BELL((gap + 6) % 12 - 6 if layer.term == "cycle" else gap))
+    position = np.floor(time) + 0.5 if layer.stepped else time / layer.months + number * GOLDEN % 1
+    return np.nan_to_num(_BELL(position[:, None] + 0.5 - np.arange(position.max() + 4)))
 
 
-def gram(basis, number, where):
+def gram(basis, number, where, carried=True):
     """B B' of one layer, but for its further axis."""
     layer, platform = basis.layers[number], platform_of(where.platform_day)
     if layer.term == "platform":
@@ -86,8 +97,9 @@ def gram(basis, number, where):
     if layer.term == "cast":
         return 1.0 * np.equal.outer(where.time, where.time)
     depth = where.axes[:, 0] if basis.column else None
-    space = _in_space(basis.lattices[layer.level], where.lon, where.lat, depth)
-    time = _in_time(layer, number, where.time, basis.months)
+    host = basis.lattices[((carried and basis.carriers[number]) or layer).level]
+    space = _in_space(basis.lattices[layer.level], host, where.lon, where.lat, depth)
+    time = _in_time(layer, number, where.time, basis.months, carried)
     return (space @ space.T) * (time @ time.T)
 
 
@@ -102,6 +114,8 @@ class Small:
     kinds: tuple = ()
     """Of the further axes."""
     bed: Gridded | None = None
+    carried: bool = True
+    """Whether the dense statement has the carriers."""
 
     def __post_init__(self):
         rng, terms = np.random.default_rng(0), Terms(outliers=self.outliers)
@@ -122,6 +136,8 @@ class Small:
         rows = random_rows(self.rows + 6, self.months, rng, self.kinds)
         is_new = np.isin(rows.key, np.arange(6))
         self.basis = build_basis(self.study, rows.subset(~is_new).coordinates, self.spacing, True)
+        if self.bed is None:  # as it would be with many rows
+            self.basis = replace(self.basis, carrier_level=1)
         self.records, self.new = (
             in_strip_order(rows.subset(~is_new), self.basis.tiles),
             rows.subset(is_new),
@@ -130,7 +146,9 @@ class Small:
         self.prior = self.basis.prior(Priors())
         self._field = Field(self.training, self.new.coordinates, errors=True)
         both = Records(*map(np.concatenate, zip(self.records, self.new, strict=True)))
-        self._grams = np.array([gram(self.basis, k, both) for k in range(len(self.basis.layers))])
+        self._grams = np.array(
+            [gram(self.basis, k, both, self.carried) for k in range(len(self.basis.layers))]
+        )
         for k, layer in enumerate(self.basis.layers):
             if layer.term in ("platform", "daily"):
                 self._grams[k, self.rows :] = self._grams[k, :, self.rows :] = 0

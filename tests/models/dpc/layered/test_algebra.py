@@ -1,5 +1,7 @@
 """The passes, the solver and the draws, against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -61,8 +63,23 @@ def test_the_energy_has_the_gradient_that_it_states(small, sampler, lanes):
     np.testing.assert_allclose(gradient[:, 0], slopes, rtol=1e-4, atol=1e-4)
 
 
-def test_the_preconditioners_entries_are_those_of_the_covariance(small, sampler, lanes):
-    theta, covariance = lanes[0], sampler.posterior.covariance
+def test_the_derivatives_of_a_product_are_those_of_the_covariance(small, sampler, lanes):
+    (theta, values), covariance, n = lanes, sampler.posterior.covariance, small.rows
+    axes, at = (
+        np.random.default_rng(3).normal(size=(len(theta), LANES)),
+        covariance.variances(theta),
+    )
+    (found,) = covariance.derivatives(at, values, axes)
+    for k in range(LANES):
+        up, down = (small.covariance(theta[:, k] + x * axes[:, k])[:n, :n] for x in (1e-5, -1e-5))
+        expected = (up - down) @ values[:, k] / 2e-5
+        np.testing.assert_allclose(found[:, k], expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_the_preconditioners_entries_are_those_of_the_layers_without_carriers(
+    small, sampler, lanes
+):
+    theta, covariance, small = lanes[0], sampler.posterior.covariance, replace(small, carried=False)
     at, expected = covariance.variances(theta), small.covariance(theta[:, 0])
     table = entries.Table.of(
         covariance.design, covariance.rows, at.sd[:, 0] ** 2, at.amplitude[:, 0]

@@ -20,15 +20,13 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_v
 from dpcmpi.models.dpc.layered.algebra.triangles import InverseFactor
 from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
-from dpcmpi.models.dpc.layered.geometry.design import Design
 
 MOST = 2560
 """Coefficients: the root factorises a dense matrix of this order."""
-LEAST_WORTH, SHEET_WORTH = 1.0, 5.0
-"""A coefficient's worth is about its prior variance over what the data alone would leave. A sheet
-costs a pass over the rows, so it needs one coefficient that is worth more."""
-FILLING = 0.08
-"""A sheet that lacks no more than this share of the budget is taken whole, which saves a pass."""
+LEAST_WORTH, LAYER_WORTH = 1.0, 5.0
+"""A coefficient's worth is about its prior variance over what the data alone would leave. A layer
+costs a pass over its carrier or the rows, so it needs one coefficient that is worth more."""
+MARGIN = 4.0
 NEGLIGIBLE = 0.03
 """Vecchia's approximation leaves out layers with less than this share of the noise's variance."""
 _PASSING = (*TRANSIENT, "daily", "drift", "cast")
@@ -55,29 +53,20 @@ def _information(covariance: Covariance, theta: NDArray, at: Variances) -> NDArr
     return total / _STREAMS.size
 
 
-def _best(merit: NDArray, most: int) -> NDArray[np.bool_]:
-    return (np.argsort(np.argsort(-merit, kind="stable")) < most) & (merit > 0)
-
-
 def choose(
     covariance: Covariance, theta: NDArray, at: Variances, most: int
-) -> tuple[NDArray, NDArray, NDArray]:
+) -> tuple[NDArray, NDArray]:
     """The steady coefficients that are worth most, as ascending numbers among the resident ones;
-    which sheets they fill; and the share of each layer's worth that is left. Collective."""
-    basis, whole = covariance.basis, covariance.design
-    steady = [each.like.term not in _PASSING and not each.like.local for each in basis.sheets]
-    design, numbers, slots = whole.part(np.flatnonzero(steady & (whole.sheets["streamed"] == 0)))
-    worth = _information(covariance, theta, at)[numbers] * at.sd[slots, 0] ** 2
-    greatest = np.maximum.reduceat(worth, design.sheets["start"]) if worth.size else worth
-    able = np.repeat(greatest > SHEET_WORTH, design.sheets["count"] * design.sheets["knots"])
-    layer, count = np.searchsorted(basis.slots, slots, "right") - 1, len(basis.layers) + 1
-    sheet, real = whole.sheet_of(numbers), layer < len(basis.layers)
-    merit = worth * able * (worth > LEAST_WORTH)
-    lacking = np.bincount(sheet, real & ~_best(merit, most), len(whole.sheets))
-    filled = (np.bincount(sheet, merit, lacking.size) > 0) & (lacking <= FILLING * most)
-    best = _best(np.where(filled[sheet] & real, np.inf, merit), most) | filled[sheet] & real
-    taken, total = np.bincount(layer[best], worth[best], count), np.bincount(layer, worth, count)
-    return numbers[best], filled, (1 - taken / np.maximum(total, 1e-300))[:-1]
+    and the share of each layer's worth that is left. Collective."""
+    layers, (layer, slots) = covariance.basis.layers, covariance.design.owners()
+    worth = _information(covariance, theta, at) * at.sd[slots, 0] ** 2
+    greatest = np.zeros(len(layers))
+    np.maximum.at(greatest, layer, worth)
+    able = (greatest > LAYER_WORTH) & [x.term not in _PASSING and not x.local for x in layers]
+    merit = worth * able[layer] * (worth > LEAST_WORTH)
+    best = np.sort(np.argsort(-merit, kind="stable")[: min(most, np.count_nonzero(merit))])
+    taken, total = (np.bincount(layer[x], worth[x], len(layers)) for x in (best, slice(None)))
+    return best, 1 - taken / np.maximum(total, 1e-300)
 
 
 class TwoLevel:
@@ -86,13 +75,14 @@ class TwoLevel:
     def __init__(self, covariance: Covariance, rest: Vecchia) -> None:
         self.covariance, self.rest = covariance, rest
         self._work = new_vectors(covariance.error.size)
+        self.explained = np.zeros((0, LANES))
+        """The coefficients of U that best explain the last values that it took."""
 
     def fit(self, theta: NDArray, most: int) -> None:
         """To one theta, with at most so many coefficients."""
         covariance, basis = self.covariance, self.covariance.basis
         at = covariance.variances(in_every_lane(theta))
-        numbers, self._whole, left = choose(covariance, theta, at, most)
-        self._absorbed = np.flatnonzero(self._whole[covariance.design.sheet_of(numbers)])
+        numbers, left = choose(covariance, theta, at, most)
         self.columns = Columns(covariance, numbers, at)
         left *= left * basis.variances(theta) > NEGLIGIBLE * math.exp(2 * theta[left.size])
         self.rest.fit(
@@ -103,41 +93,25 @@ class TwoLevel:
         self._factor = InverseFactor(covariance.strip.team, self._matrix())
 
     def _matrix(self) -> NDArray[np.float64]:
-        """I + U'M U, at least below the diagonal, and on the root alone."""
+        """I + U'M U, on the root alone.
+
+        Its asymmetry shows how far the products were rounded. The diagonal gains more than that,
+        so that the preconditioner stays positive where the data are all but exact.
+        """
         columns, is_root = self.columns, self.covariance.strip.team.is_root
         matrix, image = np.eye(columns.count * is_root), new_vectors(len(self._work))
         for first in range(0, columns.count, LANES):
-            own, units = columns.sheet[first : first + LANES], np.eye(columns.count, LANES, -first)
-            spread = columns.spread(units, self._work, slice(own[0], own[-1] + 1))
-            found = columns.collect(self.rest.times(spread, image), slice(own[-1] + 1))
+            spread = columns.spread(np.eye(columns.count, LANES, -first), self._work)
+            found = columns.collect(self.rest.times(spread, image))
             if is_root:
                 matrix[first : first + LANES] += found.T
+        matrix[np.diag_indices_from(matrix)] += MARGIN * np.linalg.norm(matrix - matrix.T, axis=0)
         return matrix
-
-    def split(self, at: Variances) -> tuple[Design, NDArray]:
-        """The sheets that are not wholly in U; and v, such that the others' part of K is U v U'."""
-        design, columns = self.covariance.design, self.columns
-        variances = np.zeros((columns.count, LANES))
-        variances[self._absorbed] = (at.sd[columns.slots] / columns.sd)[self._absorbed] ** 2
-        return design._replace(sheets=design.sheets[~self._whole]), variances
-
-    def balance(self, values: NDArray, coefficients: NDArray, out: NDArray) -> NDArray:
-        """out ~ K^-1 (values + U coefficients).
-
-        It trades between those two, in place, so that the coefficients become U' out. Both then
-        vanish with their sum (Gould, Hribar and Nocedal, 2001).
-        """
-        traded = self._factor.solve(
-            self.columns.collect(self.rest.times(values, out)) - coefficients
-        )
-        coefficients += traded
-        values -= self.columns.spread(traded, out)
-        return self.rest.times(values, out)
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
-        self._work[:] = values
-        return self.balance(self._work, np.zeros((self.columns.count, LANES)), out)
+        self.explained = self._factor.solve(self.columns.collect(self.rest.times(values, out)))
+        return self.rest.times(values, out, less=self.columns.spread(self.explained, out))
 
     def leave_one_out_variance(self) -> NDArray[np.float64]:
         """About 1 / the diagonal of K^-1, with the coarse coefficients' part from a few draws."""

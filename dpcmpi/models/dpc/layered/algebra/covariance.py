@@ -4,22 +4,23 @@ Eight values of theta, or eight vectors, go through every pass together, one to 
 lane's result depends on another lane, or on the number of ranks.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
-from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
+from dpcmpi.models.dpc.layered.algebra.coefficients import Coefficients
+from dpcmpi.models.dpc.layered.algebra.needs import Needs
+from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.sheets import Products, Values
 from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, Strip, new_vectors
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import Design, Training, rows_of
 from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import like, load, store
+from dpcmpi.numerics.lanes import like, load, load_row, store, store_row
 from dpcmpi.parallel.halo import Halo, SharedRows, lazy_zeros
-
-NOTHING = np.zeros((0, LANES))
-NO_STREAMS = np.zeros(LANES, np.uint64)
 
 
 class Variances(NamedTuple):
@@ -27,9 +28,14 @@ class Variances(NamedTuple):
 
     sd: NDArray[np.float64]
     """By slot: see `Basis.slots`."""
-    amplitude: NDArray[np.float64]
+    amplitude: NDArray[np.float32]
     unresolved: NDArray[np.float64]
     """The variance of each row's noise, less its stated error."""
+
+    @property
+    def factor(self) -> NDArray[np.float32]:
+        """The variances by slot, as the passes take them."""
+        return np.square(self.sd).astype(np.float32)
 
 
 class Energy(NamedTuple):
@@ -44,10 +50,10 @@ class Energy(NamedTuple):
 def _combine(index: NDArray, weights: NDArray, gammas: NDArray, out: NDArray) -> None:
     """out[row] = sum over k of weights[row, k] gammas[index[row, k]]"""
     for row in range(out.shape[0]):
-        total = like(load(gammas, 0), 0)
+        total = like(load_row(gammas, 0), 0)
         for k in range(index.shape[1]):
-            total += weights[row, k] * load(gammas, index[row, k])
-        store(out, row, total)
+            total += weights[row, k] * load_row(gammas, index[row, k])
+        store_row(out, row, total)
 
 
 @loop
@@ -67,31 +73,32 @@ def _add_noise(unresolved: NDArray, error: NDArray, values: NDArray, out: NDArra
 
 
 @loop
-def _fill(out: NDArray, values: NDArray, keep: float) -> None:
-    """out = values + keep out, with values by lane and keep 0 or 1."""
-    for row in range(out.shape[0]):
-        store(out, row, load(out, row) + load(values, 0) if keep else load(values, 0))
+def _add_noise_energy(
+    unresolved: NDArray, error: NDArray, values: NDArray, local: NDArray, by_block: NDArray
+) -> None:
+    """Add each of the two variances * values^2 to its block's sum, and make `local`, the local
+    layers' part of K values, into each row's slope in its log amplitude."""
+    for row in range(len(values)):
+        value, sums = load(values, row), by_block[row // BLOCK]
+        weighted = load(unresolved, row) * value
+        store(local, row, (load(local, row) + weighted) * value)
+        store(sums, 0, load(sums, 0) + weighted * value)
+        store(sums, 1, load(sums, 1) + error[row] * value * value)
+
+
+def _log_amplitude(basis: Basis, theta: NDArray, gammas: tuple) -> NDArray[np.float32]:
+    out = new_vectors(len(gammas[0]), np.float32)
+    _combine(*gammas, np.ascontiguousarray(theta[len(basis.layers) + 1 :], np.float32), out)
+    return out
 
 
 def variances_at(basis: Basis, theta: NDArray, gammas: tuple[NDArray, NDArray]) -> Variances:
     """From (parameter, lane), at the rows of `Basis.gammas_at`."""
-    noise, amplitude = len(basis.layers), new_vectors(len(gammas[0]))
-    sd = new_vectors(basis.slots[-1] + max(layer.span for layer in basis.layers))
+    sd = np.ones((basis.slots[-1] + max(layer.span for layer in basis.layers), LANES))
     sd[: basis.slots[-1]] = np.exp(basis.to_log_sds @ theta)
-    _combine(*gammas, np.ascontiguousarray(theta[noise + 1 :]), amplitude)
-    np.exp(amplitude, out=amplitude)
-    return Variances(sd, amplitude, np.square(amplitude * np.exp(theta[noise])))
-
-
-def sum_origin(largest: NDArray, rows: int) -> NDArray[np.float64]:
-    """For `passes.scatter_resident`, of so many values of at most this size."""
-    return np.ldexp(6.0, np.frexp(largest * rows + 1e-100)[1])
-
-
-def convolve(design: Design, source: Source, target: Target, sums: NDArray) -> NDArray:
-    """`passes.convolve`, with its working memory."""
-    passes.convolve(design, source, target, sums, np.zeros((design.sheets.size, 4), np.int64))
-    return target.out
+    amplitude = _log_amplitude(basis, theta, gammas)
+    unresolved = np.exp(amplitude, out=amplitude) * np.exp(theta[len(basis.layers)])
+    return Variances(sd, amplitude, np.square(unresolved, out=unresolved))
 
 
 class Covariance:
@@ -111,13 +118,16 @@ class Covariance:
         self.rows = rows.part(strip.own)
         self._wide_rows = self.rows if self._wide == strip.own else rows.part(self._wide)
         self._gammas = training.gammas[0][self._wide], training.gammas[1][self._wide]
-        self._borrowed = lazy_zeros((strip.total_rows, LANES))
+        self._borrowed = lazy_zeros((strip.total_rows, LANES), np.float32)
         self._halo = Halo.asking(
             strip.team, strip.edges, np.arange(self._wide.start, self._wide.stop)
         )
-        self._sums = new_vectors(self.design.size)
-        self.resident = self._sums[: self.design.resident]
+        self.training, self._needs = training, Needs.of(self.design, self.rows)
+        self._coefficients = Coefficients(self.basis, self.design, training.transfers)
         self._shared = SharedRows(strip.team, self._touched())
+        local = np.array([layer.local for layer in self.basis.layers])
+        self._local = self.design.only(local)
+        self._on_rows = self.design.only(local | [each is None for each in self.basis.carriers])
 
     def _overlap(self, time: NDArray) -> slice:
         own, sheets = self.strip.own, self.design.sheets
@@ -127,10 +137,11 @@ class Covariance:
         return slice(*np.searchsorted(time, [time[own.start] - reach, time[own.stop - 1] + reach]))
 
     def _touched(self) -> NDArray[np.bool_]:
-        touched, rows = np.zeros(self.design.resident, bool), self.rows
-        for sheet in self.design.sheets[self.design.sheets["streamed"] == 0]:
-            knots = np.unique(rows.corners[np.unique(rows.cell[sheet["level"]])])
-            touched[self.design.numbers(sheet, knots)] = True
+        """The resident coefficients that reach this strip's rows without a carrier."""
+        touched, rows, layers = np.zeros(self.design.resident, bool), self.rows, self.design.layers
+        for layer in layers[(layers["streamed"] == 0) & (layers["carrier"] == layers["number"])]:
+            knots = np.unique(rows.corners[np.unique(rows.cell[layer["level"]])])
+            touched[self.design.numbers(layer, knots)] = True
         return touched
 
     def variances(self, theta: NDArray) -> Variances:
@@ -141,70 +152,79 @@ class Covariance:
     def own_amplitude(self, at: Variances) -> NDArray:
         return at.amplitude[self._own]
 
-    def _project(
-        self, design: Design, at: Variances, values: NDArray, everywhere: bool = False
-    ) -> Source:
-        """Make the resident coefficients B' values: those of this strip, or `everywhere`."""
-        strip = self.strip
-        origin = sum_origin(strip.largest(values, at.amplitude[self._own]), strip.total_rows)
-        if strip.team.size > 1:
-            self._borrowed[strip.own] = values
-            self._halo.update(self._borrowed)
-            values = self._borrowed[self._wide]
-        source = Source(self._wide_rows, values, at.amplitude, NO_STREAMS, NOTHING)
-        _fill(self.resident, origin, 0.0)
-        passes.scatter_resident(design, source, self._own.start, self._own.stop, self._sums)
-        _fill(self.resident, -origin, 1.0)
-        if everywhere:
-            self.resident[:] = strip.team.total(self.resident)
-        else:
-            self._shared.add_up(self.resident)
-        return source
+    def _project(self, design: Design, at: Variances, values: NDArray) -> Source:
+        """Make this strip's resident coefficients B' values, and say how to make the rest."""
+        own = Values(values, at.amplitude[self._own])
+        self._coefficients.project(design, self.strip, self.rows, own)
+        self._shared.add_up(self._coefficients.resident)
+        self._borrowed[self.strip.own] = values
+        self._halo.update(self._borrowed)
+        return Source(self._wide_rows, Values(self._borrowed[self._wide], at.amplitude))
 
-    def resident_sums(self, at: Variances, values: NDArray) -> NDArray:
-        """B' values for every resident coefficient, until the next call of any method."""
-        self._project(self.design, at, values, everywhere=True)
-        return self.resident
+    def resident_sums(self, at: Variances, values: NDArray) -> NDArray[np.float64]:
+        """B' values for every resident coefficient."""
+        strip, own = self.strip, Values(values, at.amplitude[self._own])
+        self._coefficients.project(self.design, strip, self.rows, own)
+        return self._coefficients.totals(strip.team)
 
     def _target(self, at: Variances, factor: NDArray, out: NDArray) -> Target:
-        return Target(self.rows, at.amplitude[self._own], factor, out, NOTHING, NOTHING[None])
+        return Target(self.rows, self._needs, at.amplitude[self._own], factor, out)
 
-    def times(
-        self, at: Variances, values: NDArray, out: NDArray, design: Design | None = None
+    def _layers_times(
+        self, design: Design, at: Variances, factor: NDArray, values: NDArray, out: NDArray
     ) -> NDArray:
-        """out = K values, with the sheets of `design` alone if that is given."""
-        design = design or self.design
-        convolve(
-            design, self._project(design, at, values), self._target(at, at.sd**2, out), self._sums
-        )
+        """out = B diag(factor) B' values"""
+        source = self._project(design, at, values)
+        return self._coefficients.convolve(design, source, self._target(at, factor, out))
+
+    def times(self, at: Variances, values: NDArray, out: NDArray) -> NDArray:
+        """out = K values"""
+        self._layers_times(self.design, at, at.factor, values, out)
         _add_noise(at.unresolved, self.error, values, out)
         return out
 
+    def derivatives(self, at: Variances, values: NDArray, axes: NDArray) -> Iterator[NDArray]:
+        """That of K values along each direction in theta, for eight columns of `axes` at a time."""
+        basis, size, factor = self.basis, len(values), at.factor
+        local = self._layers_times(self._local, at, factor, values, new_vectors(size))
+        gammas = self._gammas[0][self._own], self._gammas[1][self._own]
+        for first in range(0, axes.shape[1], LANES):
+            some, slopes = axes @ np.eye(axes.shape[1], LANES, -first), factor.copy()
+            slopes[: basis.slots[-1]] *= 2 * basis.to_log_sds @ some
+            out = self._layers_times(self.design, at, slopes, values, new_vectors(size))
+            rise = _log_amplitude(basis, some, gammas)
+            out += self._layers_times(self._local, at, factor, rise * values, new_vectors(size))
+            out += rise * local + 2 * (rise + some[len(basis.layers)]) * at.unresolved * values
+            yield out
+
     def energy(self, at: Variances, values: NDArray) -> Energy:
-        strip, basis, design = self.strip, self.basis, self.design
+        """A carried layer's part comes from its coefficients, and any other's from the rows."""
+        strip, basis, coefficients = self.strip, self.basis, self._coefficients
         by_slot, by_gamma = (np.zeros((strip.blocks, k, LANES)) for k in (len(at.sd), basis.gammas))
-        target = self._target(at, at.sd**2, new_vectors(len(values)))
-        target = target._replace(against=values, by_slot=by_slot)
-        local = convolve(design, self._project(design, at, values), target, self._sums)
-        weighted = at.unresolved * values
-        local += weighted
-        local *= values
-        index, weights = (each[self._own] for each in self._gammas)
-        _distribute(index, weights, local, by_gamma)
-        parts, noise = strip.total(by_slot), len(basis.layers)
+        source = self._project(self.design, at, values)
+        coefficients.add_squares(squares := np.zeros_like(at.sd))
+        against = Values(self._borrowed[strip.own], at.amplitude[self._own])
+        target = self._target(at, at.factor, new_vectors(len(values)))
+        target = target._replace(products=Products(against, by_slot))
+        local = coefficients.convolve(self._on_rows, source, target)
+        plain = np.zeros((strip.blocks, 2, LANES))
+        _add_noise_energy(at.unresolved, self.error, values, local, plain)
+        _distribute(*(each[self._own] for each in self._gammas), local, by_gamma)
+        parts, noise = strip.total(by_slot) + squares * at.sd**2, len(basis.layers)
         slopes = basis.to_log_sds.T @ parts[: basis.slots[-1]]
-        slopes[noise] = strip.dot(weighted, values)
-        total = slopes[: noise + 1].sum(axis=0) + strip.dot(self.error[:, None] * values, values)
+        slopes[noise], stated = strip.total(plain)
+        total = slopes[: noise + 1].sum(axis=0) + stated
         slopes[noise + 1 :] += strip.total(by_gamma)
         return Energy(total / 2, slopes)
 
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> tuple[NDArray, NDArray]:
         """A draw from N(0, K) in each lane, and its noise alone. Rows' keys are below zero."""
-        source = Source(self.rows, NOTHING, NOTHING, streams, np.ones_like(at.sd))
-        self.resident[:] = 0
-        passes.add_prior(self.design, source, self._sums)
+        source = Source(self.rows, streams=streams, spread=np.ones(at.sd.shape, np.float32))
+        self._coefficients.resident[:] = 0
+        self._coefficients.add_prior(source)
         field, noise = new_vectors(self.error.size), new_vectors(self.error.size)
-        convolve(self.design, source, self._target(at, at.sd, field), self._sums)
+        target = self._target(at, at.sd.astype(np.float32), field)
+        self._coefficients.convolve(self.design, source, target)
         passes.fill_normals(streams, -1 - self.strip.numbers, noise)
         noise *= np.sqrt(at.unresolved + self.error[:, None])
         field += noise

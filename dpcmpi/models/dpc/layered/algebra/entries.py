@@ -1,6 +1,7 @@
 """Entries of B diag(variances) B' among a few rows, a column at a time, with rows in the lanes.
 
-A sheet's entry is the product of the two rows' overlaps in space, in time and along its axis.
+A layer's entry is the product of the two rows' overlaps in space, in time and along its axis. It
+is that which the layer would have without a carrier, which is near enough for a preconditioner.
 """
 
 from typing import Any, NamedTuple, Self
@@ -22,7 +23,7 @@ from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 
 GROUP = 48
 """The most rows: a whole number of SIMD loads."""
-_AMPLITUDE, _TIME, _SEASON, _COS, _SIN, _LEVELS = range(6)
+_AMPLITUDE, _TIME, _COS, _SIN, _LEVELS = range(5)
 """A row's features. Each level has three: the cell, how far across and how far up. Axes follow."""
 _AS_LATTICE, _AS_OFFSETS = 1, 2
 
@@ -43,9 +44,10 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, rows: Rows, variance: NDArray, amplitude: NDArray) -> Self:
-        sheets = design.sheets
-        sheets = sheets[variance[sheets["sd"]] + variance[sheets["other_sd"]] > 0]
-        columns = [amplitude, rows.time, rows.seasonal_time, rows.cosine, rows.sine]
+        sheets = design.layers[variance[design.layers["sd"]] > 0]
+        by_month = sheets["stepped"][sheets["kind"] >= CYCLE].any()
+        angle = (np.floor(rows.time) + 0.5 if by_month else rows.time) * np.pi / 6
+        columns = [amplitude, rows.time, np.cos(angle), np.sin(angle)]
         for cell, within in zip(rows.cell, rows.within, strict=True):
             columns += [cell, *within]
         features = np.stack([*columns, *rows.along], 1, dtype=np.float32, casting="unsafe")
@@ -69,7 +71,7 @@ class Group(NamedTuple):
     """By a lattice's knot, when it was last met; and at the end, the count of such meetings."""
     space: NDArray[np.float32]
     time: NDArray[np.float32]
-    """Overlaps with one row: by level, and of one sheet's two layers."""
+    """Overlaps with one row: by level, and of one sheet."""
 
 
 @jit
@@ -83,7 +85,7 @@ def new_group(table: Table) -> Group:
         np.zeros((levels, GROUP, 9), np.float32),
         np.zeros(np.int64(table.corners.max()) + 2, np.int64),
         np.zeros((levels, GROUP), np.float32),
-        np.zeros((2, GROUP), np.float32),
+        np.zeros(GROUP, np.float32),
     )
 
 
@@ -96,8 +98,9 @@ def take_rows(table: Table, rows: NDArray, group: Group) -> None:
             near[feature, k] = value
     for s, sheet in enumerate(table.sheets):
         for k in range(rows.size):
-            position = sheet.rate * near[_SEASON if sheet.kind == CYCLE else _TIME, k] + sheet.phase
-            group.position[s, k] = np.floor(position) + 0.5 if sheet.stepped else position
+            position = sheet.rate * near[_TIME, k] + sheet.phase
+            position = np.floor(position) + 0.5 if sheet.stepped else position
+            group.position[s, k] = position % 12 if sheet.kind == CYCLE else position
     last = origin = tickets[-1]
     for level, use in enumerate(table.uses):
         at, before = _LEVELS + 3 * level, last
@@ -140,26 +143,25 @@ def _product(near: NDArray, feature: int, at: int, pivot: int) -> Any:
 
 @lanewise
 def _in_time(kind: int, position: NDArray, near: NDArray, pivot: int, out: NDArray) -> None:
-    """out = the overlap of a sheet's first layer, and that of its other."""
+    """out = a sheet's overlaps."""
     own = position[pivot]
     start = np.floor(own)
     weights = splines(own - start)
     for at in range(0, GROUP, SINGLES):
         theirs = load(position, at)
-        first, other = like(theirs, 1), like(theirs, 0)
+        overlap = like(theirs, 1)
         if kind <= CYCLE:
             gap = theirs - start
             if kind == CYCLE:
                 gap = where(gap > 6, gap - 12, where(gap < -6, gap + 12, gap))
-            first = _overlap(gap, weights)
+            overlap = _overlap(gap, weights)
         elif kind <= SEMIANNUAL:
-            other = _product(near, _COS, at, pivot) + _product(near, _SIN, at, pivot)
+            overlap = _product(near, _COS, at, pivot) + _product(near, _SIN, at, pivot)
             if kind == SEMIANNUAL:
-                first, other = theirs * own, 2 * other * other - 1
+                overlap = 2 * overlap * overlap - 1
         elif kind == TREND:
-            first = theirs * own
-        store(out, (0, at), first)
-        store(out, (1, at), other)
+            overlap = theirs * own
+        store(out, at, overlap)
 
 
 @lanewise
@@ -201,14 +203,12 @@ def fill_column(table: Table, group: Group, pivot: int, out: NDArray) -> None:
         store(out, at, 0.0)
     for s, sheet in enumerate(table.sheets):
         _in_time(sheet.kind, group.position[s], near, pivot, time)
-        first, other = variance[sheet.sd], variance[sheet.other_sd]
+        factor = variance[sheet.sd]
         if sheet.axis >= 0:
-            first, other, along = np.float32(1), np.float32(1), near[table.axes + sheet.axis]
-            _times_along(along, pivot, sheet.span, variance[sheet.sd :], time[0])
-            if sheet.other != sheet.layer:
-                _times_along(along, pivot, sheet.span, variance[sheet.other_sd :], time[1])
+            factor, along = np.float32(1), near[table.axes + sheet.axis]
+            _times_along(along, pivot, sheet.span, variance[sheet.sd :], time)
         for at in range(0, GROUP, SINGLES):
-            value = first * load(time, (0, at)) + other * load(time, (1, at))
+            value = factor * load(time, at)
             if sheet.local:
                 value *= _product(near, _AMPLITUDE, at, pivot)
             store(out, at, load(out, at) + value * load(group.space, (sheet.level, at)))

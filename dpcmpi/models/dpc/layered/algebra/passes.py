@@ -1,140 +1,162 @@
 """Products with the design matrix B and its transpose, for eight vectors at once.
 
-Vectors are (row or coefficient, lane).
+Vectors are (row or coefficient, lane). The resident coefficients' sums over rows, which are long
+and nearly cancel, are made in double precision. All else is in single.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target, gather, scatter
-from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, first_row, run_of
-from dpcmpi.models.dpc.layered.algebra.strips import BLOCK
+from dpcmpi.models.dpc.layered.algebra.needs import Needs
+from dpcmpi.models.dpc.layered.algebra.sheets import Products, Values, gather, scatter
+from dpcmpi.models.dpc.layered.algebra.stencils import run_of
+from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES
 from dpcmpi.models.dpc.layered.geometry.design import Design, Rows
 from dpcmpi.numerics.jit import lanewise, loop
-from dpcmpi.numerics.lanes import convert, load, store
+from dpcmpi.numerics.lanes import convert, like, load, load_row, stack_rows, store, store_row
 from dpcmpi.numerics.random import bits_at, normal_lanes
 
 SHEET_SHIFT = 56
+NOTHING = np.zeros((0, LANES), np.float32)
+NO_VALUES = Values(NOTHING, NOTHING)
+NO_PRODUCTS = Products(NO_VALUES, np.zeros((0, 0, LANES)))
+
+
+class Source(NamedTuple):
+    """What makes the coefficients:  spread * (a keyed standard normal)  +  B' values.
+
+    Values, or a spread, with no rows stand for no such term.
+    """
+
+    rows: Rows
+    values: Values = NO_VALUES
+    streams: NDArray[np.uint64] = np.zeros(LANES, np.uint64)
+    spread: NDArray[np.float32] = NOTHING
+    """By slot."""
+
+
+class Target(NamedTuple):
+    """Where B diag(factor) coefficients goes."""
+
+    rows: Rows
+    needs: Needs
+    amplitude: NDArray[np.float32]
+    """With no rows, if no sheet is local."""
+    factor: NDArray[np.float32]
+    """By slot."""
+    out: NDArray[np.float64]
+    products: Products = NO_PRODUCTS
+    """If there are any, `out` gets the local layers alone."""
 
 
 @lanewise
-def keyed_normal(streams: Any, key: int) -> Any:
+def keyed_normal(streams: NDArray, key: int) -> Any:
     """A standard normal in each lane: a function of the lane's stream and of the key."""
-    return convert(normal_lanes(bits_at(streams, np.uint64(key)))[0], np.float64)
+    return normal_lanes(bits_at(load(streams, 0), np.uint64(key)))[0]
 
 
 @lanewise
-def prior_part(design: Design, s: int, knot: int, j: int, function: int, source: Source) -> Any:
-    """spread * the coefficient's own standard normal."""
-    sheet = design.sheets[s]
+def _prior_part(design: Design, sheet: Any, place: int, function: int, source: Source) -> Any:
+    """spread * the own standard normal of a coefficient, at a place among the sheet's knots."""
+    knot, j = np.int64(place), 0
+    if sheet.span > 1:
+        knot = np.int64(np.uint32(place) // np.uint32(sheet.span))
+        j = place - knot * sheet.span
     key = (design.knots[sheet.first_knot + knot] * sheet.span + j) * sheet.count + function
-    spread = load(source.spread, (sheet.other_sd if function else sheet.sd) + j)
-    return spread * keyed_normal(load(source.streams, 0), (sheet.number << SHEET_SHIFT) + key)
+    normal = keyed_normal(source.streams, (sheet.number << SHEET_SHIFT) + key)
+    return load_row(source.spread, sheet.sd + j) * normal
 
 
 @loop
 def add_prior(design: Design, source: Source, sums: NDArray) -> None:
-    """Add `prior_part` to every resident coefficient."""
-    for s, sheet in enumerate(design.sheets):
-        for function in range(0 if sheet.streamed else sheet.count):
-            for knot in range(sheet.knots // sheet.span):
-                for j in range(sheet.span):
-                    at = sheet.start + function * sheet.knots + knot * sheet.span + j
-                    part = prior_part(design, s, knot, j, function, source)
-                    store(sums, at, load(sums, at) + part)
+    """Add its random part to every resident coefficient."""
+    for layer in design.layers:
+        for function in range(0 if layer.streamed else layer.count):
+            own = sums[layer.start + function * layer.knots :]
+            for place in range(layer.knots):
+                part = convert(_prior_part(design, layer, place, function, source), np.float64)
+                store_row(own, place, load_row(own, place) + part)
 
 
 @loop
-def scatter_resident(design: Design, source: Source, start: int, stop: int, sums: NDArray) -> None:
-    """Add B' values, of some rows, to the resident coefficients.
+def scatter_resident(design: Design, rows: Rows, values: Values, sums: NDArray) -> None:
+    """Add B' values to the coefficients of the resident sheets that reach the rows.
 
     If these start so large that every term is rounded to the same grid, on which addition is exact,
     the sums do not depend on the order of the rows (Demmel and Nguyen, 2013).
     """
-    for first in range(start, stop, BLOCK):
+    for first in range(0, rows.time.size, BLOCK):
         for sheet in design.sheets:
             if not sheet.streamed:
-                scatter(sheet, source, first, min(first + BLOCK, stop), sums)
+                scatter(sheet, rows, values, first, min(first + BLOCK, rows.time.size), sums)
 
 
-@loop
+@lanewise
 def _begin(
-    design: Design, s: int, function: int, source: Source, needs: Rows, rows: tuple, sums: NDArray
+    design: Design, sheet: Any, function: int, source: Source, needs: Needs, held: Any
 ) -> None:
-    """Give a knot in time its prior part, at the knots in space that a run of rows need."""
-    sheet, is_random, (row, stop) = design.sheets[s], len(source.spread) > 0, rows
-    held, span = sums[sheet.start + function % sheet.slots * sheet.knots :], sheet.span
-    if not is_random and 9 * min(span, 3) * (stop - row) >= sheet.knots:
-        for at in range(sheet.knots):
-            store(held, at, 0.0)
-    elif 9 * min(span, 3) * (stop - row) >= sheet.knots:
-        for knot in range(sheet.knots // span):
-            for j in range(span):
-                store(held, knot * span + j, prior_part(design, s, knot, j, function, source))
-    else:
-        while row < stop:
-            corners, low, high = needs.corners[needs.cell[sheet.level, row]], 0, 1
-            if sheet.axis >= 0:
-                row, low, high = cast_from(needs, needs.along[sheet.axis], span, row, stop)
-            else:
-                row += 1
-            for j in range(low, high):
-                for k in range(9):
-                    if is_random:
-                        part = prior_part(design, s, corners[k], j, function, source)
-                        store(held, corners[k] * span + j, part)
-                    else:
-                        store(held, corners[k] * span + j, 0.0)
+    """Give a knot in time its random part, or zero, at the knots in space that are needed."""
+    first, stop, is_listed = 0, sheet.knots, needs.starts.size > 0
+    if is_listed:
+        first, stop = needs.starts[sheet.number, function], needs.starts[sheet.number, function + 1]
+    for k in range(np.uint64(first), np.uint64(stop)):
+        place = np.int64(needs.places[k]) if is_listed else np.int64(k)
+        if len(source.spread):
+            store_row(held, place, _prior_part(design, sheet, place, function, source))
+        else:
+            store_row(held, place, 0.0)
 
 
 @loop
 def stream_to(
-    design: Design, s: int, last: int, source: Source, needs: Rows, at: NDArray, sums: NDArray
+    design: Design, s: int, last: int, source: Source, needs: Needs, begun: NDArray, held: NDArray
 ) -> None:
     """Complete a streamed sheet's knots in time from last - 2 to last.
 
-    `at` starts as zeros, and keeps the next knot to begin, the next source row, and the run of the
-    rows that need that knot. If `needs` has no times, every knot in space is needed.
+    `begun` starts as zeros, and keeps each sheet's next knot in time.
     """
-    sheet, time = design.sheets[s], source.rows.time
-    for function in range(max(at[0], last - 2), last + 3):
-        at[2] = first_row(sheet, needs.time, at[2], function - 2)
-        at[3] = first_row(sheet, needs.time, at[3], function + 1)
-        rows = (at[2], at[3]) if needs.time.size else (0, sheet.knots)
-        _begin(design, s, function, source, needs, rows, sums)
-        if len(source.values):
-            start = first_row(sheet, time, at[1], function - 2)
-            at[1] = first_row(sheet, time, start, function - 1)
-            scatter(sheet, source, start, at[1], sums)
-    at[0] = last + 3
+    sheet = design.sheets[s]
+    edges = source.rows.edges[sheet.number]
+    for function in range(max(begun[s], last - 2), last + 3):
+        own = held[sheet.start + np.uint32(function) % np.uint32(sheet.slots) * sheet.knots :]
+        _begin(design, sheet, function, source, needs, own)
+        if len(source.values.plain) and function > 1 and edges[function - 2] < edges[function - 1]:
+            scatter(
+                sheet, source.rows, source.values, edges[function - 2], edges[function - 1], held
+            )
+    begun[s] = last + 3
 
 
 @loop
-def convolve(design: Design, source: Source, target: Target, sums: NDArray, at: NDArray) -> None:
-    """out = B diag(factor) coefficients, of which the resident ones are already in `sums`.
-
-    `at`, (sheet, 4) of zeros, is working memory.
-    """
-    rows = target.rows
+def convolve(design: Design, source: Source, target: Target, held: NDArray, begun: NDArray) -> None:
+    """out = B diag(factor) coefficients, of which the resident ones are already `held`."""
+    rows, products, model = target.rows, target.products, load_row(target.factor, 0)
+    plain, local = stack_rows(BLOCK, model), stack_rows(BLOCK, model)
     for start in range(0, rows.time.size, BLOCK):
         stop = min(start + BLOCK, rows.time.size)
-        for row in range(start, stop):
-            store(target.out, row, 0.0)
+        for row in range(BLOCK):
+            store_row(plain, row, 0.0)
+            store_row(local, row, 0.0)
         for s, sheet in enumerate(design.sheets):
-            row = start
+            row, into = start, (target.factor, local if sheet.local else plain, products)
             while row < stop:
                 end = stop
                 if sheet.streamed:
                     interval, end = run_of(sheet, rows, row, stop)
-                    stream_to(design, s, interval + 2, source, rows, at[s], sums)
-                gather(sheet, row, end, sums, target)
+                    stream_to(design, s, interval + 2, source, target.needs, begun, held)
+                gather(sheet, rows, row, end, held, into)
                 row = end
+        for row in range(start, stop):
+            value = like(model, 0) if len(products.by_slot) else load_row(plain, row - start)
+            if len(target.amplitude):
+                value += load_row(local, row - start) * load_row(target.amplitude, row)
+            store_row(target.out, row, convert(value, np.float64))
 
 
 @loop
 def fill_normals(streams: NDArray, keys: NDArray, out: NDArray) -> None:
     """out[j] = `keyed_normal` of keys[j]"""
     for j in range(keys.size):
-        store(out, j, keyed_normal(load(streams, 0), keys[j]))
+        store(out, j, convert(keyed_normal(streams, keys[j]), np.float64))

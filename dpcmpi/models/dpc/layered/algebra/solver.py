@@ -34,36 +34,22 @@ class Solver:
     def solve(
         self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None
     ) -> NDArray:
-        """Stop when r'K^-1 r of the residual r, by the preconditioner, is within tolerance.
-
-        The preconditioner gives U'z with each z, and takes a residual as rows + U coefficients. So
-        products with K leave out the sheets that lie wholly in U (after Eisenstat, 1981).
-        """
+        """Stop when r'K^-1 r of the residual r, by the preconditioner, is within tolerance."""
         covariance, inverse, one = self.covariance, self.preconditioner, np.ones(LANES)
         (residual, direction, image), solution = self._work, new_vectors(len(right))
-        dot, (others, variances) = covariance.strip.dot, inverse.split(at)
-        residual[:], owed = right, np.zeros_like(variances)
+        residual[:], dot = right, covariance.strip.dot
         if start is not None:
             solution[:] = start
             residual -= covariance.times(at, solution, image)
-
-        def measure(out: NDArray) -> NDArray:
-            inverse.balance(residual, owed, out)
-            return dot(residual, out) + (owed**2).sum(axis=0)
-
-        size, along = measure(direction), owed.copy()
-        self.iterations = np.zeros(LANES)
+        size, self.iterations = dot(residual, inverse.times(residual, direction)), np.zeros(LANES)
         while (going := (size > tolerance) & (self.iterations < MAX_ITERATIONS)).any():
             self.iterations += going
-            curvature = dot(direction, covariance.times(at, direction, image, others))
-            curvature += (variances * along**2).sum(axis=0)
+            curvature = dot(direction, covariance.times(at, direction, image))
             step = np.divide(size, curvature, out=np.zeros(LANES), where=going)
             _combine(step, direction, one, solution)
             _combine(-step, image, one, residual)
-            owed -= step * variances * along
-            before, size = size, measure(image)
+            before, size = size, dot(residual, inverse.times(residual, image))
             turn = np.divide(size, before, out=np.zeros(LANES), where=going)
             _combine(one, image, turn, direction)
-            along = owed + turn * along
-        self.unexplained = owed[: inverse.columns.sd.size] * inverse.columns.sd
+        self.unexplained = inverse.explained[: inverse.columns.sd.size] * inverse.columns.sd
         return solution

@@ -1,6 +1,7 @@
 """The entries of the design matrix B for one row of one sheet, as the passes work them out.
 
-Vectors are (row or coefficient, lane). `span` and `j` pick one spline of a sheet's further axis.
+Vectors are (row or coefficient, lane), in single or double precision. `span` and `j` pick one
+spline of a sheet's further axis.
 """
 
 from typing import Any
@@ -8,16 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.geometry.design import (
-    ANNUAL,
-    CYCLE,
-    MEAN,
-    SEMIANNUAL,
-    SPLINES,
-    Rows,
-)
-from dpcmpi.numerics.jit import inline, lanewise
-from dpcmpi.numerics.lanes import fused, like, load_row, reinterpret, store_row
+from dpcmpi.models.dpc.layered.geometry.design import CYCLE, TREND, Rows
+from dpcmpi.numerics.jit import lanewise
+from dpcmpi.numerics.lanes import fused, like, load_row, store_row, with_last_bit
 
 
 @lanewise
@@ -27,28 +21,16 @@ def splines(u: Any) -> tuple[Any, Any, Any]:
     return 0.5 * rest * rest, 0.5 + u * rest, 0.5 * u * u
 
 
-@inline
-def interval_of(sheet: Any, time: float) -> int:
-    """The first of the three knots in time that reach it."""
-    return int(sheet.rate * time + sheet.phase)
-
-
-@inline
-def first_row(sheet: Any, time: NDArray, row: int, interval: int) -> int:
-    """The first from `row` on that lies in the interval or after it."""
-    while row < time.size and interval_of(sheet, time[row]) < interval:
-        row += 1
-    return row
-
-
 @lanewise
 def run_of(sheet: Any, rows: Rows, row: int, stop: int) -> tuple[int, int]:
     """The first function of time that reaches a row, and the end of the rows that share it."""
     if sheet.kind > CYCLE:
         return 0, stop
-    time = rows.time if sheet.kind == SPLINES else rows.seasonal_time
-    first = interval_of(sheet, time[row])
-    return first, first_row(sheet, time[:stop], row, first + 1)
+    edges = rows.edges[sheet.number]
+    first = min(max(int(sheet.rate * rows.time[row] + sheet.phase) - 1, 0), edges.size - 2)
+    while edges[first + 1] <= row:
+        first += 1
+    return first, min(edges[first + 1], stop)
 
 
 @lanewise
@@ -62,22 +44,23 @@ def starts(sheet: Any, first: int) -> tuple[int, int, int]:
 
 
 @lanewise
-def in_time(kind: int, rate: float, phase: float, rows: Rows, row: Any, zero: Any) -> Any:
-    """The three functions of time that reach a row. For splines, `phase` is less the first."""
-    if kind <= CYCLE:
-        time = rows.time[row] if kind == SPLINES else rows.seasonal_time[row]
-        return splines(like(zero, rate * time + phase))
-    cosine, sine = like(zero, rows.cosine[row]), like(zero, rows.sine[row])
-    if kind in (ANNUAL, MEAN):
-        return like(zero, 1), cosine, sine
-    return like(zero, rate * rows.time[row] + phase), 2 * cosine * cosine - 1, 2 * cosine * sine
+def timing(sheet: Any, first: int) -> tuple[float, float]:
+    """The rate and phase that give a time's place among the functions from `first` on."""
+    if sheet.kind <= CYCLE:
+        return (0.0, 0.5) if sheet.stepped else (sheet.rate, sheet.phase - first)
+    return (sheet.rate, sheet.phase) if sheet.kind == TREND else (0.0, 1.0)
+
+
+@lanewise
+def in_time(many: bool, position: Any) -> Any:
+    """The three splines of a sheet that has `many`, or first the one function of any other."""
+    return splines(position) if many else (position, position, position)
 
 
 @lanewise
 def sticky(weight: Any) -> Any:
     """With its last bit set, so that no sum of its multiples is ever a tie to round."""
-    bits = reinterpret(weight + 1e-30, np.uint64)
-    return reinterpret(((bits >> np.uint64(1)) << np.uint64(1)) ^ np.uint64(1), np.float64)
+    return with_last_bit(weight + 1e-30)
 
 
 @lanewise
@@ -117,19 +100,19 @@ def interpolate(sums: NDArray, corners: NDArray, span: int, j: int, space: Any) 
 
 @lanewise
 def evaluate(
-    kind: int, held: Any, corners: NDArray, span: int, j: int, time: Any, space: Any
-) -> tuple[Any, Any]:
-    """The part of the first function of time, and that of the others."""
-    part = time[0] * interpolate(held[0], corners, span, j, space)
-    if kind > SEMIANNUAL:
-        return part, like(part, 0)
-    rest = time[1] * interpolate(held[1], corners, span, j, space)
-    return part, rest + time[2] * interpolate(held[2], corners, span, j, space)
+    many: bool, held: Any, corners: NDArray, span: int, j: int, time: Any, space: Any
+) -> Any:
+    """The sheet's value, from the coefficients of one function of time or of three."""
+    value = time[0] * interpolate(held[0], corners, span, j, space)
+    if many:
+        value += time[1] * interpolate(held[1], corners, span, j, space)
+        value += time[2] * interpolate(held[2], corners, span, j, space)
+    return value
 
 
 @lanewise
 def deposit(
-    kind: int, held: Any, corners: NDArray, span: int, j: int, time: Any, space: Any, value: Any
+    many: bool, held: Any, corners: NDArray, span: int, j: int, time: Any, space: Any, value: Any
 ) -> None:
     """The transpose of `evaluate`, added to the coefficients."""
     (x, y, z), up = space
@@ -137,7 +120,7 @@ def deposit(
     for line in range(3):
         knots, part = _knots(corners, 3 * line, span, j), up[line] * value
         _add_line(held[0], knots, across, time[0] * part)
-        if kind <= SEMIANNUAL:
+        if many:
             _add_line(held[1], knots, across, time[1] * part)
             _add_line(held[2], knots, across, time[2] * part)
 

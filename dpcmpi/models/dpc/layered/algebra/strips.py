@@ -1,12 +1,12 @@
 """The rows in one order, cut into strips, and sums over them that do not depend on the cuts."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import DOUBLES, larger, like, load, store
+from dpcmpi.numerics.lanes import DOUBLES, convert, larger, like, load, load_row, store
 from dpcmpi.parallel.communicator import Communicator
 
 LANES = DOUBLES
@@ -14,10 +14,10 @@ BLOCK = 128
 """Sums over rows are made in blocks of this many, and a block lies on one rank."""
 
 
-def new_vectors(size: int) -> NDArray[np.float64]:
-    """Zeros, (size, lane), with each row in one cache line."""
-    room = np.zeros((size + 1) * LANES)
-    return room[-room.ctypes.data % 64 // 8 :][: size * LANES].reshape(size, LANES)
+def new_vectors(size: int, dtype: DTypeLike = np.float64) -> NDArray:
+    """Zeros, (size, lane), with each row within one cache line."""
+    room = np.zeros((size + 2) * LANES, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][: size * LANES].reshape(size, LANES)
 
 
 def in_every_lane(values: NDArray) -> NDArray[np.float64]:
@@ -51,7 +51,7 @@ def fill_largest(values: NDArray, amplitude: NDArray, out: NDArray) -> None:
     for row in range(values.shape[0]):
         value = load(values, row)
         if len(amplitude):
-            value *= larger(load(amplitude, row), 1)
+            value *= convert(larger(load_row(amplitude, row), 1), np.float64)
         most = larger(most, larger(value, 0 - value))
     store(out, 0, most)
 

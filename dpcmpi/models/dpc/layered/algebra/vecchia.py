@@ -6,7 +6,7 @@ never its answer.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,14 @@ from scipy import sparse
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.models.dpc.layered.algebra import entries
 from dpcmpi.models.dpc.layered.algebra.entries import Table
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import Training, rows_of
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
-from dpcmpi.numerics.jit import jit, loop
-from dpcmpi.numerics.lanes import like, load, store
+from dpcmpi.numerics.jit import jit, lanewise, loop
+from dpcmpi.numerics.lanes import convert, like, load_row, store_row
 from dpcmpi.numerics.neighbours import earlier_neighbours, shuffled
 from dpcmpi.parallel.halo import Halo, lazy_zeros
 
@@ -33,6 +33,7 @@ _ON_TRACK = 16
 """Of those, the ones sought along its platform's track, for the offsets and the wide layers."""
 _JITTER = 4e-6
 """For entries in single precision."""
+_NOTHING = np.zeros((0, LANES))
 _AXIS_LENGTH = 5.0
 """Of each further axis, among the distances by which candidates are found."""
 
@@ -126,14 +127,43 @@ class _Rows(NamedTuple):
     value: NDArray[np.float32]
 
 
+@lanewise
+def _term(matrix: _Rows, vectors: NDArray, entry: Any, ahead: int) -> Any:
+    at = entry + np.uint64(ahead)
+    return matrix.value[at] * load_row(vectors, matrix.column[at])
+
+
 @loop
 def _multiply(matrix: _Rows, vectors: NDArray, out: NDArray) -> None:
-    """out = matrix @ vectors"""
-    for row in range(out.shape[0]):
-        even = odd = like(load(out, 0), 0)
-        for entry in range(np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])):
-            even, odd = odd + matrix.value[entry] * load(vectors, matrix.column[entry]), even
-        store(out, row, even + odd)
+    """out = matrix @ vectors, where each row has a multiple of four entries."""
+    for row in range(len(out)):
+        a = b = c = d = like(load_row(vectors, 0), 0)
+        entry, stop = np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])
+        while entry < stop:
+            a, b = a + _term(matrix, vectors, entry, 0), b + _term(matrix, vectors, entry, 1)
+            c, d = c + _term(matrix, vectors, entry, 2), d + _term(matrix, vectors, entry, 3)
+            entry += np.uint64(4)
+        store_row(out, row, convert((a + b) + (c + d), out.dtype.type))
+
+
+@loop
+def _round(values: NDArray, less: NDArray, out: NDArray) -> None:
+    """out = values - less, if that has rows."""
+    for row in range(len(values)):
+        value = load_row(values, row) - load_row(less, row) if len(less) else load_row(values, row)
+        store_row(out, row, convert(value, np.float32))
+
+
+def _in_fours(matrix: sparse.csr_array, first: int) -> _Rows:
+    """Padded with zeros on the diagonal, where the first row is row `first` of the whole."""
+    counts = np.diff(matrix.indptr)
+    padding = np.repeat(np.arange(counts.size), -counts % 4)
+    at = matrix.indptr[padding + 1]
+    return _Rows(
+        np.append(0, np.cumsum(counts + -counts % 4, dtype=np.int64)),
+        np.insert(matrix.indices, at, first + padding).astype(np.uint32),
+        np.insert(matrix.data, at, 0),
+    )
 
 
 class Vecchia:
@@ -142,8 +172,7 @@ class Vecchia:
     def __init__(self, training: Training, strip: Strip) -> None:
         self.strip, self._training = strip, training
         self._candidates = _candidates(training.basis, training.where, strip.numbers)
-        self._vectors = lazy_zeros((strip.total_rows, LANES))
-        self._half = new_vectors(strip.numbers.size)
+        self._vectors = [lazy_zeros((strip.total_rows, LANES), np.float32) for _ in range(2)]
 
     def fit(self, variance: NDArray, amplitude: NDArray, noise: NDArray) -> None:
         """To the variances by slot, and the amplitude and noise variance of the strip's rows."""
@@ -169,7 +198,7 @@ class Vecchia:
         row, column, value = (np.concatenate(each) for each in zip(*received, strict=True))
         shape = strip.numbers.size, strip.total_rows
         back = sparse.csr_array((value, (row.astype(np.int64) - strip.own.start, column)), shape)
-        self._back = _Rows(back.indptr.astype(np.int64), back.indices.astype(np.uint32), back.data)
+        self._back = _in_fours(back, strip.own.start)
         self._halos = [
             Halo.asking(strip.team, strip.edges, each.column)
             for each in (self._forward, self._back)
@@ -182,17 +211,12 @@ class Vecchia:
         row = np.repeat(np.arange(start.size - 1), np.diff(start))
         return np.bincount(row, np.square(value, dtype=np.float64), start.size - 1)
 
-    def times(self, values: NDArray, out: NDArray) -> NDArray:
-        """out = R'R values"""
-        for matrix, halo, source, target in zip(
-            (self._forward, self._back),
-            self._halos,
-            (values, self._half),
-            (self._half, out),
-            strict=True,
-        ):
-            if self.strip.team.size > 1:
-                self._vectors[self.strip.own], source = source, self._vectors
-                halo.update(source)
-            _multiply(matrix, source, target)
+    def times(self, values: NDArray, out: NDArray, less: NDArray = _NOTHING) -> NDArray:
+        """out = R'R (values - less)"""
+        (whole, half), own = self._vectors, self.strip.own
+        _round(values, less, whole[own])
+        self._halos[0].update(whole)
+        _multiply(self._forward, whole, half[own])
+        self._halos[1].update(half)
+        _multiply(self._back, half, out)
         return out

@@ -5,27 +5,29 @@ from which the streamed ones are made again. Every coefficient's prior part come
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
-from dpcmpi.models.dpc.layered.algebra.covariance import NOTHING, Variances, convolve, variances_at
-from dpcmpi.models.dpc.layered.algebra.sheets import Source, Target
+from dpcmpi.models.dpc.layered.algebra.coefficients import Coefficients
+from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
+from dpcmpi.models.dpc.layered.algebra.needs import Needs
+from dpcmpi.models.dpc.layered.algebra.passes import NO_VALUES, Source, Target
+from dpcmpi.models.dpc.layered.algebra.sheets import Values
 from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
-from dpcmpi.models.dpc.layered.geometry.design import (
-    OFFSET,
-    Design,
-    Training,
-    knots_of,
-    locate,
-    rows_of,
-)
+from dpcmpi.models.dpc.layered.definition import OFFSETS
+from dpcmpi.models.dpc.layered.geometry.design import Design, Training, locate, reach, rows_of
 from dpcmpi.models.dpc.study.records import Coordinates
 
 ERRORS = ("drift", "cast")
 """The offsets that a new row may share with fitted ones, and that are drawn as the field is."""
+_ELSEWHERE = np.iinfo(np.int64).max
+"""Each level's last knot, which takes all that is not needed."""
+_LEAST_SD = 1e-18
+"""Its square is still a normal number in single precision."""
 
 
 class Batch(NamedTuple):
@@ -35,7 +37,7 @@ class Batch(NamedTuple):
     mixture: NDArray[np.float64]
     streams: NDArray[np.uint64]
     resident: NDArray[np.floating]
-    weights: NDArray[np.float64]
+    weights: NDArray[np.floating]
     """With no rows, if no sheet is streamed."""
 
 
@@ -44,13 +46,13 @@ def offsets_of(
 ) -> Iterator[tuple[float, NDArray, NDArray]]:
     """For each layer of a term: its `months`, the platforms or platform-days that have an offset,
     ascending, and those offsets, as (offset, lane)."""
-    for sheet, row in zip(training.basis.sheets, training.design.sheets, strict=True):
-        if sheet.like.term == term:
-            keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["layer"]])
+    for layer, row in zip(training.basis.layers, training.design.layers, strict=True):
+        if layer.term == term:
+            keys, sd = training.design.knots_of(row), np.exp(batch.theta[row["number"]])
             noise = new_vectors(keys.size)
             passes.fill_normals(batch.streams, keys + (row["number"] << passes.SHEET_SHIFT), noise)
             values = sd * noise + sd**2 * batch.resident[row["start"] :][: keys.size]
-            yield sheet.like.months, keys, values
+            yield layer.months, keys, values
 
 
 def variances_anywhere(training: Training, theta: NDArray, gammas: tuple) -> Variances:
@@ -61,8 +63,9 @@ def variances_anywhere(training: Training, theta: NDArray, gammas: tuple) -> Var
     basis, plain = training.basis, training.basis.seasons(theta)[0]
     largest = variances_at(basis, plain, training.gammas).amplitude.max(axis=0)
     kept = np.minimum(largest / variances_at(basis, plain, gammas).amplitude, 1)
-    sd, amplitude, unresolved = variances_at(basis, theta, gammas)
-    return Variances(sd, np.multiply(amplitude, kept, out=amplitude), unresolved * kept**2)
+    sd, amplitude, _ = variances_at(basis, theta, gammas)
+    amplitude *= kept
+    return Variances(sd, amplitude, np.square(amplitude * np.exp(theta[len(basis.layers)])))
 
 
 class Field:
@@ -74,25 +77,24 @@ class Field:
         """Without `streamed`, only resident sheets count. `errors` adds the `ERRORS`."""
         self.training, self.basis = training, training.basis
         stencils = locate(self.basis, where)
-        knots = [np.append(each, np.iinfo(np.int64).max) for each in knots_of(stencils)]
-        whole = Design.over(
-            self.basis, knots
-        )  # each level's last knot takes all that is not needed
-        is_error = np.array([each.like.term in ERRORS for each in self.basis.sheets])
-        wanted = (whole.sheets["kind"] != OFFSET) | (errors & is_error)
-        wanted &= streamed | (whole.sheets["streamed"] == 0)
-        self.design = whole._replace(sheets=whole.sheets[wanted])
+        knots, transfers = reach(self.basis, stencils)
+        knots = [np.append(each, _ELSEWHERE) for each in knots]
+        kept = ERRORS * errors
+        wanted = np.array([x.term not in OFFSETS or x.term in kept for x in self.basis.layers])
+        wanted &= streamed | (training.design.layers["streamed"] == 0)
+        self.design = Design.over(self.basis, knots, wanted)
+        self.coefficients = Coefficients(self.basis, self.design, transfers)
         self.rows = self._source_rows = rows_of(self.basis, stencils, where, knots)
         self._streamed = bool(self.design.sheets["streamed"].any())
         if self._streamed:
             self._source_rows = rows_of(self.basis, training.stencils, training.where, knots)
-        self._gammas, self.sums = self.basis.gammas_at(where), new_vectors(whole.size)
+        self._gammas = self.basis.gammas_at(where)
         self._stored, self._needed = self._common(wanted)
 
     def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """The resident coefficients that the data reach too: their numbers there, and here."""
         theirs, mine, pairs = self.training.design, self.design, []
-        for stored, needed in zip(theirs.sheets[wanted], mine.sheets, strict=True):
+        for stored, needed in zip(theirs.layers[wanted], mine.layers, strict=True):
             if not needed["streamed"]:
                 there, here = np.intersect1d(
                     theirs.knots_of(stored), mine.knots_of(needed), True, True
@@ -101,32 +103,30 @@ class Field:
         there, here = np.hstack(pairs)
         return there, here
 
+    @cached_property
+    def _needs(self) -> Needs:
+        return Needs.of(self.design, self.rows)
+
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
-        at, values, amplitude = (
-            variances_anywhere(self.training, batch.theta, self._gammas),
-            NOTHING,
-            NOTHING,
-        )
+        at, values = variances_anywhere(self.training, batch.theta, self._gammas), NO_VALUES
         if self._streamed:
-            values = batch.weights
             amplitude = variances_at(self.basis, batch.theta, self.training.gammas).amplitude
-        spread = np.divide(1, at.sd, out=np.zeros_like(at.sd), where=at.sd > 0)
-        source = Source(self._source_rows, values, amplitude, batch.streams, spread)
-        self.sums[: self.design.resident] = 0
-        self.sums[self._needed] = batch.resident[self._stored]
-        passes.add_prior(self.design, source, self.sums)
+            values = Values(np.ascontiguousarray(batch.weights, np.float32), amplitude)
+        spread = (1 / np.maximum(at.sd, _LEAST_SD)).astype(np.float32)
+        source, resident = (
+            Source(self._source_rows, values, batch.streams, spread),
+            self.coefficients.resident,
+        )
+        resident[:] = 0
+        resident[self._needed] = batch.resident[self._stored]
+        self.coefficients.add_prior(source)
         return source, at
 
     def evaluate(self, source: Source, at: Variances, layers: NDArray | None = None) -> NDArray:
         """(row, lane), after `take_up`. `layers`, a mask, says which to count."""
-        counted, sheets = (
-            np.ones(len(self.basis.layers)) if layers is None else layers,
-            self.design.sheets,
+        design, out = self.design, new_vectors(self.rows.time.size)
+        target = Target(self.rows, self._needs, at.amplitude, at.factor, out)
+        return self.coefficients.convolve(
+            design if layers is None else design.only(layers), source, target
         )
-        factor, out = self.basis.by_slot(counted)[:, None], new_vectors(self.rows.time.size)
-        design = self.design._replace(
-            sheets=sheets[(factor[sheets["sd"]] + factor[sheets["other_sd"]])[:, 0] > 0]
-        )
-        target = Target(self.rows, at.amplitude, at.sd**2 * factor, out, NOTHING, NOTHING[None])
-        return convolve(design, source, target, self.sums)

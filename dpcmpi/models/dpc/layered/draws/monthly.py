@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
-from dpcmpi.models.dpc.layered.algebra.passes import stream_to
-from dpcmpi.models.dpc.layered.algebra.sheets import Source
+from dpcmpi.models.dpc.layered.algebra.needs import EVERYTHING, Needs
+from dpcmpi.models.dpc.layered.algebra.passes import Source, stream_to
 from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.draws.field import Batch, Field
 from dpcmpi.models.dpc.layered.geometry.design import (
-    ANNUAL,
     CYCLE,
     MEAN,
     MOST_SPAN,
@@ -24,7 +23,7 @@ from dpcmpi.models.dpc.layered.geometry.design import (
 )
 from dpcmpi.models.dpc.layered.geometry.splines import quadratic
 from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import like, load, load_row, stack_rows, store_row
+from dpcmpi.numerics.lanes import like, load_row, stack_rows, store_row
 
 INSTANTS = 64
 """The midpoint rule's, in a month."""
@@ -63,11 +62,9 @@ def _steady_means(sheet: np.void, time: NDArray) -> tuple[NDArray, NDArray]:
     if sheet["kind"] == CYCLE:
         first, weights = _spline_means(sheet, time)
         return np.append(first, 0), np.vstack([weights, 0 * weights[0]])
-    is_trend = sheet["kind"] not in (ANNUAL, MEAN)
-    angle, weights = time * np.pi / (3 if is_trend else 6), np.zeros((13, 3))
-    weights[:12, 1], weights[:12, 2] = np.cos(angle).mean(axis=1), np.sin(angle).mean(axis=1)
-    weights[:12, 0], weights[12, 0] = not is_trend, sheet["rate"] * is_trend
-    return np.zeros(13, np.int64), weights[:, : sheet["count"]]
+    weights = np.zeros((13, 1))
+    weights[:12], weights[12] = (1, 0) if sheet["kind"] == MEAN else (0, sheet["rate"])
+    return np.zeros(13, np.int64), weights
 
 
 def _averages(design: Design, sheets: NDArray, means: list[tuple[NDArray, NDArray]]) -> Averages:
@@ -89,15 +86,22 @@ def _averages(design: Design, sheets: NDArray, means: list[tuple[NDArray, NDArra
 
 class Places(NamedTuple):
     rows: Rows
-    amplitude: NDArray[np.float64]
-    variance: NDArray[np.float64]
+    needs: Needs
+    amplitude: NDArray[np.float32]
+    variance: NDArray[np.float32]
     """By slot."""
 
 
 @loop
 def _add_group(group: NDArray, places: Places, sums: NDArray, out: NDArray) -> None:
     """out += B_space sums, for one of `Averages.groups`."""
-    rows, local, axis, span, zero = places.rows, group[1], group[2], group[3], like(load(out, 0), 0)
+    rows, local, axis, span, zero = (
+        places.rows,
+        group[1],
+        group[2],
+        group[3],
+        like(load_row(out, 0), 0),
+    )
     cell, within, first = rows.cell[group[0]], rows.within[group[0]], 0
     if axis < 0:
         for place in range(np.uint64(len(out))):
@@ -107,7 +111,7 @@ def _add_group(group: NDArray, places: Places, sums: NDArray, out: NDArray) -> N
             value = value * load_row(places.amplitude, place) if local else value
             store_row(out, place, load_row(out, place) + value)
         return
-    along, work = rows.along[axis], stack_rows(MOST_SPAN)
+    along, work = rows.along[axis], stack_rows(MOST_SPAN, zero)
     while first < len(out):
         end, low, high = cast_from(rows, along, span, first, len(out))
         corners, space = rows.corners[cell[first]], in_space(within, first, zero)
@@ -126,32 +130,32 @@ def _add_bin(
     number: int,
     source: Source,
     places: Places,
-    at: NDArray,
+    begun: NDArray,
     sums: NDArray,
     work: NDArray,
     out: NDArray,
 ) -> None:
     """out += sum over sheets and functions of weight * variance * B_space (the coefficients).
 
-    Bins come in order. `at` is that of `stream_to`, by sheet.
+    Bins come in order. `begun` is that of `stream_to`.
     """
-    design, rows, zero = averages.design, places.rows, like(load(sums, 0), 0)
+    design, needs = averages.design, places.needs
     for knot in range(averages.size):
-        store_row(work, knot, zero)
+        store_row(work, knot, 0.0)
     for s, sheet in enumerate(design.sheets):
         for k, weight in enumerate(averages.weights[s, number]):
             if weight == 0:
                 continue
             function = averages.first[s, number] + k
             if sheet.streamed:
-                stream_to(design, s, max(function, at[s, 0] - 3, 2), source, rows, at[s], sums)
-            variance = places.variance[sheet.other_sd if function else sheet.sd :]
+                stream_to(design, s, max(function, begun[s] - 3, 2), source, needs, begun, sums)
+            variance = places.variance[sheet.sd :]
             held, total = (
                 sums[sheet.start + function % sheet.slots * sheet.knots :],
                 work[averages.start[s] :],
             )
             for j in range(sheet.span):
-                factor = weight * load(variance, j)
+                factor = weight * load_row(variance, j)
                 for knot in range(j, sheet.knots, sheet.span):
                     store_row(total, knot, load_row(total, knot) + factor * load_row(held, knot))
     for group in averages.groups:
@@ -180,17 +184,18 @@ class MonthlyMeans:
     def __init__(self, field: Field, axes: Sequence[NDArray] = ()) -> None:
         self.field, design, basis = field, field.design, field.basis
         time = np.arange(basis.months)[:, None] + (np.arange(INSTANTS) + 0.5) / INSTANTS
-        year = time[:12] if basis.dates else np.floor(time[:12]) + 0.5
         self._moving = {k: each for k, each in enumerate(axes) if len(each) > 1}
         changes = np.isin(design.sheets["axis"], list(self._moving)) | (
             design.sheets["kind"] == SPLINES
         )
         steady, transient = design.sheets[~changes], design.sheets[changes]
-        self._steady = _averages(design, steady, [_steady_means(each, year) for each in steady])
+        self._steady = _averages(
+            design, steady, [_steady_means(each, time[:12]) for each in steady]
+        )
         constant = np.zeros(basis.months, np.int64), np.ones((basis.months, 1))
         means = [_spline_means(x, time) if x["kind"] == SPLINES else constant for x in transient]
         self._transient = _averages(design, transient, means) if means else None
-        self._every_knot = field.rows._replace(time=np.zeros(0), along=field.rows.along.copy())
+        self._rows = field.rows._replace(along=field.rows.along.copy())
 
     def of(
         self, batch: Batch, baseline: NDArray, unit: NDArray | float
@@ -202,14 +207,15 @@ class MonthlyMeans:
         seasons, size = self.field.basis.seasons(batch.theta)[1], time.size
         own = seasons[time.astype(np.int64) % 12]
         at = Variances(at.sd, at.amplitude / own, at.unresolved / own**2)
-        places = Places(self._every_knot, at.amplitude.copy(), at.sd**2)
-        steady, year = (new_vectors(bins * size).reshape(bins, size, LANES) for bins in (13, 12))
+        places = Places(self._rows, EVERYTHING, at.amplitude.astype(np.float32), at.factor)
+        self.field.coefficients.hold(self.field.design, at.factor)
+        steady, year = (new_vectors(n * size, np.float32).reshape(n, size, LANES) for n in (13, 12))
         out = np.empty((LANES, size, self.field.basis.months), np.float32)
         baseline, units = baseline + np.zeros((12, size)), np.full(size, unit)
 
         def memory(averages: Averages) -> tuple[NDArray, NDArray, NDArray]:
-            progress = np.zeros((len(averages.start), 4), np.int64)
-            return progress, self.field.sums, new_vectors(averages.size)
+            begun = np.zeros(len(averages.start), np.int64)
+            return begun, self.field.coefficients.held, new_vectors(averages.size, np.float32)
 
         work = memory(self._steady)
         for number, each in enumerate(steady):

@@ -1,14 +1,8 @@
-"""The layers' basis functions, in sheets.
+"""The layers' basis functions, and what the parameters mean for them."""
 
-A sheet is the unit of computation: the product of a lattice and a few functions of time, three of
-which reach any date. Layers with one or two functions of time share a sheet. A sheet may have
-splines along one further axis, three of which reach any row.
-"""
-
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +16,7 @@ from dpcmpi.models.dpc.layered.definition import (
     Priors,
     VariancePrior,
 )
+from dpcmpi.models.dpc.layered.geometry.carriers import carriers_of
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice, Stencils, along
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.results.arrays import Arrays
@@ -29,19 +24,6 @@ from dpcmpi.results.arrays import Arrays
 OVERLAP = 0.55
 """The mean sum of squares of the quadratic B-splines along one axis."""
 PROFILE_SPLINES = 6
-_SHARED = {
-    "annual": ("mean", "annual", "annual"),
-    "semiannual": ("trend", "semiannual", "semiannual"),
-}
-
-
-class Sheet(NamedTuple):
-    layers: tuple[int, ...]
-    """The layer of each of the functions that reach a date, or -1 for none."""
-    functions: int
-    """How many of time it has in all."""
-    like: Layer
-    """The layer whose term sets its functions of time, and whose knots it has."""
 
 
 def profile_splines(position: NDArray) -> NDArray[np.float64]:
@@ -65,22 +47,13 @@ class Basis:
     """Whether the seasonal terms see a row's date, or only its month."""
     axes: tuple[str, ...] = ()
     """The kind of each further axis. Depth, if it is one, comes first."""
+    carrier_level: int = 1
+    """Coarser steady layers reach the rows through its knots: see `carriers`."""
 
     @cached_property
-    def sheets(self) -> list[Sheet]:
-        number = {each: k for k, each in enumerate(self.layers)}
-        sheets, packed = [], set[int]()
-        for k, layer in enumerate(self.layers):
-            if layer.term in _SHARED:
-                shared = (layer._replace(term=each) for each in _SHARED[layer.term])
-                sheets.append(Sheet(layers := tuple(number.get(x, -1) for x in shared), 3, layer))
-                packed.update(layers)
-            elif layer.term == "cycle" or layer.term in TRANSIENT:
-                count = math.ceil(self.months / layer.months) + 3 if layer.months else 12
-                sheets.append(Sheet((k, k, k), count, layer))
-                packed.add(k)
-        rest = ((k, each) for k, each in enumerate(self.layers) if k not in packed)
-        return sheets + [Sheet((k,), 1, each) for k, each in rest]
+    def carriers(self) -> list[Layer | None]:
+        """Each layer's."""
+        return carriers_of(self.layers, self.carrier_level)
 
     @cached_property
     def offset_levels(self) -> list[tuple[str, float]]:
@@ -143,7 +116,7 @@ class Basis:
     @cached_property
     def slots(self) -> NDArray[np.int64]:
         """Each layer has an sd for each of its splines along its axis. This is where they start,
-        and where some zeros do, for the coefficients that only pad a sheet."""
+        and where some ones do, for the carriers."""
         return np.cumsum([0, *(layer.span for layer in self.layers)])
 
     @cached_property
@@ -160,9 +133,9 @@ class Basis:
         return sparse.csr_array(matrix)
 
     def by_slot(self, values: NDArray) -> NDArray:
-        """From one value a layer, with the zeros."""
+        """From one value a layer, with the ones."""
         spans = [layer.span for layer in self.layers]
-        return np.repeat(np.append(values, 0), [*spans, max(spans)])
+        return np.repeat(np.append(values, 1), [*spans, max(spans)])
 
     @property
     def spacing(self) -> float:
@@ -203,6 +176,7 @@ class Basis:
         arrays = {f"layer_{name}": np.array(values) for name, values in columns}
         for level, lattice in [*enumerate(self.lattices), ("amplitude", self.amplitude)]:
             arrays |= {f"{level}.{name}": each for name, each in lattice.to_arrays().items()}
+        arrays["carrier_level"] = np.array(self.carrier_level)
         return arrays | {"amplitude_knots": self.amplitude_knots, "axes": np.array(self.axes, str)}
 
     @classmethod
@@ -216,4 +190,5 @@ class Basis:
         layers = [Layer(*row) for row in zip(*columns, strict=True)]
         lattices = [lattice(level) for level in range(max(each.level for each in layers) + 1)]
         amplitude = lattice("amplitude"), arrays["amplitude_knots"]
-        return cls(layers, lattices, *amplitude, months, dates, tuple(arrays["axes"].tolist()))
+        axes, level = tuple(arrays["axes"].tolist()), int(arrays["carrier_level"])
+        return cls(layers, lattices, *amplitude, months, dates, axes, level)

@@ -24,6 +24,8 @@ REVISITS = 10
 CLUSTERED = 1.5
 """If halving the cells multiplies those with data by less, the rows lie about separate stations."""
 AMPLITUDE_CELLS = 30
+ROWS_PER_CARRIER_CELL = 16
+"""With fewer, finding the layers' values at a carrier's knots costs more than it saves."""
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
 WIDEST = 5
@@ -44,10 +46,16 @@ def extent(region: Region) -> float:
     return min(max((region.east - region.west) * cosine, region.north - region.south), 120)
 
 
+def _casts(study: Study, rows: Coordinates) -> Coordinates:
+    """The rows, or in a water column one of each cast."""
+    if not study.setting.depths:
+        return rows
+    return rows.subset(np.unique(cast_keys(rows), return_index=True)[1])
+
+
 def choose_spacing(study: Study, rows: Coordinates) -> Choice:
     """Go down the ladder until the sites are told apart, or the cells with data are too many."""
-    if study.setting.depths:
-        rows = rows.subset(np.unique(cast_keys(rows), return_index=True)[1])
+    rows = _casts(study, rows)
     sites = np.unique(rows.lon + 1j * rows.lat)
     places = rows._replace(lon=sites.real, lat=sites.imag)
     budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if study.terms.anomalies else math.inf
@@ -154,6 +162,18 @@ def choose_layers(study: Study, rows: Coordinates, levels: int) -> list[Layer]:
     return layers + offsets
 
 
+def _carrier_level(lattices: list[SplineLattice], rows: Coordinates) -> int:
+    """The finest whose cells hold many rows. With sills, whose knots change with depth, the top."""
+    top = len(lattices) - 1
+    for level in range(top if any(each.bands for each in lattices) else 1, top):
+        if (
+            ROWS_PER_CARRIER_CELL * len(lattices[level].locate(rows.lon, rows.lat).knots)
+            < rows.lon.size
+        ):
+            return level
+    return top
+
+
 def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool) -> Basis:
     region, sea = study.region, study.sea if barriers else None
     levels = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1) + 1
@@ -166,4 +186,5 @@ def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool)
     knots = np.unique(amplitude.locate(rows.lon, rows.lat).knots)
     layers = choose_layers(study, rows, levels)
     kinds = tuple(axis.kind for axis in study.setting.axes)
-    return Basis(layers, lattices, amplitude, knots, study.months, study.terms.dates, kinds)
+    level = _carrier_level(lattices, _casts(study, rows))
+    return Basis(layers, lattices, amplitude, knots, study.months, study.terms.dates, kinds, level)

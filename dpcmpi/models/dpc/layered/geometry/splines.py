@@ -16,6 +16,8 @@ from dpcmpi.results.arrays import Arrays
 COPIES = 8
 """The most separate waters that a knot tells apart. Smaller ones share the last copy."""
 GOLDEN = (math.sqrt(5) - 1) / 2
+_LEAST_OWN = 0.01
+"""A knot with less of a coarser lattice's weight in its own water is ashore, and takes any."""
 _ACROSS, _UP = np.arange(9) % 3, np.arange(9) // 3
 
 
@@ -98,41 +100,100 @@ class SplineLattice:
         surface = (self.squares.columns + 2) * (self.squares.rows + 2) * COPIES
         return max(surface, int(self.bands.below.max()) + 1) if self.bands else surface
 
-    def sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
-        """(square, 9): where the knots that reach some squares stand."""
+    def _merged(self) -> NDArray[np.int64]:
+        """By row of knots: 2 to this power of them are one."""
         squares = self.squares
-        column, row = column[:, None] + _ACROSS, row[:, None].astype(np.int64) + _UP
         lat = np.abs(squares.south + (np.arange(squares.rows + 2) - 0.5) * squares.height)
         aspect = squares.height / squares.width / np.cos(np.radians(np.minimum(lat, 89.99)))
         merged = np.floor(np.log2(aspect) + 0.3).clip(0, 30).astype(np.int64)
         if squares.periodic:
-            column %= squares.columns
             merged[lat + squares.height / 2 > 90] = 30
-        return row * (squares.columns + 2) + (column >> merged[row])
+        return merged
+
+    def sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
+        """(square, 9): where the knots that reach some squares stand."""
+        column, row = column[:, None] + _ACROSS, row[:, None].astype(np.int64) + _UP
+        if self.squares.periodic:
+            column %= self.squares.columns
+        return row * (self.squares.columns + 2) + (column >> self._merged()[row])
+
+    def _stencils(self, x: NDArray, y: NDArray, water: NDArray) -> tuple[Stencils, NDArray]:
+        """At the surface, in some of the raster's cells; and which of the knots that water has."""
+        squares = self.squares
+        column = x.astype(np.int64).clip(0, squares.columns - 1)
+        row = y.astype(np.int64).clip(0, squares.rows - 1)
+        cells = (water * squares.rows + row) * squares.columns + column
+        first, cell = np.unique(cells, return_index=True, return_inverse=True)[1:]
+        knots = self.sites(column[first], row[first]) * COPIES
+        is_own = np.ones(knots.shape, bool)
+        if self.copies is not None:
+            theirs = self.copies[water[first], None, :]
+            same_site = theirs - theirs % COPIES == knots[:, :, None]
+            knots += (same_site * (theirs % COPIES)).max(axis=2)
+            is_own = same_site.any(axis=2)
+        within = np.column_stack([x - column, y - row]).astype(np.float32)
+        return Stencils(cell, knots, within), is_own
+
+    def _inside(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The nearest position within the squares, and the raster's cell there."""
+        squares = self.squares
+        x, y = squares.position(lon, lat)
+        x, y = x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
+        water = np.zeros(x.size, np.int64)
+        if self.raster is not None:
+            water += self.raster.nearest_cell(squares, x, y)
+        return x, y, water
 
     def locate(self, lon: NDArray, lat: NDArray, depth: NDArray | None = None) -> Stencils:
         """A place outside takes the values at the edge; one ashore, those of its nearest sea.
 
         `depth` is a position on a water column's axis. By default it is the top.
         """
-        squares = self.squares
-        x, y = squares.position(lon, lat)
-        x, y = x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
-        column, row = x.astype(np.int64), y.astype(np.int64)
-        water = np.zeros_like(row)
-        if self.raster is not None:
-            water += self.raster.nearest_cell(squares, x, y)
-        cells = (water * squares.rows + row) * squares.columns + column
-        first, cell = np.unique(cells, return_index=True, return_inverse=True)[1:]
-        knots = self.sites(column[first], row[first]) * COPIES
-        if self.copies is not None:
-            theirs = self.copies[water[first], None, :]
-            same_site = theirs - theirs % COPIES == knots[:, :, None]
-            knots += (same_site * (theirs % COPIES)).max(axis=2)
+        x, y, water = self._inside(lon, lat)
+        cell, knots, within = self._stencils(x, y, water)[0]
         if self.bands:
             places = x, y, np.zeros(x.size) if depth is None else depth
-            cell, knots = self.bands.renumber(squares, places, cell, knots)
-        return Stencils(cell, knots, np.column_stack([x - column, y - row]).astype(np.float32))
+            cell, knots = self.bands.renumber(self.squares, places, cell, knots)
+        return Stencils(cell, knots, within)
+
+    def _places(self, knots: NDArray) -> tuple[NDArray, NDArray]:
+        """The longitudes and latitudes at which some knots of the surface stand."""
+        row, group = np.divmod(knots // COPIES, self.squares.columns + 2)
+        merged = self._merged()[row]
+        end = np.minimum(
+            (group + 1) << merged, self.squares.columns + 2 * (not self.squares.periodic)
+        )
+        return self.squares.degrees(((group << merged) + end) / 2 - 1, row - 0.5)
+
+    def _waters(self, knots: NDArray) -> tuple[NDArray, NDArray]:
+        """For each knot, a place near it in the water that it serves: its own, if that is one."""
+        lon, lat = self._places(knots)
+        if self.raster is None or self.copies is None:
+            return lon, lat
+        elsewhere = ~(self.copies[self._inside(lon, lat)[2]] == knots[:, None]).any(axis=1)
+        by_nearness = np.argsort(np.hypot(_ACROSS - 1, _UP - 1), kind="stable")
+        listed, first = np.unique(self.copies.T[by_nearness], return_index=True)
+        at = np.searchsorted(listed, knots).clip(max=listed.size - 1)
+        elsewhere &= listed[at] == knots
+        cell = first[at[elsewhere]] % len(self.copies)
+        x, y = self.raster.middles(self.squares)
+        lon[elsewhere], lat[elsewhere] = self.squares.degrees(x[cell], y[cell])
+        return lon, lat
+
+    def at_knots(self, finer: "SplineLattice", knots: NDArray) -> tuple[NDArray, NDArray]:
+        """(knot, 9): this lattice's knots that reach some of a finer one's, and their weights.
+
+        Only those of a knot's own water count. Beyond the edge the splines carry on.
+        """
+        water = self._inside(*finer._waters(knots))[2]
+        found, is_own = self._stencils(*self.squares.position(*finer._places(knots)), water)
+        weights = found.weights * is_own[found.cell]
+        total = weights.sum(axis=1, keepdims=True)
+        own = np.divide(weights, total, out=found.weights, where=total > _LEAST_OWN)
+        near = found.knots[found.cell]
+        return np.where(
+            own == 0, np.take_along_axis(near, own.argmax(axis=1)[:, None], 1), near
+        ), own
 
     def to_arrays(self) -> Arrays:
         arrays = {"squares": np.array(self.squares)}

@@ -19,7 +19,8 @@ from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 WIDE_TERMS = ("mean", "annual", "trend")
 """Those whose sds move the maps far from the data."""
 WIDE_COEFFICIENTS, NEAR_COEFFICIENTS = 330, 3000
-"""The most of all the wide layers, and of each other layer whose part in G follows its sd."""
+"""The most, among those near the rows, of all the wide layers, and of each other layer whose part
+in G follows its sd."""
 LEAST_SHARE = 0.002
 """Of a direction's variance that the wide layers hold. Their variances may yet grow many times."""
 _TOLERANCE = 3e-3
@@ -27,18 +28,16 @@ _TOLERANCE = 3e-3
 
 def _choose_layers(covariance: Covariance) -> tuple[NDArray, list[NDArray], int]:
     """The layers that G follows, smallest first; their coefficients; and how many are wide."""
-    basis, sheets = covariance.basis, covariance.design.sheets
-    _, numbers, slots = covariance.design.part(
-        np.flatnonzero(sheets["streamed"] + sheets["local"] == 0)
-    )
-    layer, count = np.searchsorted(basis.slots, slots, "right") - 1, len(basis.layers)
-    size = np.bincount(layer, minlength=count)[:count]
+    basis, layer, table = covariance.basis, covariance.design.owners()[0], covariance.design.layers
+    near = np.array([np.unique(each.knots).size for each in covariance.training.stencils])
+    size = near[table["level"]] * table["count"] * table["span"]
+    size *= table["streamed"] + table["local"] == 0
     order = np.argsort(size, kind="stable")
     order = order[(size[order] > 0) & (size[order] <= NEAR_COEFFICIENTS)]
     wide = np.array([basis.layers[k].term in WIDE_TERMS for k in order], bool)
     wide &= np.cumsum(size[order] * wide) <= WIDE_COEFFICIENTS
     order = np.append(order[wide], order[~wide])
-    return order, [numbers[layer == k] for k in order], int(wide.sum())
+    return order, [np.flatnonzero(layer == k) for k in order], int(wide.sum())
 
 
 def _informed(posterior: Posterior, columns: Columns) -> NDArray[np.float64]:
@@ -84,14 +83,8 @@ class Contrasts:
     def _measure(self, at: Variances, numbers: list[NDArray], directions: NDArray) -> None:
         """Find G's parts, and V^+."""
         covariance, vectors, size = self._posterior.covariance, self._vectors, self.size
-        _, packed, slots = covariance.design.part(
-            np.flatnonzero(covariance.design.sheets["streamed"] == 0)
-        )
-        sd, followed = (
-            np.zeros(packed.size),
-            np.isin(np.arange(len(covariance.basis.layers)), self.layers),
-        )
-        sd[packed] = at.sd[slots, 0]
+        sd = at.sd[covariance.design.owners()[1], 0]
+        followed = np.isin(np.arange(len(covariance.basis.layers)), self.layers)
         others = at._replace(sd=at.sd * covariance.basis.by_slot(~followed)[:, None])
         work, image = (new_vectors(len(vectors)) for _ in range(2))
         every = np.hstack([[], *numbers]).astype(int)

@@ -1,19 +1,18 @@
 """How the data's term, y'K^-1 y / 2, curves about one theta. Every function is collective.
 
-With w = K^-1 y and K_a the derivative in parameter a, w changes along x_a = K^-1 K_a w. Products
-with K_a come from finite differences.
+With w = K^-1 y and K_a the derivative in parameter a, w changes along x_a = K^-1 K_a w.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.tall import eights, transposed_product
 from dpcmpi.models.dpc.layered.mcmc.posterior import Posterior
 
-_NUDGE = 1e-3
 _TOLERANCE = 1e-2
 
 
@@ -30,51 +29,50 @@ class Expansion(NamedTuple):
     """For the x of those few: x_a'K x_b, and then x_a'K_c x_b for each log sd c."""
 
 
-def _changes(
-    posterior: Posterior, theta: NDArray, weights: NDArray, axes: NDArray, solve: Callable
-) -> Iterator[NDArray]:
-    """The x of eight columns of `axes` at a time."""
-    covariance, weights = posterior.covariance, in_every_lane(weights)
-    image, change = (new_vectors(len(weights)) for _ in range(2))
-    covariance.times(covariance.variances(in_every_lane(theta)), weights, image)
-    for first in range(0, theta.size, LANES):
-        nudges = _NUDGE * axes @ np.eye(theta.size, LANES, -first)
-        covariance.times(covariance.variances(theta[:, None] + nudges), weights, change)
-        change -= image
-        change /= _NUDGE
-        yield solve(change)
+def _derivatives(posterior: Posterior, theta: NDArray, weights: NDArray, axes: NDArray) -> NDArray:
+    """(row, direction): K_a w along each column of `axes`, with zeros to fill the last lanes."""
+    covariance = posterior.covariance
+    found = np.empty((len(weights), -(-theta.size // LANES) * LANES), np.float32)
+    here = covariance.variances(in_every_lane(theta))
+    each = covariance.derivatives(here, in_every_lane(weights), axes)
+    for some, derivative in zip(eights(found), each, strict=True):
+        found[:, some] = derivative
+    return found
+
+
+def _in_eights(matrix: NDArray) -> Iterable[NDArray[np.float64]]:
+    return (np.ascontiguousarray(matrix[:, some], np.float64) for some in eights(matrix))
 
 
 def _information(
-    posterior: Posterior, theta: NDArray, weights: NDArray, axes: NDArray, changes: Iterable
+    posterior: Posterior, axes: NDArray, derivatives: NDArray, changes: Iterable[NDArray]
 ) -> NDArray[np.float64]:
-    covariance, weights = posterior.covariance, in_every_lane(weights)
-    here = covariance.variances(in_every_lane(theta))
-    slope = covariance.energy(here, weights).slopes
-    columns = [covariance.energy(here, weights + _NUDGE * each).slopes - slope for each in changes]
-    matrix, back = axes.T @ np.hstack(columns)[:, : theta.size] / (2 * _NUDGE), np.linalg.inv(axes)
+    columns = [transposed_product(posterior.strip, derivatives, each) for each in changes]
+    matrix, back = np.hstack(columns)[: len(axes), : len(axes)] / 2, np.linalg.inv(axes)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return back.T @ (vectors * values.clip(0)) @ vectors.T @ back
 
 
 def rough_information(posterior: Posterior, theta: NDArray, weights: NDArray) -> NDArray:
     """With the preconditioner for K^-1."""
-    inverse, out, axes = (
-        posterior.solver.preconditioner,
-        new_vectors(len(weights)),
-        np.eye(theta.size),
-    )
-    changes = _changes(posterior, theta, weights, axes, lambda right: inverse.times(right, out))
-    return _information(posterior, theta, weights, axes, changes)
+    inverse, out = posterior.solver.preconditioner, new_vectors(len(weights))
+    derivatives = _derivatives(posterior, theta, weights, axes := np.eye(theta.size))
+    changes = (inverse.times(each, out) for each in _in_eights(derivatives))
+    return _information(posterior, axes, derivatives, changes)
 
 
-def sensitivities(posterior: Posterior, theta: NDArray, axes: NDArray) -> NDArray[np.float64]:
-    """Give the posterior the x of each direction, from which solves then start; and return w."""
+def sensitivities(posterior: Posterior, theta: NDArray, axes: NDArray) -> tuple[NDArray, NDArray]:
+    """Give the posterior the x of each direction, from which solves then start.
+
+    Returns w and each K_a w.
+    """
     here, solver = posterior.covariance.variances(in_every_lane(theta)), posterior.solver
     weights = solver.solve(here, posterior.value, posterior.tolerance)[:, 0]
-    found = _changes(posterior, theta, weights, axes, lambda b: solver.solve(here, b, _TOLERANCE))
-    posterior.changes = np.hstack([each.astype(np.float32) for each in found])
-    return weights
+    derivatives = _derivatives(posterior, theta, weights, axes)
+    posterior.changes = changes = np.empty_like(derivatives)
+    for some, each in zip(eights(changes), _in_eights(derivatives), strict=True):
+        changes[:, some] = solver.solve(here, each, _TOLERANCE)
+    return weights, derivatives
 
 
 def expand(posterior: Posterior, theta: NDArray, rough: NDArray) -> Expansion:
@@ -82,13 +80,11 @@ def expand(posterior: Posterior, theta: NDArray, rough: NDArray) -> Expansion:
     covariance, sds = posterior.covariance, posterior.prior.sds
     here = covariance.variances(in_every_lane(theta))
     axes = np.linalg.inv(np.linalg.cholesky(rough + posterior.prior.curvature(theta))).T.copy()
-    weights, changes = sensitivities(posterior, theta, axes), posterior.changes
+    (weights, derivatives), changes = sensitivities(posterior, theta, axes), posterior.changes
     assert changes is not None
-    eights = (each.astype(np.float64) for each in np.hsplit(changes, changes.shape[1] // LANES))
-    information, (first, second) = (
-        _information(posterior, theta, weights, axes, eights),
-        np.tril_indices(sds),
-    )
+    information = _information(posterior, axes, derivatives, _in_eights(changes))
+    del derivatives
+    first, second = np.tril_indices(sds)
     halves, sums = np.zeros((sds + 1, sds, sds)), new_vectors(len(weights))
     for start in range(0, first.size, LANES):
         a, b = (np.resize(each[start : start + LANES], LANES) for each in (first, second))
