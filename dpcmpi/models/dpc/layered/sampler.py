@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 from threadpoolctl import threadpool_limits
 
 from dpcmpi.engine.sampler import Checks, Step
-from dpcmpi.models.dpc.layered.algebra.strips import LANES
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.field import Batch, Training
 from dpcmpi.models.dpc.layered.draws.monitor import Monitor
@@ -80,7 +80,8 @@ class LayeredSampler:
                 sensitivities(posterior, theta, expansion.axes)
             wide = WideMove(contrasts := Contrasts(posterior, theta), posterior.prior, theta)
             surrogate = Surrogate(posterior.prior, theta, expansion, posterior.levelling)
-            return moves.Proposal(Paths(surrogate, wide.held), contrasts, wide)
+            reference = posterior.covariance.variances(in_every_lane(theta))
+            return moves.Proposal(Paths(surrogate, wide.held), contrasts, wide, reference)
 
     def adopt(self, pilot: Pilot, effort: float = 1.0) -> None:
         """Skip the search, for an earlier one on the same rows, or on much the same."""
@@ -107,7 +108,10 @@ class LayeredSampler:
         """At random about the pilot's mode."""
         if self.pilot is None:
             self.pilot = self._search()
-        (paths, contrasts, wide), generators = self.proposal, [x.generator() for x in _lanes(steps)]
+        (paths, contrasts, wide, _), generators = (
+            self.proposal,
+            [x.generator() for x in _lanes(steps)],
+        )
         noise = np.column_stack([each.normal(0, START_SPREAD, paths.size) for each in generators])
         theta = moves.by_lane(self.posterior, paths.scatter, noise)
         numbers = np.stack([wide.random_numbers(each) for each in generators], -1)
@@ -135,7 +139,7 @@ class LayeredSampler:
         posterior, state, step = self.posterior, self.state, steps[0]
         generators = self.draw_field(steps)
         chance = self._statistics["variance_acceptance"] = moves.update_variances(
-            posterior, state, self.draw.auxiliary, self.proposal, generators
+            posterior, state, self.at, self.draw.auxiliary, self.proposal, generators
         )
         self.at = posterior.covariance.variances(state.theta)
         if step.tuning:

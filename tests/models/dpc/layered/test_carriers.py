@@ -26,7 +26,7 @@ def direct_and_carried(region, spacing, level, lon, lat, sea=None):
 @pytest.mark.parametrize("region", [PANAMA, Region.of(-180, 180, -90, 90)], ids=["box", "globe"])
 @pytest.mark.parametrize(("level", "most"), [(1, 0.15), (3, 0.02)])
 def test_a_carried_layer_is_nearly_itself_up_to_the_edges_and_the_seam(region, level, most):
-    rng, reach = np.random.default_rng(0), min(region.north, 55)
+    rng, reach = np.random.default_rng(0), min(region.north, 45)  # further on, knots merge
     lon = rng.uniform(region.west, region.east, 2000)
     lat = rng.uniform(max(region.south, -reach), reach, lon.size)
     direct, carried = direct_and_carried(region, (region.east - region.west) / 128, level, lon, lat)
@@ -38,7 +38,8 @@ def test_a_carried_layer_is_nearly_itself_up_to_the_edges_and_the_seam(region, l
 def test_a_carrier_does_not_bridge_an_isthmus(level):
     lon, lat = (each.ravel() for each in np.mgrid[-82:-78:0.05, 7.5:10.5:0.05])
     sea = surface_mask()
-    lon, lat = (each[sea.at(lon, lat)] for each in (lon, lat))
+    by_canal = np.abs(lon + 79.7) < 0.4  # whose lakes may be given to either ocean
+    lon, lat = (each[sea.at(lon, lat) & ~by_canal] for each in (lon, lat))
     north = lat > np.interp(lon, [-82, -81, -80, -79.5, -79, -78], [8.6, 8.5, 8.9, 9.3, 9.3, 9])
 
     def across(matrix):

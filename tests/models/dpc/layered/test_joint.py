@@ -25,7 +25,7 @@ def narrow_auxiliary(monkeypatch):
     """The variances' move then gets the determinant wrong."""
     move = moves.update_variances
     monkeypatch.setattr(
-        moves, "update_variances", lambda post, state, z, *rest: move(post, state, z / 2, *rest)
+        moves, "update_variances", lambda *given: move(*given[:3], given[3] / 2, *given[4:])
     )
 
 

@@ -27,7 +27,7 @@ LEAST_WORTH, LAYER_WORTH = 1.0, 5.0
 """A coefficient's worth is about its prior variance over what the data alone would leave. A layer
 costs a pass over its carrier or the rows, so it needs one coefficient that is worth more."""
 MARGIN = 4.0
-NEGLIGIBLE = 0.03
+NEGLIGIBLE = 0.003
 """Vecchia's approximation leaves out layers with less than this share of the noise's variance."""
 _PASSING = (*TRANSIENT, "daily", "drift", "cast")
 _PROBES = 4
@@ -78,11 +78,13 @@ class TwoLevel:
         self.explained = np.zeros((0, LANES))
         """The coefficients of U that best explain the last values that it took."""
 
-    def fit(self, theta: NDArray, most: int) -> None:
-        """To one theta, with at most so many coefficients."""
+    def fit(self, theta: NDArray, effort: float) -> None:
+        """To one theta, with a share of the usual effort."""
         covariance, basis = self.covariance, self.covariance.basis
         at = covariance.variances(in_every_lane(theta))
-        numbers, left = choose(covariance, theta, at, most)
+        numbers, left = choose(
+            covariance, theta, at, int(effort * budget(covariance.strip.total_rows))
+        )
         self.columns = Columns(covariance, numbers, at)
         left *= left * basis.variances(theta) > NEGLIGIBLE * math.exp(2 * theta[left.size])
         self.rest.fit(

@@ -16,7 +16,7 @@ from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import convert, like, load_row, store_row
 from dpcmpi.parallel.communicator import Communicator
 
-_LINK = np.dtype([(name, "i8") for name in ("start", "knots", "first", "count")])
+_LINK = np.dtype([(name, "i8") for name in ("start", "knots", "first", "length")])
 """By layer: where its values go on its carrier; how many knots a function has there; and its rows
 of the `Transfers`."""
 _TO_RING = RING.astype(np.float32)
@@ -61,11 +61,11 @@ def _load(layers: NDArray, links: NDArray, index: NDArray, weights: NDArray, hel
     """Add each carried layer's values at its carrier's knots."""
     for layer in layers:
         link, span = links[layer.number], layer.span
-        for function in range(layer.count if link.count else 0):
+        for function in range(layer.count if link.length else 0):
             for j in range(span):
                 own = held[layer.start + function * layer.knots + j :]
                 out = held[link.start + function * link.knots + j :]
-                for knot in range(np.uint64(link.count)):
+                for knot in range(np.uint64(link.length)):
                     stencil = (
                         index[np.uint64(link.first) + knot],
                         weights[np.uint64(link.first) + knot],
@@ -81,7 +81,7 @@ def _unload(
     """The transpose of `_load`."""
     for layer in layers:
         link, span = links[layer.number], layer.span
-        for knot in range(link.count):
+        for knot in range(link.length):
             near, shares = index[link.first + knot], weights[link.first + knot]
             for function in range(layer.count):
                 for j in range(span):
@@ -123,7 +123,7 @@ def _links(basis: Basis, design: Design, transfers: Transfers) -> NDArray:
             start,
             carrier["knots"],
             transfers.first[pair],
-            transfers.count[pair],
+            transfers.length[pair],
         )
     return links
 
@@ -133,7 +133,7 @@ class Coefficients:
 
     def __init__(self, basis: Basis, design: Design, transfers: Transfers) -> None:
         self.design = design
-        self._tables = _links(basis, design, transfers), transfers.index, transfers.weights
+        self._tables = _links(basis, design, transfers), transfers.near, transfers.weights
         self._is_direct = np.array([each is None for each in basis.carriers])[design.owners()[0]]
         self._rings = design.sheets[design.sheets["harmonics"] > 0]
         self._sums, self.held = new_vectors(design.summed), new_vectors(design.size, np.float32)

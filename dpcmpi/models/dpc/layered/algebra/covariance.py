@@ -86,7 +86,9 @@ def _add_noise_energy(
         store(sums, 1, load(sums, 1) + error[row] * value * value)
 
 
-def _log_amplitude(basis: Basis, theta: NDArray, gammas: tuple) -> NDArray[np.float32]:
+def _log_amplitude(
+    basis: Basis, theta: NDArray, gammas: tuple[NDArray, NDArray]
+) -> NDArray[np.float32]:
     out = new_vectors(len(gammas[0]), np.float32)
     _combine(*gammas, np.ascontiguousarray(theta[len(basis.layers) + 1 :], np.float32), out)
     return out
@@ -118,6 +120,7 @@ class Covariance:
         self.rows = rows.part(strip.own)
         self._wide_rows = self.rows if self._wide == strip.own else rows.part(self._wide)
         self._gammas = training.gammas[0][self._wide], training.gammas[1][self._wide]
+        self._own_gammas = self._gammas[0][self._own], self._gammas[1][self._own]
         self._borrowed = lazy_zeros((strip.total_rows, LANES), np.float32)
         self._halo = Halo.asking(
             strip.team, strip.edges, np.arange(self._wide.start, self._wide.stop)
@@ -187,12 +190,11 @@ class Covariance:
         """That of K values along each direction in theta, for eight columns of `axes` at a time."""
         basis, size, factor = self.basis, len(values), at.factor
         local = self._layers_times(self._local, at, factor, values, new_vectors(size))
-        gammas = self._gammas[0][self._own], self._gammas[1][self._own]
         for first in range(0, axes.shape[1], LANES):
             some, slopes = axes @ np.eye(axes.shape[1], LANES, -first), factor.copy()
             slopes[: basis.slots[-1]] *= 2 * basis.to_log_sds @ some
             out = self._layers_times(self.design, at, slopes, values, new_vectors(size))
-            rise = _log_amplitude(basis, some, gammas)
+            rise = _log_amplitude(basis, some, self._own_gammas)
             out += self._layers_times(self._local, at, factor, rise * values, new_vectors(size))
             out += rise * local + 2 * (rise + some[len(basis.layers)]) * at.unresolved * values
             yield out
@@ -209,7 +211,7 @@ class Covariance:
         local = coefficients.convolve(self._on_rows, source, target)
         plain = np.zeros((strip.blocks, 2, LANES))
         _add_noise_energy(at.unresolved, self.error, values, local, plain)
-        _distribute(*(each[self._own] for each in self._gammas), local, by_gamma)
+        _distribute(*self._own_gammas, local, by_gamma)
         parts, noise = strip.total(by_slot) + squares * at.sd**2, len(basis.layers)
         slopes = basis.to_log_sds.T @ parts[: basis.slots[-1]]
         slopes[noise], stated = strip.total(plain)

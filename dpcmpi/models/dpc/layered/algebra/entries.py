@@ -21,7 +21,7 @@ from dpcmpi.models.dpc.layered.geometry.design import (
 from dpcmpi.numerics.jit import jit, lanewise, loop
 from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 
-GROUP = 48
+GROUP = 32
 """The most rows: a whole number of SIMD loads."""
 _AMPLITUDE, _TIME, _COS, _SIN, _LEVELS = range(5)
 """A row's features. Each level has three: the cell, how far across and how far up. Axes follow."""

@@ -58,7 +58,7 @@ def keyed_normal(streams: NDArray, key: int) -> Any:
 
 
 @lanewise
-def _prior_part(design: Design, sheet: Any, place: int, function: int, source: Source) -> Any:
+def _prior_part(design: Design, sheet: Any, place: Any, function: int, source: Source) -> Any:
     """spread * the own standard normal of a coefficient, at a place among the sheet's knots."""
     knot, j = np.int64(place), 0
     if sheet.span > 1:

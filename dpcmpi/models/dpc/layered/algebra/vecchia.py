@@ -26,10 +26,11 @@ from dpcmpi.numerics.lanes import convert, like, load_row, store_row
 from dpcmpi.numerics.neighbours import earlier_neighbours, shuffled
 from dpcmpi.parallel.halo import Halo, lazy_zeros
 
-NEIGHBOURS = 23
+NEIGHBOURS = 11
+"""With the row itself, a multiple of four."""
 CANDIDATES = entries.GROUP
 """With the row itself."""
-_ON_TRACK = 16
+_ON_TRACK = 10
 """Of those, the ones sought along its platform's track, for the offsets and the wide layers."""
 _JITTER = 4e-6
 """For entries in single precision."""

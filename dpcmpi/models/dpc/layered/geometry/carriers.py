@@ -54,9 +54,9 @@ class Transfers(NamedTuple):
     that level's list; and their weights."""
 
     first: dict[tuple[int, int], int]
-    count: dict[tuple[int, int], int]
+    length: dict[tuple[int, int], int]
     """Of the tables' rows, by the layer's level and the carrier's."""
-    index: NDArray[np.uint32]
+    near: NDArray[np.uint32]
     weights: NDArray[np.float32]
 
     @classmethod

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from dpcmpi.models.dpc.layered.algebra.covariance import Variances
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.strips import LANES
 from dpcmpi.models.dpc.layered.algebra.tall import add_product
 from dpcmpi.models.dpc.layered.mcmc.contrasts import Contrasts
 from dpcmpi.models.dpc.layered.mcmc.paths import Paths
@@ -109,11 +109,14 @@ class Proposal(NamedTuple):
     paths: Paths
     contrasts: Contrasts
     wide: WideMove
+    reference: Variances
+    """At the surrogate's theta."""
 
 
 def update_variances(
     posterior: Posterior,
     state: State,
+    at: Variances,
     auxiliary: NDArray,
     proposal: Proposal,
     generators: list[np.random.Generator],
@@ -124,19 +127,23 @@ def update_variances(
 
     The path follows the surrogate, with a kick at each end for what that misses (Sexton and
     Weingarten, 1992). The wide layers' sds move at its midpoint, and z is stretched along their
-    contrasts. All that costs one solve. Returns the probabilities of acceptance.
+    contrasts. All that costs one solve. `at` is for the state's theta. Returns the probabilities of
+    acceptance.
     """
-    covariance, (paths, contrasts, wide), start = posterior.covariance, proposal, state.theta
+    covariance, (paths, contrasts, wide, reference), start = (
+        posterior.covariance,
+        proposal,
+        state.theta,
+    )
 
     def whole(at: Variances, theta: NDArray, data: NDArray, z: NDArray, a: NDArray) -> tuple:
         total, slopes = covariance.energy(at, z)
         return data[0] + total, data[1:] + slopes + by_lane(posterior, wide.hidden_slopes, theta, a)
 
-    at, a = covariance.variances(start), contrasts.coordinates(auxiliary)
+    a = contrasts.coordinates(auxiliary)
     if state.energy is None:
         state.energy = data_energy(posterior, at, start, state.weights)
     energy, gradient = whole(at, start, state.energy, auxiliary, a)
-    reference = covariance.variances(in_every_lane(paths.surrogate.theta))
     z = contrasts.add(-a, auxiliary.copy())
     slopes = covariance.energy(reference, z).slopes + wide.slopes[:, None]
 

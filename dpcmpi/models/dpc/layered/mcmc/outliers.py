@@ -100,9 +100,8 @@ def reweigh(
     return variance * np.maximum(now * (factor / now) ** share - 1, 0), mixture
 
 
-def hidden_errors(posterior: Posterior, theta: NDArray, effort: float) -> NDArray[np.float64]:
+def hidden_errors(posterior: Posterior, theta: NDArray) -> NDArray[np.float64]:
     """The absolute error in predicting each row whose inflation is `HIDDEN`. Collective."""
-    posterior.precondition(theta, effort)
     at, tolerance = (
         posterior.covariance.variances(in_every_lane(theta)),
         1e-4 * posterior.strip.total_rows,

@@ -108,7 +108,8 @@ def _climb(
 ) -> _Summit:
     """To the mode, while the inflations and shifts of the `seen` rows settle.
 
-    Lane 0 solves for the data, and the other seven for simulated data.
+    Lane 0 solves for the data, and the other seven for simulated data. The preconditioner must
+    suit the start.
     """
     covariance, rows, prior = posterior.covariance, posterior.strip.total_rows, posterior.prior
     mixture, level = Mixture.prior(posterior.priors, 1), posterior.levelling
@@ -120,14 +121,14 @@ def _climb(
     for turn in range(MAX_ROUNDS):
         STOP.poll()
         rng, at = np.random.default_rng(turn), covariance.variances(in_every_lane(theta))
-        stale = not turn or bounded or posterior.reweighing(posterior.inflation) > _STALE
-        if stale := stale or _has_moved(travelled, information / rows):
+        stale = bounded or posterior.reweighing(posterior.inflation) > _STALE
+        if stale := bool(turn) and (stale or _has_moved(travelled, information / rows)):
             posterior.precondition(theta, effort)
         right = covariance.simulate(at, rng.integers(2**63, size=LANES, dtype=np.uint64))[0]
         right[:, 0] = posterior.value[:, 0]
         solved = posterior.solver.solve(at, right, tolerance, weights)
         weights[:, 0] = solved[:, 0]
-        if stale:
+        if stale or not turn:
             information = level.T @ rough_information(posterior, theta, solved[:, 0]) @ level
             travelled = 0 * step
         slopes = covariance.energy(at, solved).slopes
@@ -168,13 +169,15 @@ def _try_discounting(posterior: Posterior, plain: _Summit, blocks: NDArray) -> _
         return None
     before, held = posterior.inflation, (blocks % np.uint64(4) == 0)[posterior.strip.own]
     posterior.inflate(np.where(held, HIDDEN, before))
-    gain = hidden_errors(posterior, plain.theta, _EFFORT)
+    posterior.precondition(plain.theta, _EFFORT)
+    gain = hidden_errors(posterior, plain.theta)
     theta = _climb(posterior, plain.theta, False, _EFFORT, ~held).theta
-    gain -= hidden_errors(posterior, theta, _EFFORT)
+    gain -= hidden_errors(posterior, theta)
     if not is_significant(posterior.strip, gain * held, blocks):
         posterior.inflate(before)
         return None
     posterior.inflate(np.where(held, moderate, posterior.inflation))
+    posterior.precondition(theta, _EFFORT)
     return _climb(posterior, theta, False, _EFFORT)
 
 
@@ -184,10 +187,12 @@ def run_pilot(posterior: Posterior, few: Posterior, blocks: NDArray[np.uint64] |
     Only gross outliers are discounted, unless those rows have `blocks`: random numbers, shared by
     rows that err together. It leaves the posterior ready for sampling. Collective.
     """
+    few.precondition(few.prior.mean, _EFFORT)
     found, gross = _climb(few, few.prior.mean, True, _EFFORT), True
     if blocks is not None and few.outliers and (better := _try_discounting(few, found, blocks)):
         found, gross = better, False
     if few is not posterior:
+        posterior.precondition(found.theta, 2 * _EFFORT)
         found = _climb(posterior, found.theta, gross, 2 * _EFFORT)
     inflation, shift = posterior.inflation, posterior.shift
     posterior.inflate(inflation)  # to the last bit as a resumed run will have them

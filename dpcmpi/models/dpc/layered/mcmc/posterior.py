@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel, budget
+from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel
 from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
 from dpcmpi.models.dpc.layered.algebra.solver import Solver
 from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
@@ -119,7 +119,7 @@ class Posterior:
 
         It also sets `cavity`: about the variance of each row given the others, less its inflation.
         """
-        self.solver.preconditioner.fit(theta, int(effort * budget(self.strip.total_rows)))
+        self.solver.preconditioner.fit(theta, effort)
         self.cavity = 1 / self.solver.preconditioner.rest.diagonal - self.inflation
         self._expected = self.inflation
 
