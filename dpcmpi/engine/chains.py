@@ -98,9 +98,10 @@ def next_length(
     length: int, maps: Mapping[str, float], most: float = 3.0, checks: Checks = _USUAL
 ) -> int:
     """How many draws should reach the targets, if R-hat - 1 and 1 / ESS fall as 1 / length."""
-    ess, step = diagnostics.least_ess(maps, checks.tails), checks.first // 4
+    ess, step = diagnostics.least_ess(maps, checks.tails), checks.step
     need = max(ESS_TARGET / ess, (maps["rhat_p95"] - 1) / (RHAT_TARGET - 1))
-    growth = min(2.0 if math.isnan(need) else max(1.1 * need, 1.2), most)
+    enough = max((1 + checks.margin) * need, 1 + 2 * checks.margin)
+    growth = min(2.0 if math.isnan(need) else enough, most)
     return step * math.ceil(length * growth / step)
 
 

@@ -60,10 +60,14 @@ class Sampler(Protocol):
 
 
 class Checks(NamedTuple):
-    """When convergence is first checked, in draws a chain, and whether the tails' ESS must pass."""
+    """When convergence is checked, in draws a chain, and whether the tails' ESS must pass."""
 
     first: int = 200
     tails: bool = False
+    step: int = 50
+    """Later checks are at its multiples."""
+    margin: float = 0.1
+    """Chains grow past their forecast need by this share, and in all by at least twice that."""
 
 
 class Ensemble(Protocol):

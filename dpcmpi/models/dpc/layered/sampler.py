@@ -58,7 +58,7 @@ class LayeredSampler:
 
     default_warmup = 8
     width = LANES
-    checks = Checks(first=80, tails=True)
+    checks = Checks(first=80, tails=True, step=10, margin=0.02)
 
     def __init__(
         self, study: Study, training: Training, records: Records, team: Communicator, priors: Priors

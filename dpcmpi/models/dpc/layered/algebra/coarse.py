@@ -23,13 +23,13 @@ from dpcmpi.models.dpc.layered.definition import TRANSIENT
 
 MOST = 2560
 """Coefficients: the root factorises a dense matrix of this order."""
-LEAST_WORTH, LAYER_WORTH = 1.0, 5.0
+LEAST_WORTH, LAYER_WORTH = 2.0, 5.0
 """A coefficient's worth is about its prior variance over what the data alone would leave. A layer
 costs a pass over its carrier or the rows, so it needs one coefficient that is worth more."""
 MARGIN = 4.0
 NEGLIGIBLE = 0.003
 """Vecchia's approximation leaves out layers with less than this share of the noise's variance."""
-_PASSING = (*TRANSIENT, "daily", "drift", "cast")
+_PASSING = (*TRANSIENT, "daily", "cast")
 _PROBES = 4
 _STREAMS = np.arange(_PROBES * LANES, dtype=np.uint64).reshape(-1, LANES) * 0x9E3779B97F4A7C15
 
