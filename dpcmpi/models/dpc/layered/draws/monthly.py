@@ -27,6 +27,7 @@ from dpcmpi.numerics.lanes import like, load_row, stack_rows, store_row
 
 INSTANTS = 64
 """The midpoint rule's, in a month."""
+_TILE = 16
 
 
 class Averages(NamedTuple):
@@ -163,18 +164,32 @@ def _add_bin(
 
 
 @loop
-def _store_year(
-    steady: NDArray, year: NDArray, baseline: NDArray, unit: NDArray, first: int, out: NDArray
+def _as_series(
+    steady: NDArray, monthly: NDArray, baseline: NDArray, unit: NDArray, tile: NDArray, out: NDArray
 ) -> None:
-    """out[lane, place, first + m] = baseline[m] + unit (year[m] + steady[m] + steady[12] t), where
-    t is in months from mid-period."""
-    middle = (out.shape[2] - 1) / 2
-    for place in range(out.shape[1]):
-        for lane in range(LANES):
-            for month in range(12):
-                value = steady[12, place, lane] * (first + month - middle)
-                value += year[month, place, lane] + steady[month, place, lane]
-                out[lane, place, first + month] = baseline[month, place] + unit[place] * value
+    """out[lane, place, t] = baseline[m] + unit (monthly[t] + steady[m] + steady[12] (t - middle)),
+    where m is the calendar month. The transpose goes by tiles of places, which stay in the cache.
+    """
+    (_, places, months), middle = out.shape, np.float32((out.shape[2] - 1) / 2)
+    for first in range(0, places, _TILE):
+        stop = min(first + _TILE, places)
+        for month in range(months):
+            cycle, passing, centre = steady[month % 12], monthly[month], baseline[month % 12]
+            for place in range(np.uint64(first), np.uint64(stop)):
+                value = load_row(steady[12], place) * (np.float32(month) - middle)
+                value += load_row(passing, place) + load_row(cycle, place)
+                at = (np.int64(place) - first) * months + month
+                store_row(tile, at, centre[place] + unit[place] * value)
+        for place in range(first, stop):
+            own = tile[(place - first) * months :]
+            for lane in range(np.uint64(LANES)):
+                series = out[lane, place]
+                for month in range(np.uint64(months)):
+                    series[month] = own[month, lane]
+
+
+def _new_bins(count: int, places: int) -> NDArray[np.float32]:
+    return new_vectors(count * places, np.float32).reshape(count, places, LANES)
 
 
 class MonthlyMeans:
@@ -196,6 +211,7 @@ class MonthlyMeans:
         means = [_spline_means(x, time) if x["kind"] == SPLINES else constant for x in transient]
         self._transient = _averages(design, transient, means) if means else None
         self._rows = field.rows._replace(along=field.rows.along.copy())
+        self._monthly = _new_bins(basis.months, field.rows.time.size)
 
     def of(
         self, batch: Batch, baseline: NDArray, unit: NDArray | float
@@ -207,11 +223,10 @@ class MonthlyMeans:
         seasons, size = self.field.basis.seasons(batch.theta)[1], time.size
         own = seasons[time.astype(np.int64) % 12]
         at = Variances(at.sd, at.amplitude / own, at.unresolved / own**2)
-        places = Places(self._rows, EVERYTHING, at.amplitude.astype(np.float32), at.factor)
+        amplitude = at.amplitude.astype(np.float32)
+        places = Places(self._rows, EVERYTHING, amplitude.copy(), at.factor)
         self.field.coefficients.hold(self.field.design, at.factor)
-        steady, year = (new_vectors(n * size, np.float32).reshape(n, size, LANES) for n in (13, 12))
-        out = np.empty((LANES, size, self.field.basis.months), np.float32)
-        baseline, units = baseline + np.zeros((12, size)), np.full(size, unit)
+        steady = _new_bins(13, size)
 
         def memory(averages: Averages) -> tuple[NDArray, NDArray, NDArray]:
             begun = np.zeros(len(averages.start), np.int64)
@@ -220,13 +235,16 @@ class MonthlyMeans:
         work = memory(self._steady)
         for number, each in enumerate(steady):
             _add_bin(self._steady, number, source, places, *work, each)
-        work = memory(by_month := self._transient or self._steady)
-        for first in range(0, out.shape[2], 12):
-            for month, each in enumerate(year, first) if self._transient else ():
+        if self._transient:
+            work = memory(self._transient)
+            for month, each in enumerate(self._monthly):
                 each[:] = 0
-                np.multiply(at.amplitude, seasons[month % 12], out=places.amplitude)
+                np.multiply(amplitude, seasons[month % 12].astype(np.float32), out=places.amplitude)
                 for k, positions in self._moving.items():
                     places.rows.along[k] = positions[month % len(positions)]
-                _add_bin(by_month, month, source, places, *work, each)
-            _store_year(steady, year, baseline, units, first, out)
+                _add_bin(self._transient, month, source, places, *work, each)
+        out = np.empty((LANES, size, len(self._monthly)), np.float32)
+        centres, units = np.full((12, size), baseline, np.float32), np.full(size, unit, np.float32)
+        tile = new_vectors(_TILE * len(self._monthly), np.float32)
+        _as_series(steady, self._monthly, centres, units, tile, out)
         return out, steady[12].T * units, at
