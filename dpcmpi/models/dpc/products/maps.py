@@ -90,6 +90,14 @@ def blocks(count: int, bytes_each: int, ranks: int = 1) -> list[NDArray[np.intp]
     return np.array_split(np.arange(count), rounds * ranks)
 
 
+def _in_tiles(parts: list[NDArray[np.intp]], row: NDArray, box: NDArray) -> list[NDArray[np.intp]]:
+    """Blocks of the same sizes that are about square, so that few knots reach each."""
+    bands = max(round(np.sqrt(len(parts) * np.unique(row).size / max(np.unique(box).size, 1))), 1)
+    band = np.concatenate([np.full(x.size, k * bands // len(parts)) for k, x in enumerate(parts)])
+    order = np.lexsort((box, band))
+    return [np.sort(order[each]) for each in parts]
+
+
 def _summarise(
     fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray, base: tuple[int, int]
 ) -> dict[str, NDArray]:
@@ -161,7 +169,7 @@ def make_atlas(
         for name, about in (described.items() if ranks.is_root else ())
     }
     each = 4 * 14 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
-    for block in blocks(wet.size, each, ranks.size)[ranks.rank :: ranks.size]:
+    for block in _in_tiles(blocks(wet.size, each, ranks.size), row, box)[ranks.rank :: ranks.size]:
         places = grid.lon[box[block]], grid.lat[row[block]], levels[level[block]]
         found = _summarise(fitted, *places, base) | extras.at(*places) if block.size else {}
         for their_block, theirs in ranks.gather((wet[block], found)):
