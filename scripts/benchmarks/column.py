@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 import dpcmpi
-from benchmarks.harness import Bench
+from benchmarks.harness import SHORT, Bench
 from dpcmpi.models.dpc import samplers
 
 DEPTHS = (0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500)
-LENGTH = {"warmup": 6, "draws": 16}
 CAST = ["lon", "lat", "time"]
 
 
@@ -21,11 +20,11 @@ def _at(casts: pd.DataFrame, depth: float) -> pd.DataFrame:
 
 
 def _against_levels(
-    bench: Bench, train: Any, name: str, variable: str, depths: tuple[int, ...]
+    bench: Bench, train: Any, name: str, options: dict[str, Any], depths: tuple[int, ...]
 ) -> dict[str, Any]:
-    test, options = pd.read_csv(bench.split("calcofi_column")[1]), LENGTH | {"variable": variable}
+    test, variable = pd.read_csv(bench.split("calcofi_column")[1]), options["variable"]
     column, found = bench.atlas(train, name, options | {"depths": DEPTHS})
-    options |= {key: getattr(column.options, key) for key in ("region", "period", "resolution")}
+    options = options | {x: getattr(column.options, x) for x in ("region", "period", "resolution")}
     for depth in depths:
         level, cost = bench.atlas(train, f"{name}-{depth}", options | {"depth": depth})
         found["wall_of_levels"] = found.get("wall_of_levels", 0) + cost["wall"]
@@ -63,17 +62,21 @@ def _layer_coverage(run: dpcmpi.Run, test: pd.DataFrame, variable: str) -> float
 
 
 def compare(bench: Bench) -> dict[str, Any]:
-    """`shallow` cuts four casts in five off at 250 m."""
+    """Only temperature is timed to convergence. `shallow` cuts four casts in five off at 250 m."""
     train, found = bench.split("calcofi_column")[0], {}
-    cases = {name: (name, DEPTHS) for name in ("temperature", "salinity")}
-    for name, (variable, depths) in bench.chosen(cases | {"shallow": ("temperature", (300,))}):
+    cases = {
+        "temperature": ({"variable": "temperature"}, DEPTHS),
+        "salinity": ({"variable": "salinity"} | SHORT, DEPTHS),
+        "shallow": ({"variable": "temperature"} | SHORT, (300,)),
+    }
+    for name, (options, depths) in bench.chosen(cases):
         source = train
         if name == "shallow":
             rows, source = pd.read_csv(train), bench.work / "shallow.csv"
             whole = rows.groupby(CAST).ngroup()
             whole = np.random.default_rng(0).random(whole.max() + 1)[whole] < 0.2
             rows[whole | (rows.depth <= 250)].to_csv(source, index=False)
-        found[name] = _against_levels(bench, source, name, variable, depths)
+        found[name] = _against_levels(bench, source, name, options, depths)
     return found
 
 
