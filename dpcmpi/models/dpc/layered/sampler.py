@@ -39,6 +39,9 @@ SCOUT_ROWS = 20_000
 SCOUT_RUNS = 7
 LONGEST_STEP = 1.7
 TARGET_ACCEPTANCE = 0.45
+HOPELESS, RETREAT = 1e-5, 0.4
+"""After so small a chance the log step falls by this much more, or a short warm-up would leave a
+chain stuck where the surrogate is poor."""
 START_SPREAD = 1.25
 
 
@@ -144,6 +147,7 @@ class LayeredSampler:
         self.at = posterior.covariance.variances(state.theta)
         if step.tuning:
             gain = (chance - TARGET_ACCEPTANCE) / (2 * np.sqrt(step.sweep))
+            gain -= RETREAT * (chance < HOPELESS)
             state.step = np.minimum(state.step * np.exp(gain), LONGEST_STEP)
 
     def save(self) -> list[Arrays]:

@@ -27,7 +27,10 @@ _TOLERANCE = 3e-3
 
 
 def _choose_layers(covariance: Covariance) -> tuple[NDArray, list[NDArray], int]:
-    """The layers that G follows, smallest first; their coefficients; and how many are wide."""
+    """The layers that G follows, smallest first; their coefficients; and how many are wide.
+
+    In a water column none is, because G would not follow their profiles in depth.
+    """
     basis, layer, table = covariance.basis, covariance.design.owners()[0], covariance.design.layers
     near = np.array([np.unique(each.knots).size for each in covariance.training.stencils])
     size = near[table["level"]] * table["count"] * table["span"]
@@ -35,7 +38,7 @@ def _choose_layers(covariance: Covariance) -> tuple[NDArray, list[NDArray], int]
     order = np.argsort(size, kind="stable")
     order = order[(size[order] > 0) & (size[order] <= NEAR_COEFFICIENTS)]
     wide = np.array([basis.layers[k].term in WIDE_TERMS for k in order], bool)
-    wide &= np.cumsum(size[order] * wide) <= WIDE_COEFFICIENTS
+    wide &= np.cumsum(size[order] * wide) <= WIDE_COEFFICIENTS * (not basis.column)
     order = np.append(order[wide], order[~wide])
     return order, [np.flatnonzero(layer == k) for k in order], int(wide.sum())
 
