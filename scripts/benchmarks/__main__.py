@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, column, known_ocean, nuts, projection, race, solves, sweeps
+from benchmarks import accuracy, column, known_ocean, loops, nuts, projection, race, solves, sweeps
 from benchmarks.harness import Bench
 from dpcmpi.results.folder import plain
 
@@ -18,6 +18,7 @@ PARTS = {
     "ten_million": sweeps.ten_million,
     "startup": sweeps.startup,
     "projection": projection.project,
+    "loops": loops.compare,
     "strips": solves.strips,
     "more_strips": solves.project,
     "race": race.race,

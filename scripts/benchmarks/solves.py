@@ -33,7 +33,7 @@ EFFORT = 0.1
 """Of the preconditioner: enough to reach its sheets, and quick to build."""
 
 
-def _prepared(source: str) -> Prepared:
+def prepared_rows(source: str) -> Prepared:
     study, records, options, _ = prepare(dpcmpi.read(source), FitOptions(), Communicator())
     return LayeredLayout(study, records, options, Communicator()).prepared(records)
 
@@ -86,7 +86,7 @@ def strips(bench: Bench) -> dict[str, Any]:
 
 def project(bench: Bench) -> dict[str, Any]:
     """See `projection`."""
-    costs, prepared = on_ranks(2, "messages", None), _prepared(str(bench.simulated()))
+    costs, prepared = on_ranks(2, "messages", None), prepared_rows(str(bench.simulated()))
     alone, found = _recorded(prepared, 1), {}
     for size in PROJECTED:
         cases = alone, _recorded(prepared, size)
@@ -102,7 +102,7 @@ def project(bench: Bench) -> dict[str, Any]:
 
 
 def _time_two_ranks(source: str) -> None:
-    ranks, prepared, rounds = world(), _prepared(source), []
+    ranks, prepared, rounds = world(), prepared_rows(source), []
     alone, shared = Solve(prepared, Communicator()), Solve(prepared, ranks)
     for _ in range(ROUNDS + 1):
         times = {"alone": alone() if ranks.is_root else 0}

@@ -55,12 +55,15 @@ def sweep(bench: Bench) -> dict[str, Any]:
     }
 
 
+def without_avx512(bench: Bench) -> dict[str, str]:
+    """The environment in which numba compiles for such a CPU."""
+    cache = str(bench.work / "avx2")
+    return {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": cache}
+
+
 def avx2(bench: Bench) -> dict[str, Any]:
     """The same on one rank, with all code compiled for a CPU that has no AVX-512."""
-    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
-    return _in_plain_passes(
-        _timed(bench, 1, 10, NUMBA_CACHE_DIR=str(bench.work / "avx2"), **target)
-    )
+    return _in_plain_passes(_timed(bench, 1, 10, **without_avx512(bench)))
 
 
 def scaling(bench: Bench) -> dict[str, Any]:

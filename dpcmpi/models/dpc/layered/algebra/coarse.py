@@ -92,7 +92,7 @@ class TwoLevel:
             covariance.own_amplitude(at)[:, 0],
             at.unresolved[:, 0] + covariance.error,
         )
-        self._factor = InverseFactor(covariance.strip.team, self._matrix())
+        self.factor = InverseFactor(covariance.strip.team, self._matrix())
 
     def _matrix(self) -> NDArray[np.float64]:
         """I + U'M U, on the root alone.
@@ -112,7 +112,7 @@ class TwoLevel:
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values"""
-        self.explained = self._factor.solve(self.columns.collect(self.rest.times(values, out)))
+        self.explained = self.factor.solve(self.columns.collect(self.rest.times(values, out)))
         return self.rest.times(values, out, less=self.columns.spread(self.explained, out))
 
     def leave_one_out_variance(self) -> NDArray[np.float64]:
@@ -120,7 +120,7 @@ class TwoLevel:
         precision, rng, image = self.rest.diagonal, np.random.default_rng(0), 0 * self._work
         squares = np.zeros(precision.size)
         for _ in range(_PROBES):
-            drawn = self._factor.colour(rng.standard_normal((self.columns.count, LANES)))
+            drawn = self.factor.colour(rng.standard_normal((self.columns.count, LANES)))
             spread = self.columns.spread(drawn, self._work)
             squares += (self.rest.times(spread, image) ** 2).sum(axis=1)
         return 1 / precision + squares / (_PROBES * LANES * precision**2)
