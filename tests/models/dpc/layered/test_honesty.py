@@ -89,3 +89,19 @@ def test_intervals_widen_in_the_season_whose_readings_scatter_more(tmp_path):
     covered = new.value.between(new.lower, new.upper).to_numpy()
     for season in (summer[1000:] > 0.6, summer[1000:] < -0.6):
         assert 0.88 < covered[season.to_numpy()].mean() < 0.995
+
+
+def test_readings_without_noise_are_followed_closely(tmp_path):
+    """The covariance is then all but singular, which tries the products' single precision."""
+    run = fit(stations(3000, seasonal, noise=0), tmp_path)
+    error = run.atlas.climatology - true_climatology(run.atlas)
+    assert float(np.sqrt((error**2).mean())) < 0.03
+    assert run.posterior["sample_stats"].solver_iterations.max() < 50
+
+
+def test_no_chain_sticks_when_casts_reach_few_of_the_depths(tmp_path):
+    table = stations(700, seasonal)
+    table["depth"] = np.random.default_rng(4).uniform(0, 10, len(table))
+    options = SHORT | {"warmup": 8, "depths": (0, 10, 100, 500), "spacing": 2}
+    run = dpcmpi.fit(table, tmp_path / "run", variable="value", **options)
+    assert run.posterior["sample_stats"].variance_acceptance.mean("draw").min() > 0.1
