@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 import dpcmpi
-from benchmarks.harness import SHORT, Bench
+from benchmarks.harness import Bench
 from dpcmpi.models.dpc import samplers
 
 DEPTHS = (0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500)
+BRIEF = {"warmup": 6, "draws": 16}
 CAST = ["lon", "lat", "time"]
 
 
@@ -66,8 +67,8 @@ def compare(bench: Bench) -> dict[str, Any]:
     train, found = bench.split("calcofi_column")[0], {}
     cases = {
         "temperature": ({"variable": "temperature"}, DEPTHS),
-        "salinity": ({"variable": "salinity"} | SHORT, DEPTHS),
-        "shallow": ({"variable": "temperature"} | SHORT, (300,)),
+        "salinity": ({"variable": "salinity"} | BRIEF, DEPTHS),
+        "shallow": ({"variable": "temperature"} | BRIEF, (300,)),
     }
     for name, (options, depths) in bench.chosen(cases):
         source = train
