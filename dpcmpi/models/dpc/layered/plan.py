@@ -22,7 +22,8 @@ ROW_WORK = 8
 """A row's cost between two messages, in the unit of `choose_strips`."""
 TIMED_ROWS = 50_000
 TYPICAL_DRAWS = 160
-ITERATIONS_PER_SWEEP = 16
+ITERATIONS_PER_SWEEP = 20
+"""Its two solves and its other work, on real data."""
 PILOT_SWEEPS = 50
 
 # Peak resident bytes, from the sizes of the arrays.
