@@ -180,5 +180,5 @@ def test_the_contrasts_follow_the_covariance_and_stretch_the_auxiliary(small, sa
     energies = [
         z @ small.covariance(t)[:n, :n] @ z for z, t in ((before, reference), (after, theta))
     ]
-    assert move.held.size > 0
+    assert (move.held.size == 0) == small.basis.column
     assert energies[1] == pytest.approx(energies[0], rel=1e-3)

@@ -93,7 +93,9 @@ def test_intervals_widen_in_the_season_whose_readings_scatter_more(tmp_path):
 
 def test_readings_without_noise_are_followed_closely(tmp_path):
     """The covariance is then all but singular, which tries the products' single precision."""
-    run = fit(stations(3000, seasonal, noise=0), tmp_path)
+    table = stations(3000, seasonal, noise=0)
+    table["time"] += pd.Timedelta(hours=12)  # the truth holds through each day
+    run = fit(table, tmp_path)
     error = run.atlas.climatology - true_climatology(run.atlas)
     assert float(np.sqrt((error**2).mean())) < 0.03
     assert run.posterior["sample_stats"].solver_iterations.max() < 50
