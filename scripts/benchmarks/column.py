@@ -63,10 +63,11 @@ def _layer_coverage(run: dpcmpi.Run, test: pd.DataFrame, variable: str) -> float
 
 
 def compare(bench: Bench) -> dict[str, Any]:
-    """Only temperature is timed to convergence. `shallow` cuts four casts in five off at 250 m."""
+    """Only the first case is timed. `shallow` cuts four casts in five off at 250 m."""
     train, found = bench.split("calcofi_column")[0], {}
     cases = {
-        "temperature": ({"variable": "temperature"}, DEPTHS),
+        "converged": ({"variable": "temperature"}, DEPTHS),
+        "temperature": ({"variable": "temperature"} | BRIEF, DEPTHS),
         "salinity": ({"variable": "salinity"} | BRIEF, DEPTHS),
         "shallow": ({"variable": "temperature"} | BRIEF, (300,)),
     }
