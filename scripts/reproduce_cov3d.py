@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dpcmpi.models.cov3d.estimation import Estimator
+from dpcmpi.models.cov3d.estimation import Estimator, Singular
 from dpcmpi.models.cov3d.fit import criteria, scaled
 from dpcmpi.models.cov3d.fitted import Fitted
 from dpcmpi.models.cov3d.levels import Levels
@@ -40,7 +40,11 @@ def print_site(folder: Path, site: int, families: list[str], options: Cov3dOptio
     data, scales = scaled(train)
     estimator = Estimator(data, options, Communicator())
     for family in families:
-        best = estimator.fit(family)
+        try:
+            best = estimator.fit(family)
+        except Singular:
+            print(f"| {site} | {family} | singular |" + " |" * 6, flush=True)
+            continue
         scores = criteria(best, data, scales)
         fitted = Fitted(options, best.model, data, scales, None)
         cells = [

@@ -26,7 +26,7 @@ from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.world import world
 
-ITERATIONS, ROUNDS, REPLAYS = 2, 9, 3
+ITERATIONS, ROUNDS, REPLAYS = 2, 15, 11
 PROJECTED = (2, 13)
 """The ranks are threads of one process, and each holds every row: 64 need over 24 GB."""
 EFFORT = 0.1
