@@ -1,10 +1,9 @@
 """Named arrays in a checksummed, versioned HDF5 file.
 
-Files are built in memory and handed to HDF5 as Python streams, so the library never takes a file
-lock (which many cluster file systems refuse) and a full disk is an ordinary OSError.
+Files are handed to HDF5 as Python streams, so the library never takes a file lock, which many
+cluster file systems refuse.
 """
 
-import io
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations.table import FORMAT_VERSION
-from dpcmpi.results.files import write_bytes
+from dpcmpi.results.files import PatientFile, atomic
 
 Arrays = dict[str, NDArray]
 
@@ -39,15 +38,17 @@ def _crc(array: NDArray) -> int:
 
 def save_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     """Write arrays of numbers or of text, atomically."""
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
+    with (
+        atomic(path) as scratch,
+        PatientFile(scratch) as stream,
+        h5py.File(stream, "w", libver=("v110", "v110")) as file,
+    ):
         file.attrs["format_version"] = FORMAT_VERSION
         for name, values in arrays.items():
             array = np.asarray(values)
             if array.dtype.kind in "UO":
                 array = np.char.encode(array.astype(str), "utf-8").astype("S")
             file.create_dataset(name, data=array).attrs["crc32"] = _crc(array)
-    write_bytes(path, buffer.getbuffer())
 
 
 def load_arrays(path: Path, names: Iterable[str] | None = None) -> Arrays:

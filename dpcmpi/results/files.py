@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import io
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from dpcmpi.errors import InputError
 
@@ -37,6 +39,42 @@ def write_bytes(path: Path, content: bytes | memoryview) -> None:
     """Write a whole file atomically."""
     with atomic(path) as scratch:
         scratch.write_bytes(content)
+
+
+class PatientFile(io.FileIO):
+    """A new file for a library that cannot recover from a failed write, as HDF5 cannot.
+
+    The first failure, such as a full disk or an interrupt, is raised when the `with` block ends.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._failure: BaseException | None = None
+
+    def write(self, content: Any) -> int:
+        left = memoryview(content).cast("B")
+        size = len(left)
+        while left and not self._failure:
+            with self._deferring():
+                left = left[super().write(left) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._deferring():
+            super().truncate(size)
+        return self.tell() if size is None else size
+
+    @contextlib.contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._failure = self._failure or error
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
 
 
 def checksum(path: Path) -> str:
