@@ -107,6 +107,8 @@ class Runner:
         elif self._live != chains:
             self.sampler.restore([at.state for at in saved.values()])
         self._live = chains
+        for at in saved.values():
+            at.state.clear()  # the sampler has its own copy
         self.progress.aim(sum(min(at.sweep, last) for at in self.at.values()), last * len(self.at))
         saved_at = time.monotonic()
         for sweep in range(saved[stores[0]].sweep + 1, last + 1):

@@ -26,11 +26,11 @@ class SparseRows(NamedTuple):
 
 @loop
 def add_product(
-    matrix: SparseRows, rows: NDArray, inputs: NDArray, out: NDArray, keep: bool
+    matrix: SparseRows, rows: NDArray, inputs: NDArray, out: NDArray, first: int, keep: bool
 ) -> None:
-    """out[rows] = matrix[rows] @ inputs, plus what was there if `keep`."""
+    """out[rows, first:] = matrix[rows] @ inputs as far as both go, or += if `keep`."""
     for row in rows:
-        total = out[row]
+        total = out[row][first : first + inputs.shape[1]]
         if not keep:
             for k in range(total.size):
                 total[k] = 0

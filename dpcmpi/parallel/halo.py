@@ -6,7 +6,7 @@ owns or borrows. The system backs untouched pages with no memory, so a rank pays
 
 import math
 import mmap
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -16,6 +16,9 @@ from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.sparse_rows import SparseRows, add_product
 from dpcmpi.parallel.communicator import Communicator
 
+PIECE_BYTES = 8_000_000
+"""What the root receives at a time when it gathers an array."""
+
 
 def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
     """Page-aligned zeros that take up memory only where they are written."""
@@ -23,6 +26,11 @@ def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray
     size = max(count * np.dtype(dtype).itemsize, 1)
     pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
+def release(array: Any) -> None:
+    """Give back the memory of an array from `lazy_zeros`. What was written in it may be lost."""
+    array.base.base.obj.madvise(mmap.MADV_DONTNEED)
 
 
 @loop
@@ -144,16 +152,21 @@ class RowProduct:
         inputs, readers = np.tile(entries.col, len(owners)), owners[:, entries.row].ravel()
         self.halo = Halo(team, in_owner, inputs, readers)
 
-    def apply(self, inputs: NDArray, out: NDArray, add: bool = False) -> None:
-        """Set this rank's rows of `out` to the product, or add it to them."""
+    def apply(self, inputs: NDArray, out: NDArray, add: bool = False, first: int = 0) -> None:
+        """Set this rank's rows of `out`, from column `first`, to the product, or add it to them."""
         self.halo.update(inputs)
-        add_product(self.matrix, self.rows, inputs, out, add)
+        add_product(self.matrix, self.rows, inputs, out, first, add)
 
 
-def gather_rows(team: Communicator, rows: NDArray, values: NDArray, count: int) -> NDArray:
-    """On the root, all `count` rows from each rank's `values` of its `rows`. Empty elsewhere."""
-    parts = team.gather((rows, values))
-    whole = np.zeros((count if parts else 0, *values.shape[1:]), values.dtype)
-    for their_rows, their_values in parts:
-        whole[their_rows] = their_values
+def gather_rows(
+    team: Communicator, array: NDArray, owned: NDArray, dtype: DTypeLike = np.float64
+) -> NDArray:
+    """On the root, a copy of an array from the rows that each rank owns. Empty elsewhere.
+
+    The rows travel in pieces, so that no rank holds a second copy of its share.
+    """
+    whole = np.zeros((len(array) * team.is_root, *array.shape[1:]), dtype)
+    for piece in np.array_split(owned, array.nbytes // PIECE_BYTES + 1):
+        for rows, values in team.gather((piece, array[piece].astype(dtype, copy=False))):
+            whole[rows] = values
     return whole

@@ -1,9 +1,11 @@
 """How much memory this process may have, as far as the system tells."""
 
 import contextlib
+import ctypes
 import math
 import os
 import resource
+import sys
 from pathlib import Path
 
 from dpcmpi.errors import InputError
@@ -60,6 +62,14 @@ def require(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs more bytes than are left, before the system would kill it."""
     if size > allowance()[0]:
         raise InputError(f"{shortage()}: {what} need about {size / 1e9:.1f} GB more; {remedy}")
+
+
+def trim() -> None:
+    """Return to the system what the allocators have kept of freed memory."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def shortage() -> str:

@@ -1,5 +1,7 @@
 """The draws and maps must not depend on the number of ranks, to the last bit."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,9 @@ import xarray as xr
 
 import dpcmpi
 from dpcmpi.engine.draws import Draws
+from dpcmpi.engine.store import ChainStore
+from dpcmpi.models.dpc.lattice.mcmc import assembly, passes
+from dpcmpi.parallel import halo
 from dpcmpi.parallel.world import alone, world
 
 pytestmark = pytest.mark.mpi
@@ -61,3 +66,23 @@ def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
             xr.testing.assert_identical(run.atlas, expected.atlas)
             pd.testing.assert_frame_equal(run.rows, expected.rows, check_exact=True)
             assert run.summary["assessment"] == expected.summary["assessment"]
+
+
+def test_windows_of_months_and_pieces_of_rows_change_no_draw(folder, monkeypatch):
+    options = {"preset": "lattice", "chains": 2, "warmup": 6, "draws": 4} | FLORIDA
+    table, strips = voyages(options["region"]), world().size
+    whole = dpcmpi.fit(table, folder / "whole", strips=strips, **options)
+    monkeypatch.setattr(assembly, "WINDOW_BYTES", 40_000 // strips)
+    monkeypatch.setattr(halo, "PIECE_BYTES", 5_000)
+    windows, reduce_cells = set(), passes.reduce_cells
+    monkeypatch.setattr(
+        passes, "reduce_cells", lambda *given: (windows.add(given[3]), reduce_cells(*given))
+    )
+    parted = dpcmpi.fit(table, folder / "parted", strips=strips, **options)
+    assert len(windows) > 2
+    assert 48 % sorted(windows)[1], "the last window should be a short one"
+    xr.testing.assert_identical(parted.posterior, whole.posterior)
+    xr.testing.assert_identical(parted.atlas, whole.atlas)
+    for chain in range(2):
+        ours, theirs = (ChainStore(r.folder, chain).latest(math.inf) for r in (parted, whole))
+        np.testing.assert_equal(ours.state, theirs.state)

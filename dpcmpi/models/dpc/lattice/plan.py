@@ -27,7 +27,7 @@ TYPICAL_DRAWS = 1_500
 PROCESS_BYTES = 550e6
 READ_ROW_BYTES = 50
 STRIP_ROW_BYTES = 100
-KNOT_MONTH_BYTES = {1: 160, 2: 900}
+KNOT_MONTH_BYTES = {1: 80, 2: 170}
 
 
 def footprint(study: Study, records: Records, lattice: Lattice, ranks: Communicator) -> Footprint:

@@ -13,12 +13,14 @@ from dpcmpi.models.dpc.lattice.fitted import FittedLattice
 from dpcmpi.models.dpc.lattice.geometry.knots import Lattice
 from dpcmpi.models.dpc.lattice.geometry.sites import Sites
 from dpcmpi.models.dpc.lattice.mcmc.chain import Chain
-from dpcmpi.models.dpc.lattice.mcmc.state import State
+from dpcmpi.models.dpc.lattice.mcmc.state import State, in_blocks
 from dpcmpi.models.dpc.lattice.setup.pilot import standardise
 from dpcmpi.models.dpc.lattice.setup.start import start_chain
 from dpcmpi.models.dpc.study.preparation import Study, monitored_places
 from dpcmpi.models.dpc.study.records import Records, Scale
 from dpcmpi.numerics.kalman import COEFFICIENTS
+from dpcmpi.parallel import memory
+from dpcmpi.parallel.halo import release
 from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.arrays import Arrays
 
@@ -36,9 +38,8 @@ class Monitor:
     def values(self, state: State) -> NDArray[np.float32]:
         owned = state.fine.owned
         by_knot = np.zeros((len(state.nodes), 13))
-        by_knot[owned, :12] = (
-            state.field[owned].reshape(owned.size, -1 if owned.size else 1, 12).mean(axis=1)
-        )
+        for knots in in_blocks(owned):
+            by_knot[knots, :12] = state.field[knots].reshape(knots.size, -1, 12).mean(axis=1)
         by_knot[owned, 12] = state.nodes[owned, TREND]
         corners = state.team.total(by_knot)[self.sites.corners, self.columns[:, :, None]]
         weights = self.sites.weights(state.mean_kernel.derived)
@@ -52,6 +53,7 @@ class LatticeSampler:
 
     def __init__(self, study: Study, strip: Strip) -> None:
         self.state = state = State(strip, study.terms, study.platforms.size)
+        memory.trim()
         self.pilot = standardise(state)
         scale = Scale(study.scale.centre, study.scale.unit * self.pilot.unit)
         self.chain = Chain(state, Priors.paper(scale.unit) if study.paper_priors else Priors())
@@ -70,6 +72,7 @@ class LatticeSampler:
             month_counts=strip.team.total(counts),
         )
         self._monitor = Monitor(self.fitted, study.region)
+        memory.trim()
         self.sweep, self.save, self.restore = self.chain.sweep, state.save, state.restore
 
     def start(self, step: Step) -> None:
@@ -108,6 +111,7 @@ class LatticeSampler:
         variances of the platform and daily offsets."""
         state, noise = self.state, self.state.noise()
         now, offsets = state.scalars, state.offsets
+        release(state.fine.gradient)  # room for the copy
         return {
             "field": state.gather(state.field, np.float32),
             "coefficients": state.gather(state.nodes[:, :COEFFICIENTS], np.float32),

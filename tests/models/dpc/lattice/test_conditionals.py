@@ -188,7 +188,7 @@ def test_the_priors_quadratic_forms_and_determinant():
     squares = np.sum(anomalies * (structure @ anomalies @ time_precision(now.persistence)))
     found = anomaly._squares(sums[6:].reshape(2, 3), now.persistence, np.log(now.decay))
     assert found == pytest.approx(squares)
-    series = anomaly.log_determinant_series(state.laplacian, state.mass, (1e-4, 4))
+    series = anomaly.log_determinant_series(state.laplacian, state.mass, (1e-4, 4), state.team)
     found = Chebyshev(series, np.log([1e-4, 4]))(np.log(now.decay))
     assert found == pytest.approx(np.linalg.slogdet(structure)[1], abs=1e-6)
 

@@ -20,7 +20,7 @@ from dpcmpi.models.dpc.lattice.mcmc.multigrid import LocalLevel
 from dpcmpi.models.dpc.lattice.mcmc.offsets import BasinPrior
 from dpcmpi.numerics.jit import inline, loop, summing_loop
 from dpcmpi.numerics.kalman import COEFFICIENTS
-from dpcmpi.parallel.halo import lazy_zeros
+from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.sums import FIXED_POINT, to_fixed
 
 _TRIES = 60
@@ -28,14 +28,20 @@ _DEGREE = 32
 
 
 def log_determinant_series(
-    laplacian: sparse.csr_array, mass: NDArray, bounds: tuple[float, float]
+    laplacian: sparse.csr_array, mass: NDArray, bounds: tuple[float, float], team: Communicator
 ) -> NDArray[np.float64]:
-    """Chebyshev coefficients of log |L + decay M| over log(decay), good to about 1e-8 a knot."""
+    """Chebyshev coefficients of log |L + decay M| over log(decay), good to about 1e-8 a knot.
+
+    The ranks share the factorisations.
+    """
 
     def exact(log_decays: NDArray) -> NDArray:
-        matrices = (laplacian + sparse.diags_array(math.exp(each) * mass) for each in log_decays)
-        factors = (splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A") for matrix in matrices)
-        return np.array([np.log(np.abs(factor.U.diagonal())).sum() for factor in factors])
+        found = np.zeros(log_decays.size)
+        for node in range(team.rank, found.size, team.size):
+            matrix = laplacian + sparse.diags_array(math.exp(log_decays[node]) * mass)
+            factor = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A")
+            found[node] = np.log(np.abs(factor.U.diagonal())).sum()
+        return team.total(found)
 
     return Chebyshev.interpolate(exact, _DEGREE, tuple(np.log(bounds))).coef.astype(np.float64)
 
@@ -108,7 +114,7 @@ def _recolour(anomaly: NDArray, knots: NDArray, old: float, new: float, change: 
         one, two = knots[index], knots[min(index + 1, knots.size - 1)]
         first, second = anomaly[one, 0], anomaly[two, 0]
         change[one, 0] = change[two, 0] = 0
-        for month in range(1, change.shape[1]):
+        for month in range(1, anomaly.shape[1]):
             first = new * first + scale * (anomaly[one, month] - old * anomaly[one, month - 1])
             second = new * second + scale * (anomaly[two, month] - old * anomaly[two, month - 1])
             change[one, month] = first - anomaly[one, month]
@@ -147,7 +153,7 @@ def _fill_fit(level: LevelSystem, knots: NDArray, change: NDArray, out: NDArray)
 @loop
 def _carry(state: NDArray, knots: NDArray, change: NDArray, changed: bool, factor: float) -> None:
     """anomaly <- factor * (anomaly + change), and the field with it."""
-    months = change.shape[1]
+    months = (state.shape[1] - COEFFICIENTS) // 2
     for knot in knots:
         field, anomaly = state[knot, COEFFICIENTS:], state[knot, COEFFICIENTS + months :]
         row = change[knot]
@@ -189,13 +195,10 @@ class AnomalyMoves:
         self.fine, self.priors, team = fine, priors, fine.halo.team
         self.mass, self.months = fine.graph.mass.diagonal(), fine.level.precision.shape[1]
         self.anomaly = fine.level.state[:, COEFFICIENTS + self.months :]
-        self._change = lazy_zeros(self.anomaly.shape)
+        self._change = fine.gradient
         self._bounds = np.array([priors.persistence, np.log(priors.decay)])
         laplacian = fine.graph.laplacian
-        series = (
-            log_determinant_series(laplacian, self.mass, priors.decay) if team.is_root else None
-        )
-        self._log_determinant = team.broadcast(series)
+        self._log_determinant = log_determinant_series(laplacian, self.mass, priors.decay, team)
 
     def update_centred(self, now: Scalars, sums: NDArray, rng: np.random.Generator) -> None:
         """All three, from the sums of `gibbs.fill_roughness`."""

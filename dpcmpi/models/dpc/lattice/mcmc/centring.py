@@ -101,10 +101,14 @@ def centre_weights(segments: Segments, rows: Rows, precision: NDArray, variance:
 
 
 @loop
-def add_priors(segments: Segments, daily: NDArray, variance: float, sums: NDArray) -> None:
+def add_priors(
+    segments: Segments, daily: NDArray, variance: float, first: int, sums: NDArray
+) -> None:
     """A centred offset's prior acts on the field like one more row: see `passes.reduce_cells`."""
     for segment in segments.first:
-        cell, month, slot = segments.cell[segment], segments.month[segment], 0
+        cell, month, slot = segments.cell[segment], segments.month[segment] - first, 0
+        if not 0 <= month < sums.shape[2]:
+            continue
         for i in range(segments.loading.shape[1]):
             weighted = segments.loading[segment, i] / variance
             if weighted != 0:

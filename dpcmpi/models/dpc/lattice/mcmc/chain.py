@@ -271,7 +271,7 @@ class Chain:
         return gibbs.Drift(self._reference, cap, self.state.discount, due, turn.rate)
 
     def _update_uncentred(self, turn: Turn) -> None:
-        self.state.assemble()
+        self.state.assembly.run()
         self._update_field(turn)
 
     def _update_centred(self, turn: Turn) -> None:
@@ -280,11 +280,11 @@ class Chain:
         assert offsets
         assert segments
         state, rows, corners = self.state, self.rows, self.state.strip.lattice.corners
-        variance, sums = state.scalars.daily_variance, state.multigrid.cell_sums
+        variance = state.scalars.daily_variance
         centring.centre_weights(segments, rows, offsets.precision, variance)
-        passes.reduce_cells(self.points, rows, sums)
-        centring.add_priors(segments, offsets.daily, variance, sums)
-        state.multigrid.assemble()
+        state.assembly.run(
+            functools.partial(centring.add_priors, segments, offsets.daily, variance)
+        )
         centring.add_centre(segments, corners, state.field, 1.0, offsets.daily)
         self._update_field(turn)
         centring.add_centre(segments, corners, state.field, -1.0, offsets.daily)

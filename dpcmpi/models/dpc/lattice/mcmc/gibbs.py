@@ -40,6 +40,7 @@ class LevelSystem(NamedTuple):
     precision: NDArray[np.float32]
     """(pair, month)"""
     linear: NDArray[np.float64]
+    """The finest level leaves out the anomaly's columns, which there are zero."""
     state: NDArray[np.float64]
 
 
@@ -71,7 +72,9 @@ def node_gradient(level: LevelSystem, prior: Smoothness, node: int, out: NDArray
     """A node's row of `linear` - matrix @ `state`, each part with its own matrix."""
     months = level.precision.shape[1]
     field, anomaly = out[COEFFICIENTS:], out[COEFFICIENTS + months :]
-    for k in range(out.size):
+    for month in range(months):
+        anomaly[month] = 0
+    for k in range(level.linear.shape[1]):
         out[k] = level.linear[node, k]
     for entry in range(level.start[node], level.start[node + 1]):
         other = level.state[level.neighbour[entry]]
@@ -95,16 +98,17 @@ def fill_gradients(level: LevelSystem, prior: Smoothness, nodes: NDArray, out: N
 
 
 @loop
-def set_linear(level: LevelSystem, nodes: NDArray, gradient: NDArray) -> None:
-    """linear = gradient + H field, from the data's gradient at the present state."""
+def set_linear(level: LevelSystem, nodes: NDArray, first: int, gradient: NDArray) -> None:
+    """linear = gradient + H field, from the data's gradient in some months from `first`."""
+    months = min(gradient.shape[1], level.precision.shape[1] - first)
     for node in nodes:
-        linear = level.linear[node, COEFFICIENTS:]
-        for month in range(gradient.shape[1]):
+        linear = level.linear[node, COEFFICIENTS + first :]
+        for month in range(months):
             linear[month] = gradient[node, month]
         for entry in range(level.start[node], level.start[node + 1]):
-            field = level.state[level.neighbour[entry], COEFFICIENTS:]
-            precision = level.precision[level.pair[entry]]
-            for month in range(precision.size):
+            field = level.state[level.neighbour[entry], COEFFICIENTS + first :]
+            precision = level.precision[level.pair[entry], first:]
+            for month in range(months):
                 linear[month] += precision[month] * field[month]
 
 

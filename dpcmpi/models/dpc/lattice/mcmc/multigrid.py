@@ -20,14 +20,12 @@ from dpcmpi.models.dpc.lattice.mcmc.gibbs import (
     Smoothness,
     fill_gradients,
     relax,
-    set_linear,
 )
-from dpcmpi.models.dpc.lattice.mcmc.passes import slot_tables
 from dpcmpi.numerics.kalman import ANOMALY, COEFFICIENTS, new_series
 from dpcmpi.numerics.random import subkey
 from dpcmpi.numerics.sparse_rows import colour_classes
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.parallel.halo import Halo, RowProduct, lazy_zeros
+from dpcmpi.parallel.halo import Halo, RowProduct, lazy_zeros, release
 
 COARSENING = 3
 NO_DRIFT = Drift(np.zeros((0, 0), np.float32), 1.0, np.zeros((0, 2)), False, 0.0)
@@ -113,7 +111,9 @@ def _galerkin(fine: Graph, coarse: Graph, spread: sparse.csr_array) -> sparse.cs
 class LocalLevel:
     """One level as a rank holds it: its own nodes, and their neighbours as a halo."""
 
-    def __init__(self, graph: Graph, team: Communicator, months: int, period: int = 2) -> None:
+    def __init__(
+        self, graph: Graph, team: Communicator, months: int, period: int = 2, finest: bool = False
+    ) -> None:
         self.graph = graph
         rows, columns = graph.entries()
         nodes, (upper, pair) = np.arange(graph.row.size), graph.pairs()
@@ -126,10 +126,11 @@ class LocalLevel:
             graph.mass[rows, columns],
             pair,
             lazy_zeros((upper.size, months), np.float32),
-            lazy_zeros(shape),
+            lazy_zeros((nodes.size, COEFFICIENTS + months) if finest else shape),
             lazy_zeros(shape),
         )
         self.gradient = lazy_zeros(shape)
+        """Working memory, which any move may use."""
         self.entry_owner = graph.owner[rows]
         self.pair_owners = graph.owner[np.stack([rows[upper], columns[upper]])]
         self.halo = Halo(team, graph.owner, columns, self.entry_owner)
@@ -158,7 +159,7 @@ class Transfer(NamedTuple):
 
 
 class Multigrid:
-    """The knots' level, fed from the cells' sums, and the coarser levels above it."""
+    """The knots' level, which an `Assembly` feeds, and the coarser levels above it."""
 
     def __init__(
         self, strip: Strip, laplacian: sparse.csr_array, mass: NDArray, coarse_levels: bool
@@ -174,7 +175,7 @@ class Multigrid:
             laplacian,
             sparse.diags_array(mass, format="csr"),
         )
-        self.fine = LocalLevel(graph, team, months, 2 * lattice.reach)
+        self.fine = LocalLevel(graph, team, months, 2 * lattice.reach, finest=True)
         self.grids, self.transfers = [self.fine], []
         while coarse_levels and graph.row.size > 1:
             graph, spread = _coarsen(graph)
@@ -188,36 +189,13 @@ class Multigrid:
                     RowProduct(team, spread, below.graph.owner, graph.owner),
                 )
             )
-        self._plan_assembly(strip)
         self._series = new_series(months)
 
-    def _plan_assembly(self, strip: Strip) -> None:
-        """The sums of cells' slots that make the knots' gradients and precisions."""
-        graph, cells = self.fine.graph, np.flatnonzero(strip.counts)
-        corners = strip.lattice.corners[cells]
-        residual_slot, pair_slot = slot_tables(corners.shape[1])
-        slots = pair_slot.max() + 1
-        owner = np.repeat(strip.cell_owner, slots)
-
-        def product(rows: NDArray, columns: NDArray, row_owner: NDArray) -> RowProduct:
-            place, shape = (rows.ravel(), columns.ravel()), (row_owner.shape[-1], owner.size)
-            matrix = sparse.csr_array((np.ones(rows.size), place), shape)
-            return RowProduct(strip.team, matrix, row_owner, owner)
-
-        left, right = corners[:, :, None], corners[:, None, :]
-        pairs, once = self.fine.level.pair[graph.entry(left, right)], left <= right
-        sources = cells[:, None, None] * slots + pair_slot
-        self._gradients = product(corners, cells[:, None] * slots + residual_slot, graph.owner)
-        self._precisions = product(pairs[once], sources[once], self.fine.pair_owners)
-        self.cell_sums = lazy_zeros((strip.lattice.cells, slots, strip.months), np.float32)
-        self.data_gradient = lazy_zeros((graph.row.size, strip.months), np.float32)
-
-    def assemble(self) -> None:
-        """Take up `cell_sums`, whose residuals are those of the present state."""
-        sums = self.cell_sums.reshape(-1, self.cell_sums.shape[2])
-        self._gradients.apply(sums, self.data_gradient)
-        self._precisions.apply(sums, self.fine.level.precision)
-        set_linear(self.fine.level, self.fine.owned, self.data_gradient)
+    def release(self) -> None:
+        """Give back the memory of the equations, which every sweep makes afresh."""
+        for grid in self.grids:
+            for array in (grid.level.precision, grid.level.linear, grid.gradient):
+                release(array)
 
     def smooth(
         self, prior: Smoothness, drift: Drift, overrelaxation: float, key: Any, depth: int = 0

@@ -168,18 +168,21 @@ def _add_products(rows: Rows, at: int, precision: Any, corners: int, slots: NDAr
 
 
 @loop
-def reduce_cells(points: CellPoints, rows: Rows, sums: NDArray) -> None:
+def reduce_cells(
+    points: CellPoints, rows: Rows, next_row: NDArray, first: int, sums: NDArray
+) -> None:
     """Each cell's normal equations by month, from the weights w in `by_corner`.
 
-    `sums` is (cell, slot, month). For each corner i in turn the slots hold the sum of
-    precision * w_i * residual, and then those of precision * w_i * w_k for k <= i.
+    `sums` is (cell, slot, month from `first`). For each corner i in turn the slots hold the sum of
+    precision * w_i * residual, and then those of precision * w_i * w_k for k <= i. Each group's
+    `next_row` is its first in these months, and moves past them.
     """
     for group in range(points.cell.size):
         out = sums[points.cell[group]]
         out[:] = 0
-        row, stop = points.start[group], points.stop[group]
+        row, stop, end = next_row[group], points.stop[group], first + sums.shape[2]
         last_load = stop - 1 - (stop - 1 - row) % SINGLES
-        while row < stop:  # as many rows of one month as a load holds
+        while row < stop and rows.month[row] < end:  # as many rows of one month as a load holds
             at, month = min(row, last_load), rows.month[row]
             months = convert(load(rows.month, at), np.float32)
             taken = where(real_lanes(points, group, at), like(months, 1), 0)
@@ -187,9 +190,10 @@ def reduce_cells(points: CellPoints, rows: Rows, sums: NDArray) -> None:
             row += int(lane_sum(taken))
             precision, corners = taken * load(rows.precision, at), rows.by_corner.shape[0]
             if corners == INNER:  # a constant, so that the loops unroll
-                _add_products(rows, at, precision, INNER, out[:, month])
+                _add_products(rows, at, precision, INNER, out[:, month - first])
             else:
-                _add_products(rows, at, precision, corners, out[:, month])
+                _add_products(rows, at, precision, corners, out[:, month - first])
+        next_row[group] = row
 
 
 def slot_tables(corners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

@@ -10,12 +10,18 @@ from dpcmpi.models.dpc.lattice.data.strip import Strip
 from dpcmpi.models.dpc.lattice.definition import Scalars, design_matrix
 from dpcmpi.models.dpc.lattice.geometry.kernels import CellPoints, fill_weights
 from dpcmpi.models.dpc.lattice.mcmc import metropolis, passes
+from dpcmpi.models.dpc.lattice.mcmc.assembly import Assembly
 from dpcmpi.models.dpc.lattice.mcmc.multigrid import Multigrid
 from dpcmpi.models.dpc.lattice.mcmc.offsets import Offsets
 from dpcmpi.models.dpc.study.terms import Terms
 from dpcmpi.numerics.kalman import COEFFICIENTS
 from dpcmpi.parallel.halo import Halo, gather_rows
 from dpcmpi.results.arrays import Arrays
+
+
+def in_blocks(knots: NDArray[np.intp], size: int = 256) -> list[NDArray[np.intp]]:
+    """So that a copy of their rows is small."""
+    return [knots[start : start + size] for start in range(0, knots.size, size)]
 
 
 class State:
@@ -34,6 +40,7 @@ class State:
         coarse_levels = terms.block_moves and terms.anomalies
         self.multigrid = Multigrid(strip, self.laplacian, self.mass, coarse_levels)
         self.fine = self.multigrid.fine
+        self.assembly = Assembly(strip, self.fine)
 
         self.nodes = self.fine.level.state
         self.field = self.nodes[:, COEFFICIENTS : COEFFICIENTS + strip.months]
@@ -68,14 +75,14 @@ class State:
         )
 
     def reduce(self, points: CellPoints, shapes: NDArray) -> None:
-        """`assemble`, under kernels of these shapes."""
+        """Assemble the knots' normal equations under kernels of these shapes."""
         fill_weights(points, shapes, self.strip.rows.by_corner)
-        self.assemble()
+        self.assembly.run()
 
-    def assemble(self) -> None:
-        """Turn the rows' weights, residuals and precisions into the knots' normal equations."""
-        passes.reduce_cells(self.strip.points, self.strip.rows, self.multigrid.cell_sums)
-        self.multigrid.assemble()
+    def set_field(self, coefficients: NDArray) -> None:
+        """To that of these coefficients, (knot, coefficient), with no anomaly or drift."""
+        for knots in in_blocks(self.held):
+            self.field[knots] = sum(map(np.outer, coefficients[knots].T, self.design.T))
 
     def _walks(self) -> dict[str, metropolis.Walk]:
         names = ("mean_kernel", "noise_kernel", "log_variance")
@@ -83,11 +90,11 @@ class State:
 
     def gather(self, values: NDArray, dtype: type = np.float64) -> NDArray:
         """On the root, an array by knot whose rows the ranks own."""
-        owned = self.fine.owned
-        return gather_rows(self.team, owned, values[owned].astype(dtype, copy=False), len(values))
+        return gather_rows(self.team, values, self.fine.owned, dtype)
 
     def save(self) -> Arrays:
         """On the root, the whole state, in a form that does not depend on the strips."""
+        self.multigrid.release()  # room for the copy
         state = {name: np.array(value) for name, value in asdict(self.scalars).items()}
         state |= {"nodes": self.gather(self.nodes), "discount": self.gather(self.discount)}
         state["edge_variance"] = self.edge_variance.copy()
@@ -100,7 +107,8 @@ class State:
         return state
 
     def restore(self, state: Arrays) -> None:
-        self.nodes[self.held] = state["nodes"][self.held]
+        for knots in in_blocks(self.held):
+            self.nodes[knots] = state["nodes"][knots]
         self.discount[:], self.edge_variance[:] = state["discount"], state["edge_variance"]
         self.scalars = Scalars(**{each.name: float(state[each.name]) for each in fields(Scalars)})
         for name, walk in self._walks().items():

@@ -13,8 +13,9 @@ from dpcmpi.models.dpc.lattice.geometry.kernels import CellPoints, fill_average,
 from dpcmpi.models.dpc.lattice.mcmc import passes
 from dpcmpi.models.dpc.lattice.mcmc.state import State
 from dpcmpi.models.dpc.study.records import assumed_errors
+from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.kalman import COEFFICIENTS
-from dpcmpi.parallel.halo import gather_rows
+from dpcmpi.parallel.halo import gather_rows, lazy_zeros
 
 STIFFNESS = np.array([0.3, 30.0, 6.0, 6.0, 24.0, 24.0])
 """The weight of an edge of each coefficient, against one observation."""
@@ -50,18 +51,29 @@ def within_month(
     return total
 
 
+@loop
+def _sum_months(
+    series: NDArray, taken: NDArray, first: int, weights: NDArray, rows: NDArray, out: NDArray
+) -> None:
+    """out[rows] += series[taken, first:] @ weights. BLAS would round by the strip's shape."""
+    for index, row in enumerate(rows):
+        values, total = series[taken[index], first:], out[row]
+        for month in range(weights.shape[0]):
+            for k in range(total.size):
+                total[k] += values[month] * weights[month, k]
+
+
 def _solve(state: State) -> NDArray[np.float64]:
     """Penalised least squares from the assembled normal equations, on the root."""
     fine, team, design = state.fine, state.team, state.design * state.terms.coefficients
     entries = np.flatnonzero(fine.entry_owner == team.rank)
-    pairs = fine.level.pair[entries]
-    products = np.einsum("ti,tk->tik", design, design)
-    blocks = np.zeros((entries.size, COEFFICIENTS, COEFFICIENTS))
+    products = np.einsum("ti,tk->tik", design, design).reshape(len(design), -1)
+    blocks = lazy_zeros((fine.entry_owner.size, COEFFICIENTS**2))
     right = np.zeros((len(state.nodes), COEFFICIENTS))
-    for month, row in enumerate(design):  # month by month: BLAS would round by the strip's shape
-        blocks += fine.level.precision[pairs, month, None, None] * products[month]
-        right[fine.owned] += fine.level.linear[fine.owned, COEFFICIENTS + month, None] * row
-    blocks, right = gather_rows(team, entries, blocks, fine.entry_owner.size), state.gather(right)
+    _sum_months(fine.level.precision, fine.level.pair[entries], 0, products, entries, blocks)
+    _sum_months(fine.level.linear, fine.owned, COEFFICIENTS, design, fine.owned, right)
+    blocks = gather_rows(team, blocks, entries).reshape(-1, COEFFICIENTS, COEFFICIENTS)
+    right = state.gather(right)
     solution = None
     if team.is_root:
         level = fine.level
@@ -75,7 +87,7 @@ def _solve(state: State) -> NDArray[np.float64]:
 
 def standardise(state: State) -> Pilot:
     """Fit the pilot, robustly; then put the strip's rows into standard units, at mid-month."""
-    strip, held = state.strip, state.held
+    strip = state.strip
     points, rows, reach = strip.points, strip.rows, strip.lattice.reach
     shapes = round_shapes(strip.lattice.knots, reach)
     rows.target[:] = rows.residual[:] = rows.value
@@ -83,7 +95,7 @@ def standardise(state: State) -> Pilot:
     for _ in range(ROUNDS):
         state.reduce(points, shapes)
         coefficients = _solve(state)
-        state.field[held] = sum(map(np.outer, coefficients[held].T, state.design.T))
+        state.set_field(coefficients)
         if state.terms.dates:
             cycle = within_month(points, reach, coefficients, rows.month, strip.phase)
             rows.target[:] = rows.value - cycle

@@ -28,7 +28,7 @@ def start_chain(state: State, pilot: Pilot, step: Step) -> None:
     coefficients[:, MEAN] += (1 if warm else -1) / pilot.unit
     state.nodes[held] = 0
     state.nodes[held, :COEFFICIENTS] = coefficients[held]
-    state.field[held] = sum(map(np.outer, coefficients[held].T, state.design.T))
+    state.set_field(coefficients)
     state.discount[:] = (0.91 if warm else 0.95) if terms.seasonal_drift else 1.0, 0.03
 
     state.log_variance.value[:], state.log_variance.size[:] = math.log(scattered(0.5)), 0.5
