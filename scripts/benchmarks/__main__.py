@@ -25,6 +25,7 @@ PARTS = {
     "paper_race": race.paper,
     "nuts": nuts.compare,
     "atlases": accuracy.atlases,
+    "presets": accuracy.presets,
     "gpboost": accuracy.gpboost,
     "oisst": known_ocean.oisst,
     "demo": accuracy.demo,

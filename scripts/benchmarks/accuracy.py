@@ -13,6 +13,7 @@ from benchmarks.harness import COSTS, SHORT, Bench, output_of, peer_command
 from dpcmpi.results.scores import Prediction, score
 
 BUMP_SPACING = {"ecomon": 0.5, "navy": 4.0}
+PAPER_SPACING = {"ecomon": 1.0, "navy": 4.0}
 TERM_SETTINGS = {
     "ecomon": {"spacing": 0.5, "blocks": "days"},
     "navy": {"spacing": 4, "blocks": "platform-months"},
@@ -61,7 +62,7 @@ def picture(run: dpcmpi.Run, path: Path) -> None:
 
 
 def atlases(bench: Bench) -> dict[str, Any]:
-    """The default model from start to report; and objmap's default."""
+    """The default model from start to report."""
     found, brief = {}, {"period": (2017, 2021), "warmup": 2, "draws": 4}
     bench.atlas(bench.split("ecomon")[0], "compile", brief)  # fills numba's cache
     for name, options in bench.chosen(HELD_OUT):
@@ -72,8 +73,17 @@ def atlases(bench: Bench) -> dict[str, Any]:
             picture(run, bench.work / "ecomon.png")
         if name == "navy":
             found[name]["distance_from_woa"] = distance_from_woa(bench, run.atlas)
-        if name not in BUMP_SPACING:
-            continue
+    return found
+
+
+def presets(bench: Bench) -> dict[str, Any]:
+    """The single lattice, the paper's model and objmap's default, on the same sets."""
+    found = {}
+    for name, spacing in bench.chosen(PAPER_SPACING):
+        train, test = bench.split(name)
+        for preset, more in (("lattice", {}), ("paper", {"spacing": spacing})):
+            run, cost = bench.atlas(train, f"{name}-{preset}", {"preset": preset} | more)
+            found[f"{name} {preset}"] = cost | run.score(test)
         began = time.perf_counter()
         quick = dpcmpi.objmap(train, bench.work / f"{name}-objmap", force=True)
         found[f"{name} objmap"] = {"wall": time.perf_counter() - began} | quick.score(test)
