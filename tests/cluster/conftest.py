@@ -36,7 +36,7 @@ def reference(tmp_path_factory):
 def brief(reference):
     """A shorter one, for launches in which a sweep is dear."""
     options, path = (
-        [*reference.options, "--warmup=8", "--draws=8"],
+        [*reference.options, "--warmup=6", "--draws=4"],
         reference.path.with_name("brief"),
     )
     run(*DPCMPI, "fit", reference.data, *options, "-o", path)

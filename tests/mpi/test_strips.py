@@ -10,6 +10,7 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.engine.draws import Draws
 from dpcmpi.engine.store import ChainStore
+from dpcmpi.models.dpc.lattice import spacing
 from dpcmpi.models.dpc.lattice.mcmc import assembly, passes
 from dpcmpi.parallel import halo
 from dpcmpi.parallel.world import alone, world
@@ -36,14 +37,9 @@ def voyages(region):
     return pd.concat([table.assign(lon=table.lon + 0.4 * leg) for leg in range(3)])
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        name if CASES[name]["spacing"] else pytest.param(name, marks=pytest.mark.long)
-        for name in CASES
-    ],
-)
-def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
+@pytest.mark.parametrize("case", CASES)
+def test_any_number_of_strips_gives_the_run_of_one_process(case, folder, monkeypatch):
+    monkeypatch.setattr(spacing, "TRIAL", spacing.TRIAL._replace(warmup=7, draws=4, thin=1))
     ranks, options = (
         world(),
         {"preset": "lattice", "chains": 2, "warmup": 8, "draws": 8} | CASES[case],
@@ -65,7 +61,8 @@ def test_any_number_of_strips_gives_the_run_of_one_process(case, folder):
             xr.testing.assert_identical(run.posterior, expected.posterior)
             xr.testing.assert_identical(run.atlas, expected.atlas)
             pd.testing.assert_frame_equal(run.rows, expected.rows, check_exact=True)
-            assert run.summary["assessment"] == expected.summary["assessment"]
+            for key in ("assessment", "choices"):
+                assert run.summary[key] == expected.summary[key]
 
 
 def test_windows_of_months_and_pieces_of_rows_change_no_draw(folder, monkeypatch):

@@ -84,4 +84,4 @@ def test_the_truth_ranks_uniformly_when_half_the_rows_are_bounds():
 
 
 def test_the_ranks_are_uneven_if_the_bounds_are_taken_as_values():
-    assert rank_p_value(Censored(rows=42, spacing=1.0, taken="as values"), 50) < 0.001
+    assert rank_p_value(Censored(rows=42, spacing=1.0, taken="as values"), 20) < 0.001

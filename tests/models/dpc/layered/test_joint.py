@@ -101,10 +101,14 @@ def test_sweeps_keep_the_joint_distribution(small):
     assert np.abs(joint_scores(small, 12, 25)).max() < Z_LIMIT
 
 
-@pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_jacobian, forgotten_perturbation])
-def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil):
+@pytest.mark.parametrize(
+    ("spoil", "rounds"),
+    [(narrow_auxiliary, 6), (forgotten_jacobian, 6), (forgotten_perturbation, 4)],
+)
+def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil, rounds):
+    """Even with fewer rounds than the sound sampler has to pass."""
     spoil(monkeypatch)
-    assert np.abs(joint_scores(small, 12, 25)).max() > Z_LIMIT
+    assert np.abs(joint_scores(small, rounds, 25)).max() > Z_LIMIT
 
 
 def rank_p_value(small, replicates):
@@ -137,4 +141,4 @@ def test_the_truth_ranks_uniformly_among_the_draws(small):
 @pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_perturbation])
 def test_the_ranks_are_uneven_when_a_move_is_broken(small, monkeypatch, spoil):
     spoil(monkeypatch)
-    assert rank_p_value(small, 50) < 0.001
+    assert rank_p_value(small, 20) < 0.001
