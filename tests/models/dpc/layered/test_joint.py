@@ -138,7 +138,9 @@ def test_the_truth_ranks_uniformly_among_the_draws(small):
     assert rank_p_value(small, 50) > 0.001
 
 
-@pytest.mark.parametrize("spoil", [narrow_auxiliary, forgotten_perturbation])
-def test_the_ranks_are_uneven_when_a_move_is_broken(small, monkeypatch, spoil):
+@pytest.mark.parametrize(
+    ("spoil", "replicates"), [(narrow_auxiliary, 20), (forgotten_perturbation, 50)]
+)
+def test_the_ranks_are_uneven_when_a_move_is_broken(small, monkeypatch, spoil, replicates):
     spoil(monkeypatch)
-    assert rank_p_value(small, 20) < 0.001
+    assert rank_p_value(small, replicates) < 0.001
