@@ -5,7 +5,7 @@ This module and every `options` module import nothing heavy, so that `--help` is
 
 import difflib
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -27,6 +27,8 @@ class Options(BaseModel):
     """A frozen, validated set of options. Validators raise ValueError with a message for users."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    refused: ClassVar[tuple[str, ...]] = ()
+    """Inherited options that a validator turns down, and that the help therefore leaves out."""
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], origin: str = "") -> Self:

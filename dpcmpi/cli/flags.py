@@ -38,7 +38,7 @@ def _help(field: FieldInfo, defaults: bool) -> str:
     return text if silent or not defaults else f"{text} Default: {_spelled(field.default)}."
 
 
-def _parameter(name: str, field: FieldInfo, defaults: bool) -> inspect.Parameter:
+def _parameter(name: str, field: FieldInfo, defaults: bool, hidden: bool) -> inspect.Parameter:
     """A flag whose default is None, so that one not given leaves a config file's value alone."""
     extra: Any = field.json_schema_extra
     kind: Any = list[str] if _is_mapping(field) else field.annotation
@@ -50,6 +50,7 @@ def _parameter(name: str, field: FieldInfo, defaults: bool) -> inspect.Parameter
         metavar=extra["metavar"] or (None if switch else "NAME"),
         rich_help_panel=extra["group"],
         show_default=False,
+        hidden=hidden,
     )
     absent = inspect.Parameter.empty if field.is_required() else None
     annotation = Annotated[kind | None, settings]
@@ -92,7 +93,9 @@ def with_flags(
             command(**arguments)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-        parameters = own + [_parameter(name, field, defaults) for name, field in fields.items()]
+        parameters = own + [
+            _parameter(n, f, defaults, n in options.refused) for n, f in fields.items()
+        ]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {p.name: p.annotation for p in parameters}
         return call

@@ -24,7 +24,7 @@ def plan(
 ) -> None:
     """Show how a fit would use N ranks, and its memory, disk and time, before you queue it.
 
-    It runs as one process, and times a few sweeps on this machine.
+    It runs as one process, and times a little of the work on this machine.
 
     Example: dpcmpi plan wod/*.gz --spacing 2 --ranks 64
     """

@@ -16,7 +16,7 @@ class Sampling(Options):
 
     chains: int = option(4, "Number of chains, from dispersed starts.", GROUP, "N", ge=1, le=1000)
     warmup: int | None = option(
-        None, "Sweeps of each chain that tune it and are discarded.", GROUP, "N", ge=0
+        None, "Sweeps that tune a chain and are discarded. Default: the model's.", GROUP, "N", ge=0
     )
     draws: int | None = option(
         None, "Draws kept per chain. Default: until the chains converge.", GROUP, "N", ge=1

@@ -34,8 +34,6 @@ class Selection(Options):
     """Whether rows without a date are dropped."""
     all_levels: ClassVar[bool] = False
     """Whether every level is kept, with its pressure, when no vertical option is given."""
-    takes_depths: ClassVar[bool] = True
-    """Whether --depths can be honoured."""
 
     variable: str = option("temperature", "The quantity to map.", GROUP, "NAME")
     region: tuple[float, float, float, float] | None = option(
@@ -226,7 +224,7 @@ class Selection(Options):
             raise ValueError("give only one of --depth, --pressure and --isopycnal")
         if levels + self.bottom + bool(self.depths) > 1:
             raise ValueError("give only one of --bottom, --depths and a single level")
-        if self.depths and not self.takes_depths:
+        if self.depths and "depths" in self.refused:
             raise ValueError("--depths needs `dpcmpi fit`; this model takes one level, as --depth")
         if self.below_limit and not self.bounds:
             raise ValueError("give only one of --below-limit and --no-bounds")

@@ -51,7 +51,7 @@ class Observations:
         return len(self.frame)
 
     def same_rows(self, other: "Observations") -> bool:
-        """Only one of the two may know the sea bed's depth, which format 1 did not keep."""
+        """Whether both hold the same rows. One may lack `bottom_depth`, as format 1 does."""
         odd = {"bottom_depth"} & (set(self.frame) ^ set(other.frame))
         ours, theirs = (
             each.frame.drop(columns=list(odd), errors="ignore") for each in (self, other)

@@ -18,8 +18,7 @@ from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.ending import GRACE_SECONDS, Ending, say
 
 NO_LIBRARY = (
-    "no MPI library loads; install one with `pip install 'dpcmpi[mpich]'`, or load your "
-    "cluster's MPI module"
+    "no MPI library loads; install one with `pip install mpich`, or load your cluster's MPI module"
 )
 
 _ending: Ending | None = None

@@ -12,6 +12,7 @@ import dpcmpi
 from dpcmpi.cli.help import Groups, paragraphs_and_examples
 from dpcmpi.cli.main import build_app
 from dpcmpi.models.registry import MODELS
+from dpcmpi.report.plots import Plots
 
 _COMMAND_OF = {"read": "inspect"}
 _CODE = re.compile(r"(`[^`]*`|(?<![\w-])--[a-z][\w-]*)")
@@ -75,16 +76,23 @@ def _python_page(commands: dict[str, Any]) -> str:
     return page
 
 
+def _below_plots(figures: type) -> list[type]:
+    return [owner for owner in figures.mro() if owner is not Plots]
+
+
 def _figures_page() -> str:
     page = (
         "# Figures\n\nThe methods of `run.plot`. Each takes an optional `ax=`, and returns the "
         "axes that it drew on. `run.plot.save(NAME, path, ...)` writes one to a file.\n"
     )
     owners = {f"`{model.command}`": model.package for model in MODELS.values()}
-    for title, package in (owners | {"A stack of levels": "levels"}).items():
+    classes = {
+        title: _below_plots(import_module(f"dpcmpi.report.models.{package}").Figures)
+        for title, package in (owners | {"A stack of levels": "levels"}).items()
+    }
+    for title, own in (classes | {"Any run with draws": [Plots]}).items():
         page += f"\n## {title}\n"
-        figures = import_module(f"dpcmpi.report.models.{package}").Figures
-        members = (each for owner in figures.mro() for each in vars(owner).items())
+        members = (each for owner in own for each in vars(owner).items())
         for name, method in (each for each in members if hasattr(each[1], "shape")):
             keywords = list(inspect.signature(method).parameters.values())[2:]
             shown = ", ".join(str(each.replace(annotation=each.empty)) for each in keywords)

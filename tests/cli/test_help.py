@@ -7,6 +7,8 @@ import pytest
 from typer.main import get_command
 
 from dpcmpi.cli.main import build_app
+from dpcmpi.errors import InputError
+from dpcmpi.models.registry import MODELS
 
 PROGRAM = get_command(build_app())
 
@@ -22,9 +24,19 @@ def test_help_has_a_usable_example_and_every_option(name, capsys, monkeypatch):
         command.make_context(name, shlex.split(example))
     for parameter in command.params:
         assert parameter.help
-        if parameter.param_type_name == "option":
+        if parameter.param_type_name == "option" and not parameter.hidden:
             assert max(parameter.opts, key=len) in text.replace("[no-]", "")
     assert not re.search(r"<\w+>|[{}]|\]\.\.\.|VALUE\b", text)
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=lambda model: model.command)
+def test_help_leaves_out_only_what_the_model_refuses(model):
+    values = {"bottom": True, "depths": "0,100"}
+    hidden = [each.name for each in PROGRAM.commands[model.command].params if each.hidden]
+    assert ("depths" in hidden) == (model.command != "fit")
+    for name in hidden:
+        with pytest.raises(InputError, match=r"needs `dpcmpi fit`|uses whole profiles"):
+            model.options.parse({name: values.get(name, 27.0)})
 
 
 def test_an_option_takes_the_same_values_in_every_command():

@@ -22,7 +22,7 @@ class Cov3dOptions(Selection, MapOptions):
     """
 
     needs_time: ClassVar[bool] = False
-    takes_depths: ClassVar[bool] = False
+    refused: ClassVar[tuple[str, ...]] = ("depth", "pressure", "isopycnal", "bottom", "depths")
     all_levels: ClassVar[bool] = True
 
     pair: tuple[str, str] = option(
@@ -86,7 +86,7 @@ class Cov3dOptions(Selection, MapOptions):
             raise ValueError("--pair takes two different quantities")
         if self.variable not in (*self.pair, "temperature"):
             raise ValueError(f"cov3d maps two quantities: use --pair {self.variable} NAME")
-        if any(level is not None for level in (self.depth, self.pressure, self.isopycnal)):
+        if self.bottom or {self.depth, self.pressure, self.isopycnal} != {None}:
             raise ValueError("cov3d uses whole profiles; choose the pressures to map with --level")
         if self.bandwidths[0] <= 0 or self.bandwidths[1] < 1:
             raise ValueError("--bandwidths must be above 0 km and at least 1 dbar")

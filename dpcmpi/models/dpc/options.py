@@ -139,7 +139,7 @@ class FitOptions(MapOptions, Sampling, Selection):
     trend: bool | None = _term("A linear trend.")
     seasons: bool | None = _term("Annual and semi-annual harmonics.")
     seasonal_drift: bool | None = _term(
-        "Random walks of the harmonics, with discount factors. Only --preset paper has them."
+        "On a single lattice: random walks of the harmonics, as in --preset paper."
     )
     dates: bool | None = _term("The seasonal cycle at each observation's date, not its month.")
     anomalies: bool | None = _term("Anomalies and weather: the layers that vary in time.")

@@ -44,7 +44,7 @@ class JointOptions(Selection, Sampling, MapOptions):
     Example: dpcmpi joint-ts argo.csv -o run
     """
 
-    takes_depths: ClassVar[bool] = False
+    refused: ClassVar[tuple[str, ...]] = ("depths",)
 
     layer: Literal["surface", "mid", "deep"] | None = option(
         None,

@@ -23,7 +23,7 @@ class MrfOptions(Selection, Sampling, MapOptions):
     Example: dpcmpi mrf casts.nc --pressure 1000 --transect 24.5 --contrast 1957 1981 -o run
     """
 
-    takes_depths: ClassVar[bool] = False
+    refused: ClassVar[tuple[str, ...]] = ("depths",)
 
     bins: tuple[int, int, int] | None = option(
         None, "Numbers of bins. Default: from the data's extent.", MODEL, "LAT LON TIME"

@@ -56,9 +56,7 @@ def _grow(features: NDArray[np.float32], values: Floats) -> tuple[NDArray, NDArr
     try:
         from sklearn.ensemble import RandomForestRegressor
     except ImportError:
-        raise InputError(
-            "--method forest needs scikit-learn: pip install 'dpcmpi[forest]'"
-        ) from None
+        raise InputError("--method forest needs scikit-learn: pip install scikit-learn") from None
     forest = RandomForestRegressor(
         TREES,
         min_samples_leaf=LEAF_SIZE,

@@ -33,7 +33,7 @@ class ObjmapOptions(Selection, MapOptions):
     """
 
     needs_time: ClassVar[bool] = False
-    takes_depths: ClassVar[bool] = False
+    refused: ClassVar[tuple[str, ...]] = ("depths",)
 
     method: Method = option("gauss-markov", "The estimator.", METHOD)
     mean: Literal["zero", "constant", "polynomial", "local"] | None = option(

@@ -123,8 +123,8 @@ class Layers(Checks):
     def calibration(self, ax: Axes) -> None:
         """How many held-out observations lie within their predictive intervals, with a band of two
         standard errors. Below the diagonal the intervals are too narrow. A tenth of the rows were
-        held out in whole legs and predicted by a short refit, whose variances start from those of
-        the whole fit. This tests predictions in sampled waters, and not the maps far from them."""
+        held out in whole legs and predicted from the rest, with the variances of the whole fit.
+        This tests predictions in sampled waters, and not the maps far from them."""
         found = self._run.summary["assessment"].get("calibration")
         self._need(found, "held-out rows")
         nominal, share, se = (np.array(found[key]) for key in ("nominal", "coverage", "se"))

@@ -123,6 +123,7 @@ def test_a_search_cut_short_says_so_and_still_maps(split, tmp_path):
         (lambda frame: frame[:20], {}, "needs 30 levels"),
         (lambda frame: frame.assign(salinity=35.0), {}, "salinity never varies"),
         (lambda frame: frame, {"depth": 100}, "uses whole profiles"),
+        (lambda frame: frame, {"bottom": True}, "uses whole profiles"),
         (lambda frame: frame, {"level": [3000]}, "spans only"),
     ],
 )

@@ -42,7 +42,7 @@ class OnGrid(InRegion):
 class InMonths(Options):
     months: str | None = option(
         None,
-        "Months to average, such as 7, 6,7,8 or, across the new year, 12,1,2. Default: all.",
+        "Months to average, such as 7 or 6,7,8. A list like 12,1,2 is one season. Default: all.",
         GROUP,
         "LIST",
     )
@@ -217,7 +217,7 @@ class SeawaterOptions(OnGrid):
 class CrossValidateOptions(FitOptions):
     """Score the main model on blocks of the data that it was not shown.
 
-    Each fold is predicted by one short chain on the others. The folds depend only on the rows,
+    Each fold is predicted by a short fit to the others. The folds depend only on the rows,
     --blocks and --seed, so the scores of two sets of options can be compared.
 
     Example: dpcmpi cross-validate casts.csv --folds 5 --spacing 2 --ranks 4
@@ -231,7 +231,9 @@ class CrossValidateOptions(FitOptions):
         FOLDS,
         "KIND",
     )
-    warmup: int = option(200, "Sweeps of each fold's chain that are discarded.", FOLDS, "N", ge=0)
+    warmup: int = option(
+        200, "Sweeps that each fold discards; the layered model takes at most 8.", FOLDS, "N", ge=0
+    )
     draws: int = option(200, "Draws that predict each fold.", FOLDS, "N", ge=2)
 
 
