@@ -28,6 +28,8 @@ LAYER_BOUNDARIES = (100.0, 1000.0)
 PILOT_BLOCKS = 400
 LEAST_COEFFICIENT = 0.05  # an operator that starts out vanishing somewhere is nearly singular
 PILOT_TOLERANCE, TOLERANCE = 0.003, 0.05  # in log-likelihood
+NESTED = {"B1": "I1", "B4": "I3"}
+"""What a family is without its correlation. Its search starts from that fit."""
 
 
 class Singular(Exception):
@@ -65,8 +67,8 @@ class Estimator:
         """The maximum-likelihood fit of a family."""
         if family not in self._fits:
             fit = self._polish(self._pilot_fit(family))
-            if self.options.likelihood == "exact" and family in ("B1", "B4"):
-                nested = self.fit({"B1": "I1", "B4": "I3"}[family])
+            if self.options.likelihood == "exact" and family in NESTED:
+                nested = self.fit(NESTED[family])
                 if fit.optimum.value < nested.optimum.value:
                     start = replace(nested.model, family=family)
                     fit = self._climb(start, self.blocks, "exact", fit.optimum.curvature)
@@ -86,8 +88,8 @@ class Estimator:
             return self._independent_operators
         if family == "I1":
             return self._independent_matern
-        if family == "B4":
-            return self._explore(replace(self._independent_operators.model, family=family))
+        if family in NESTED:
+            return self._explore(replace(self._pilot_fit(NESTED[family]).model, family=family))
         if family == "B3":
             starts = [_on_one_field(self._independent_operators.model, k) for k in range(2)]
             scouts = [self._climb(start, self.pilot, "pilot", brief=True) for start in starts]

@@ -144,3 +144,10 @@ def test_the_matern_families_reach_the_known_likelihoods_at_site_4(family, floor
     summary = dpcmpi.cov3d(train, tmp_path, family=family, resolution=5).summary
     assert summary["converged"]
     assert summary["log_likelihood"] >= floor
+
+
+@pytest.mark.long
+def test_b1_does_not_run_off_to_endless_ranges_at_site_2(shared, tmp_path):
+    train = shared / "data" / "residuals_site2_train.csv.gz"
+    options = {"family": "B1", "likelihood": "vecchia", "nugget": False, "resolution": 5}
+    assert dpcmpi.cov3d(train, tmp_path, **options).summary["estimates"]["range_dbar"] < 2000
