@@ -49,7 +49,7 @@ class Solve:
 
     def __call__(self) -> float:
         began = time.perf_counter()
-        self._posterior.solver.solve(self._at, self._posterior.value, 0)
+        self.solution = self._posterior.solver.solve(self._at, self._posterior.value, 0)
         self.team.total(np.zeros(1))
         return time.perf_counter() - began
 
@@ -91,6 +91,8 @@ def project(bench: Bench) -> dict[str, Any]:
     for size in PROJECTED:
         cases = alone, _recorded(prepared, size)
         rounds = [[_replayed(case) for case in cases] for _ in range(REPLAYS)]
+        if not np.array_equal(np.vstack([each.solution for each in cases[1]]), alone[0].solution):
+            raise RuntimeError(f"{size} replayed ranks did not find the solution of one")
         serial, parallel = (
             finishing_time([each.team.tape for each in case], np.median(busy, axis=0), costs)
             for case, busy in zip(cases, zip(*rounds, strict=True), strict=True)
