@@ -19,7 +19,7 @@ from scripts.manual import gallery, reference
 
 ROOT = Path(__file__).resolve().parents[2]
 CONTENTS = {
-    "Start": ["docs/install", "docs/tutorial", "docs/tasks", "docs/gallery"],
+    "Start": ["docs/install", "docs/tutorial", "docs/tasks", "docs/gallery", "docs/glossary"],
     "Worked examples": ["docs/water-column", "docs/bottom-map", "docs/plankton-index"],
     "Guides": [
         "docs/formats",
