@@ -13,6 +13,8 @@ from dpcmpi.observations.rows import Rows
 
 VERTICAL = ("depth", "pressure")
 BOUND, BED, BELOW_LIMIT = "bound", "bottom_depth", "below_limit"
+DAYLESS, MONTHLESS = "_dayless", "_monthless"
+"""Working columns: 1 where a row has a month but no day, and where it has only a year."""
 PIECE_ROWS = 250_000
 
 Mask = NDArray[np.bool_]
@@ -124,7 +126,9 @@ class Batch:
     superseded: Mask | None = None
     """The rows that the archive itself marks as the worse of some duplicates."""
     dayless: Mask | None = None
-    """The rows that have a month but no day."""
+    """The rows that have no day."""
+    is_yearly: bool = False
+    """Whether those have no month either."""
     first_unreadable: tuple[int, str] | None = None
     """Its index, and the cell in words."""
     profiles: int | None = None

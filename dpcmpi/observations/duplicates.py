@@ -5,6 +5,7 @@ in one harbour are two measurements. Among tables with the same columns it also 
 that identify a sample, such as a replicate or a taxon. A float reports once per cycle and level, so
 its values are not compared: they change when a cycle is reprocessed. Archives round differently and
 have their own names for platforms, so across formats the match is coarser and ignores the platform.
+Rows that have only a year may be several visits to a station, at which a whole count can recur.
 """
 
 from collections import Counter
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.observations import reasons
-from dpcmpi.observations.batch import Mask, bound_columns
+from dpcmpi.observations.batch import MONTHLESS, Mask, bound_columns
 from dpcmpi.observations.listing import Listing
 from dpcmpi.observations.rows import Rows, grouped, length, mix, retain, steps, subset
 from dpcmpi.parallel.communicator import Communicator
@@ -88,6 +89,9 @@ def _repeated(rows: Rows, station: NDArray[np.uint64], context: Context) -> Mask
         *(steps(column, 1e-4) for column in (rows["lon"], rows["lat"], *levels)),
         *(np.where(floats, 0, _single(value)) for value in values),
     )
+    if MONTHLESS in rows:
+        may_recur = (rows[MONTHLESS] == 1) & (values[0] == np.floor(values[0]))
+        exact = mix(exact, rows["row"] * may_recur)
     identifiers = context.identifiers[rows["source"]]
     repeated = _first(mix(exact, rows.get(IDENTITY, 0))) != np.arange(len(exact))
     if context.identifiers.any():

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from dpcmpi.observations import column, reasons, screening, vertical
 from dpcmpi.observations.batch import (
     BELOW_LIMIT,
+    DAYLESS,
+    MONTHLESS,
     VERTICAL,
     Batch,
     Labels,
@@ -28,8 +30,6 @@ from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 
 LABELS = ("instrument", "platform")
-DAYLESS = "_dayless"
-"""A working column: 1 where the day of the month was assumed."""
 _PROFILES_PER_SOURCE = 10**12
 _FEW_BYTES = 16 << 20
 _HEADROOM = 0.5
@@ -147,7 +147,7 @@ class Gatherer:
         rows["source"] = np.full(len(batch), source, np.int32)
         rows["row"] = np.arange(1, len(batch) + 1)
         if batch.dayless is not None and batch.dayless.any():
-            rows[DAYLESS] = batch.dayless.astype(np.int8)
+            rows[MONTHLESS if batch.is_yearly else DAYLESS] = batch.dayless.astype(np.int8)
         for name, labels in batch.labels.items():
             rows[name] = self.vocabularies[name].encode(labels)
         rows = subset(rows, sieve.kept)

@@ -11,13 +11,22 @@ import pandas as pd
 
 from dpcmpi.errors import InputError
 from dpcmpi.observations import bounds, column, duplicates, reasons, screening, vertical
-from dpcmpi.observations.batch import BED, Batch, bound_column, bound_columns, covariate_column
-from dpcmpi.observations.gathering import DAYLESS, LABELS, Gatherer, batches, categorical
+from dpcmpi.observations.batch import (
+    BED,
+    DAYLESS,
+    MONTHLESS,
+    Batch,
+    bound_column,
+    bound_columns,
+    covariate_column,
+)
+from dpcmpi.observations.gathering import LABELS, Gatherer, batches, categorical
 from dpcmpi.observations.inland import small_water
 from dpcmpi.observations.ledger import Entry, Ledger, in_order, log_counts, name_some, nothing_left
+from dpcmpi.observations.listing import Listing
 from dpcmpi.observations.options import FARTHEST_INLAND_KM, Selection
 from dpcmpi.observations.refine import refine, with_covariates
-from dpcmpi.observations.rows import Rows
+from dpcmpi.observations.rows import Rows, retain
 from dpcmpi.observations.sources import (
     Source,
     downloaded,
@@ -161,6 +170,9 @@ def read_with_ledger(
     level = vertical.level_name(selection) if "depth" in rows else ""
     dropped: Counter[str] = Counter()
     stages = [(_sources_left(rows, ranks), "")]
+    if MONTHLESS in rows:
+        dropped += _drop_years_among_dates(rows, ranks, gatherer.listing)
+        stages.append((_sources_left(rows, ranks), reasons.NO_DATE))
     if vertical.EXCESS in rows:
         dropped += vertical.reduce(rows, selection, ranks, gatherer.listing)
         reason = reasons.TOO_DEEP if level == vertical.SURFACE else reasons.OFF_LEVEL
@@ -187,6 +199,7 @@ def read_with_ledger(
     ledger.dropped += sum(ranks.allgather(dropped), Counter[str]())
     marks = {
         reasons.MID_MONTH: (DAYLESS, 1),
+        reasons.WHOLE_YEAR: (MONTHLESS, 1),
         reasons.NEAR_LEVEL: (vertical.STEADY, vertical.NEARBY),
         reasons.ALIGNED: (column.MOVED, 1),
     }
@@ -211,6 +224,16 @@ def read_with_ledger(
         ledger.lines(),
     )
     return bounds.counted(observations, ranks), ledger
+
+
+def _drop_years_among_dates(rows: Rows, ranks: Communicator, listing: Listing) -> Counter[str]:
+    """Beside dated rows, one with only a year would be taken for a summer's. Collective."""
+    is_dated = rows[MONTHLESS] != 1
+    if not ranks.any(bool(is_dated.any())):
+        return Counter()
+    listing.add(reasons.NO_DATE, rows, ~is_dated)
+    retain(rows, is_dated)
+    return Counter({reasons.NO_DATE: int((~is_dated).sum())})
 
 
 def _sources_left(rows: Rows, ranks: Communicator) -> set[int]:

@@ -76,6 +76,7 @@ OFF_BOTTOM = f"{NO_BED}, or {OFF_BED}"
 REMEDIES[OFF_BOTTOM] = REMEDIES[NO_BED]
 
 MID_MONTH = "no day: placed on the 15th"
+WHOLE_YEAR = "only a year: taken to stand for all of it"
 NEAR_LEVEL = "a moored sensor near the level: taken to be at it"
 AT_MOST = "only an upper limit: taken as a bound"
 AT_LEAST = "only a lower limit: taken as a bound"

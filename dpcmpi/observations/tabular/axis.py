@@ -8,10 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
+from dpcmpi.observations import vertical
 from dpcmpi.observations.batch import VERTICAL, Batch, Mask, Request
 from dpcmpi.observations.rows import mix, steps
 from dpcmpi.observations.tabular import cells as cell
-from dpcmpi.observations.tabular import matching, names, profiles, units
+from dpcmpi.observations.tabular import matching, names, profiles, series, units
 from dpcmpi.observations.tabular.fields import Table
 
 ASK = (
@@ -22,6 +23,7 @@ LIKE_BED = "stays the same while the pressure changes, as the sea bed's would"
 
 _AIR = (850, 1100)  # hPa
 _FEW = 4
+_OFTEN = 0.05
 _MOST_COLUMNS = 100
 _DEPTH_LIKE = re.compile(
     r"dep(th|h)|tiefe|profond|profund|(^|_)(press?|pressure|prs|dpt|dpth|prof|level|z)(_|$)"
@@ -49,6 +51,8 @@ class Axis:
         """A role whose column does not give the level of the samples, and what shows it."""
         if "depth" in self.roles and self._is_height():
             return "depth", "is a height above something"
+        if "depth" in self.roles and "pressure" not in self.roles and self._is_of_tows():
+            return "depth", "has one value a station, as the depth of a tow does"
         if not self.roles.keys() >= set(VERTICAL):
             return None
         both = ~np.isnan(self.rows["depth"] + self.rows["pressure"])
@@ -69,6 +73,25 @@ class Axis:
                 if not np.ptp(pressure) or np.corrcoef(depth, pressure)[0, 1] > 0.999:
                     return "pressure", "is not the depth's in decibars"
         return ("depth", "disagrees with the pressure") if apart else None
+
+    def _is_of_tows(self) -> bool:
+        """Whether the depth describes each station, and is no level to choose rows by: if it is
+        asked for as a covariate, or stands beside catches, which are whole or often zero."""
+        selection, depth = self.request.selection, self.rows["depth"]
+        if self.request.points or vertical.level_name(selection) != vertical.SURFACE:
+            return False
+        levels_a_profile = pd.Series(depth).groupby(self.rows["profile"]).nunique().mean()
+        if levels_a_profile >= 2 or self._varies(depth, self.dated) or series.kind(self.rows):
+            return False
+        if not (depth > selection.surface_depth).any():
+            return False
+        if self.table.fields[self.roles["depth"]].name in selection.carried:
+            return True
+        values = self.rows.get(selection.variable, np.zeros(0))
+        values = values[np.isfinite(values)]
+        if names.quantity_of(selection.variable) or not values.size or values.min() < 0:
+            return False
+        return bool((values == 0).mean() >= _OFTEN or (values % 1 == 0).all())
 
     def _is_height(self) -> bool:
         """An altitude below the sea is negative; an altimeter's or an antenna's is not."""

@@ -16,6 +16,8 @@ from dpcmpi.observations.tabular import zones
 
 DAY = 86_400
 MID_MONTH = 15
+MID_YEAR = 7
+"""The month on whose first day a row with only a year stands."""
 JULIAN_DAY_OF_1970 = 2_440_588  # counted from midnight, as SeaDataNet does
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()

@@ -169,7 +169,8 @@ class Layout:
             if why == LIKE_BED:
                 field.hidden, field.meaning = True, BED
             remedy = f"--column {role}=NAME overrules"
-            self.notes.append(f"'{field.name}' {why}, and is not used; {remedy}")
+            if field.name not in self.request.selection.carried:
+                self.notes.append(f"'{field.name}' {why}, and is not used; {remedy}")
             self._settle_columns()
             first = self._convert(cells)
         self.notes += Axis(self.table, self.roles, self.request, first).check()
@@ -245,7 +246,7 @@ class Layout:
     def _convert(self, cells: Cells, blend: bool = True) -> Batch:
         count = len(cells[self.roles["lon"]])
         time, dayless, failed = self.timing.read(cells, count)
-        batch = Batch(self.about, {"time": time}, dayless=dayless)
+        batch = Batch(self.about, {"time": time}, dayless=dayless, is_yearly=self.timing.is_yearly)
         if not self.request.selection.needs_time:
             failed.clear()
         for role in HEMISPHERES:

@@ -59,7 +59,7 @@ def _first_days(timing: Timing) -> tuple[NDArray[np.float64], NDArray[np.float64
     cells = timing.table.first_rows(timing.roles.values())
     count = len(next(iter(cells.values())))
     with contextlib.suppress(InputError):
-        if timing.found:
+        if timing.found and not timing.is_yearly:
             time, dayless, _ = timing.read(cells, count)
             days = (time - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
             return days, np.where(dayless, 62.0, 2.0)

@@ -49,14 +49,22 @@ class Timing:
             self._settle_stamp(self.stamp)
         by_hour = self.roles.get("hour") if self.stamp in (None, self.roles.get("date")) else None
         clock = by_hour if self.clock is None else self.clock
-        absolute = not self.found or (self.origin and request.selection.time_units != "excel")
+        has_clock = self.found and not self.is_yearly
+        absolute = not has_clock or (self.origin and request.selection.time_units != "excel")
         columns = (None, None) if absolute else (clock, self.stamp)
         self.local = LocalTime(table, self.roles, request, columns)
         self.notes = self.local.notes
 
     @property
     def found(self) -> bool:
-        return self.stamp is not None or self._in_parts
+        return self.stamp is not None or self._in_parts or self.is_yearly
+
+    @property
+    def is_yearly(self) -> bool:
+        """Whether a year is all that the table tells of a time that is needed."""
+        selection = self.request.selection
+        is_needed = selection.needs_time or bool(selection.period)
+        return is_needed and self.stamp is None and self.roles.keys() & set(_DATE_PARTS) == {"year"}
 
     @property
     def unused(self) -> list[str]:
@@ -208,6 +216,8 @@ class Timing:
             seconds, dayless = self._from_parts(cells, failed)
         else:
             seconds, dayless, failed[self.stamp] = self._from_stamps(cells[self.stamp], self.stamp)
+        if self.is_yearly:
+            return dates.to_times(seconds), dayless, failed
         if self.stamp is None or self.stamp == self.roles.get("date"):
             clock = np.nan_to_num(self._time_of_day(cells, failed))
             seconds = seconds + np.where(
@@ -274,6 +284,8 @@ class Timing:
             elif short.mean() > 0.5:
                 raise self._century_doubt(self.roles["year"], f"{year[short][0]:02.0f}")
         ones = np.ones(len(year))
+        if self.is_yearly:
+            return dates.from_parts(year, dates.MID_YEAR * ones, ones)[0], ones == 1
         if "day_of_year" in self.roles and not {"month", "day"} <= self.roles.keys():
             day = self._part(cells, "day_of_year", failed)
             day[(day < 1) | (day >= 367)] = np.nan
@@ -312,7 +324,7 @@ def _remedy(numbers: NDArray[np.float64]) -> str:
     """What to do about times that are bare numbers: only what would read them rightly."""
     middle = np.median(numbers)
     if 1600 <= middle <= 2200:
-        return "if these are years, add a column of months or of dates"
+        return "if these are years, name the column with --column year=NAME"
     general = "if it counts from some date, give the likes of --time-units 'days since 1950-01-01'"
     if 10_000 < middle < 60_000:
         origins = ("1899-12-30", "1904-01-01", "1950-01-01")
