@@ -59,11 +59,11 @@ def _diagnostics(run: RunProducts) -> Iterator[Section]:
         )
         columns = ("", *_PARAMETER_COLUMNS.values())
         parameters = Table("Parameters", columns, rows, note, len(rows) > 20, _DECIMALS)
-        text = "The verdict rests on the maps. These parameters may mix more slowly than they do."
+        text = "Convergence is judged on the maps. These parameters may mix more slowly."
         if held := run.summary.get("held"):
             text += (
-                f" The data pin {len(held)} of the standard deviations, which the chains held at "
-                "their mode. Their intervals come from a normal approximation."
+                f" The data determine {len(held)} of the standard deviations so well that they "
+                "were fixed at their mode. Their intervals come from a normal approximation."
             )
         yield Section("Sampling", [Panel("traces"), parameters], text)
 

@@ -97,7 +97,7 @@ def note_numbers(ax: Axes, **columns: Any) -> None:
 
 
 def band(ax: Axes, x: ArrayLike, mean: Any, lower: Any, upper: Any, **look: Any) -> None:
-    """A line within its interval."""
+    """A line within its interval. A figure of several lines must note their numbers itself."""
     look = {"color": style.BLUE} | look
     ax.fill_between(x, lower, upper, color=look["color"], alpha=0.22, linewidth=0)
     ax.plot(x, mean, **look)
@@ -305,9 +305,13 @@ class Plots:
         names, draws = parameters or [n for n in table if n in worst], scalars(self._run.posterior)
         if unknown := [name for name in names if name not in draws]:
             raise InputError(f"no parameter '{unknown[0]}'; this run has {', '.join(draws)}")
+        chains, length = draws[names[0]].shape
+        x = np.arange(0, length, -(-length // _TRACE_POINTS))
+        shown = {name: draws[name][:, x].ravel() for name in names}
+        note_numbers(
+            ax, chain=np.arange(chains).repeat(x.size), draw=np.tile(x + 1, chains), **shown
+        )
         for row, name in enumerate(names):
-            chains, length = draws[name].shape
-            x = np.arange(0, length, -(-length // _TRACE_POINTS))
             low, high = np.percentile(draws[name], [0.1, 99.9])
             y = row - 0.86 * ((draws[name][:, x] - (low + high) / 2) / ((high - low) or 1))
             lines = [np.column_stack([x + 1, each.clip(row - 0.5, row + 0.5)]) for each in y]

@@ -8,6 +8,8 @@ from typing import Any
 
 import matplotlib as mpl
 import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from dpcmpi.report import viewer
 from dpcmpi.report.parts import Map, Panel, Table, Viewer
@@ -43,15 +45,29 @@ def _about(plots: Plots, panel: Panel) -> Rendered:
     }
 
 
+def _map_within(page: Figure, box: Bbox) -> dict[str, float]:
+    """Where a map lies in the saved part of its figure, as CSS percentages."""
+    inches = page.axes[0].get_position().transformed(page.transFigure - page.dpi_scale_trans)
+    return {
+        "left": 100 * (inches.x0 - box.x0) / box.width,
+        "top": 100 * (box.y1 - inches.y1) / box.height,
+        "width": 100 * inches.width / box.width,
+        "height": 100 * inches.height / box.height,
+    }
+
+
 def _picture(plots: Plots, panel: Panel) -> Rendered:
     image = io.BytesIO()
     with plots.drawn(panel.name, **panel.arguments) as page, mpl.rc_context(_REPEATABLE):
         box = page.get_tightbbox().padded(0.04)
         page.savefig(image, format="svg", dpi=DPI, bbox_inches=box, metadata={"Date": None})
+    numbers = pd.DataFrame(NUMBERS.get(page, {}))
+    has_places = getattr(plots, panel.name).shape == "map" and {"lon", "lat"} <= set(numbers)
     return _about(plots, panel) | {
         "kind": "picture",
         "svg": base64.b64encode(image.getbuffer()).decode(),
-        "csv": to_csv(pd.DataFrame(NUMBERS[page])) if page in NUMBERS else "",
+        "csv": to_csv(numbers) if page in NUMBERS else "",
+        "map": _map_within(page, box) if has_places else None,
         "wide": page.get_figwidth() > WIDTH,
         "share": min(100, 100 * box.width / page.get_figwidth()),
     }

@@ -58,8 +58,8 @@ def _trust(summary: dict) -> list[str]:
     if share := summary.get("unsupported_share"):
         amount = f"{share:.0%}" if share >= 0.01 else "Under 1%"
         found.append(
-            f"{amount} of the sea, month by month, is unsupported: too far from data to rest on "
-            "them. The maps are dotted there."
+            f"{amount} of the sea, month by month, is unsupported: it lies too far from the data, "
+            "so the maps there are extrapolated. They are dotted to show this."
         )
     if held := summary.get("assessment", {}).get("calibration"):
         share = held["coverage"][held["nominal"].index(0.95)]
@@ -84,7 +84,9 @@ def _transform(run: RunProducts) -> list[str]:
     if not run.was_chosen("transform"):
         return ["There is no transform, as the options say."]
     if name in ("temperature", "salinity") or summary["units"].get(name) == "degree_Celsius":
-        return ["There is no transform: temperature and salinity get none unasked."]
+        return [
+            "There is no transform: temperature and salinity are never transformed automatically."
+        ]
     return [
         f"There is no transform: {name} has negative values, or a logarithm would suit it no "
         "better than its own scale."

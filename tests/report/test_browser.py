@@ -15,7 +15,7 @@ from dpcmpi.report.models.levels import Figures
 from dpcmpi.report.parts import Section, Viewer
 from dpcmpi.results.atlas import field, new_atlas
 from tests import column
-from tests.tiny import MARKUP
+from tests.tiny import BLUNDERS, MARKUP
 
 CANVAS = "canvas => canvas.toDataURL()"
 PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True}
@@ -151,6 +151,39 @@ def test_maps_and_series_are_saved_as_their_numbers(tab, tiny):
     assert "'=1+1" in pd.read_csv(saved(tab, figure(tab, "offsets"), "CSV"))["platform"].tolist()
 
 
+def test_every_figure_has_its_numbers_and_every_map_a_read_out(tab):
+    assert tab.locator("figure").count() == tab.locator("figure [data-save=csv]").count()
+    for stem in ("kernels", "extremes", "outliers"):
+        assert figure(tab, stem).locator("output").inner_text().startswith("Nearest, at ")
+
+
+def test_a_map_of_points_reads_out_the_row_under_the_pointer(tab, tiny):
+    picture = figure(tab, "outliers")
+    for number in BLUNDERS:
+        row = tiny.rows.iloc[number]
+        click_at(tab, picture, row["lon"], row["lat"])
+        for part in ("output", ".pointed"):
+            text = picture.locator(part).inner_text().replace("−", "-")
+            value = re.search(rf"source casts.csv, row {number + 1}, value (\S+),", text)[1]
+            assert float(value) == pytest.approx(row["value"], rel=1e-3)
+    before = tab.get_by_label("Place", exact=True).input_value()
+    picture.locator(".map").press("ArrowLeft")
+    after = tab.get_by_label("Place", exact=True).input_value()
+    assert after.split()[0] == before.split()[0]
+    assert float(after.split()[1][:-2]) == pytest.approx(0.4 - row["lon"], abs=1e-3)
+
+
+def test_the_pin_of_a_map_of_points_lies_on_the_drawn_point(tab, tiny):
+    picture, row = figure(tab, "extremes"), tiny.rows.iloc[BLUNDERS[0]]
+    click_at(tab, picture, row["lon"], row["lat"])
+    pin, image = (picture.locator(part).bounding_box() for part in (".pin", "img"))
+    pixels = imread(saved(tab, picture, "PNG"), "png")
+    down = (pin["y"] + pin["height"] / 2 - image["y"]) / image["height"]
+    across = (pin["x"] + pin["width"] / 2 - image["x"]) / image["width"]
+    red, _, blue, _ = pixels[round(down * len(pixels)), round(across * pixels.shape[1])]
+    assert blue > red + 0.2  # the colour of a low reading
+
+
 def test_figures_are_saved_whole_for_print(tab):
     figure(tab, "climatology").locator("input").fill("2")
     drawing = ElementTree.parse(saved(tab, figure(tab, "climatology"), "SVG"))
@@ -215,6 +248,15 @@ def test_a_water_column_has_its_dropped_rows_and_the_pinned_places_profile(brows
     assert tab.get_by_role("row", name=fault).count() == 1
     dropped = pd.read_csv(saved(tab, figure(tab, "which-rows"), "CSV"))
     assert dropped["line"].tolist() == [len(casts) + 2]
+    variance = pd.read_csv(saved(tab, figure(tab, "variance"), "CSV"), index_col="term")
+    assert variance["share_of_variance"].sum() == pytest.approx(1)
+    noise = run.posterior["posterior"]["noise_sd"]
+    assert variance.loc["noise", "sd"] ** 2 == pytest.approx(float((noise**2).mean()))
+    curves = pd.read_csv(saved(tab, figure(tab, "variogram"), "CSV"), index_col="curve")
+    for name in ("mean_by_km", "anomaly_by_km"):
+        np.testing.assert_allclose(
+            curves.loc[name, "mean"] ** 2, run.summary["variogram"][name]["mean"]
+        )
     type_place(tab, "32.5N 36.5W")
     profile = tab.locator(".at-place").last
     month = pd.Timestamp(f"{profile.locator('h3').inner_text().split()[0]} 2000").month

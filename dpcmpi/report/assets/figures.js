@@ -1,16 +1,10 @@
 // The figures of the page, and what the pointer, the keyboard and the buttons do to them.
 
-const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowDown: [0, -1], ArrowUp: [0, 1] };
 const SERIES_NAMES = { month: "Seasonal cycle", time: "Time series" };
 
 const dataOf = (figure) => JSON.parse(figure.querySelector("script").textContent);
 const filled = (template, values) => template.replace(/\{(\w+)\}/g, (_, name) => values[name]);
 const withUnits = (text, units) => `${text} ${units}`.trim();
-
-function pixelIn(element, event) {
-  const box = element.getBoundingClientRect();
-  return [event.clientX - box.left, event.clientY - box.top];
-}
 
 // Call `draw` now, and whenever an element's width or the size of the type changes.
 function keepDrawn(element, figure, draw) {
@@ -68,7 +62,7 @@ class MapFigure {
     Object.assign(this, { slider: find("input"), choice: find("select"), drawing: find(".drawing"), target: find(".map") });
     if (this.slider) this.startSlider();
     if (this.choice) this.startChoice();
-    this.startPointing();
+    startPointing(figure, this);
     const svg = () => svgText(drawMap(grids, this.shown, FILE_SHEET).svg);
     offerFiles(figure, { name: () => this.fileName, svg, csv: () => this.csv() });
     keepDrawn(this.drawing, figure, () => this.show());
@@ -116,25 +110,13 @@ class MapFigure {
     });
   }
 
-  startPointing() {
-    const { target, grids } = this, pointed = this.find(".pointed"), output = this.find("output");
-    const cellUnder = (event) => {
-      const [x, y] = pixelIn(target, event), [west, east, south, north] = FRAME.box;
-      return grids.cellAt({ lon: west + (x / target.clientWidth) * (east - west), lat: north + (y / target.clientHeight) * (south - north) });
-    };
-    target.addEventListener("pointermove", (event) => (pointed.textContent = this.reading(cellUnder(event))));
-    target.addEventListener("pointerleave", () => (pointed.textContent = ""));
-    target.addEventListener("click", (event) => pin.move(grids.placeOf(cellUnder(event))));
-    target.addEventListener("keydown", (event) => {
-      if (!(event.key in ARROWS)) return;
-      event.preventDefault();
-      const [across, up] = ARROWS[event.key].map((step) => step * (event.shiftKey ? 10 : 1));
-      const moved = (axis, value, step) => axis[clamp(Math.round(along(axis, value)) + step, 0, axis.length - 1)];
-      pin.move({ lon: moved(grids.lon, pin.place.lon, across), lat: moved(grids.lat, pin.place.lat, up) });
-    });
-    // Every map reads the pin out, but a screen reader should hear only the one in use.
-    this.figure.addEventListener("focusin", () => output.setAttribute("aria-live", "polite"));
-    this.figure.addEventListener("focusout", () => output.setAttribute("aria-live", "off"));
+  snapped(place) {
+    return this.grids.placeOf(this.grids.cellAt(place));
+  }
+
+  stepped({ lon, lat }, across, up) {
+    const moved = (axis, value, step) => axis[clamp(Math.round(along(axis, value)) + step, 0, axis.length - 1)];
+    return { lon: moved(this.grids.lon, lon, across), lat: moved(this.grids.lat, lat, up) };
   }
 
   goTo(stop) {
@@ -160,14 +142,14 @@ class MapFigure {
   }
 
   showPlace() {
-    const cell = this.grids.cellAt(pin.place), [x, y] = this.project(this.grids.placeOf(cell));
+    const [x, y] = this.project(this.snapped(pin.place));
     Object.assign(this.find(".pin").style, { left: `${x}px`, top: `${y}px` });
-    this.find("output").textContent = this.reading(cell);
+    this.find("output").textContent = this.reading(pin.place);
     this.beside?.show();
   }
 
-  reading(cell) {
-    const { grids, stop, data } = this, place = placeName(grids.placeOf(cell));
+  reading(near) {
+    const { grids, stop, data } = this, cell = grids.cellAt(near), place = placeName(grids.placeOf(cell));
     const value = (name) => grids.value(name, stop, cell), text = (name) => signed(value(name).toFixed(grids.digits(name)));
     if (Number.isNaN(value("mean"))) return `${place}: ${data.kind === "count" ? "none" : "no value"}`;
     const isSpread = this.part === "sd", interval = grids.has("sd") && !isSpread ? ` (95%: ${text("lower")} to ${text("upper")})` : "";
@@ -231,6 +213,7 @@ async function start() {
   const [lon, lat] = maps.find(([, data]) => data.place)?.[1].place ?? [(west + east) / 2, (south + north) / 2];
   pin.start(document.querySelector("#place"), { lon, lat });
   for (const [figure, data] of maps) new MapFigure(figure, await Grids.of(data));
+  for (const map of document.querySelectorAll(".picture .map")) new PointsFigure(map.closest("figure"));
   document.body.dataset.ready = "true";
 }
 

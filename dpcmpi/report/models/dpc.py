@@ -20,13 +20,12 @@ _COMPARED = {"climatology": "value", "anomaly": "change", "trend": "change"}
 _COMPARED |= {"unresolved_sd": "spread"}
 _LAYERED_CAPTIONS = {
     "coverage": "Where the observations are.",
-    "unresolved_sd": "How far observations stray from the field at their place and date, beyond "
-    "their stated errors and offsets. The maps' intervals leave it out; predictions of new "
-    "observations include it.",
-    "extremes": "Observations with a p-value beyond 0.005 or 0.995. The fit has seen them and "
-    "leans towards them, so a sound model has well under 1%. Clusters mark faulty cruises.",
-    "trend": "The trend term: the steady change beneath the anomalies. It is hatched where its "
-    "sign is uncertain: where its interval holds zero.",
+    "unresolved_sd": "The scatter of observations about the field, beyond their stated errors and "
+    "offsets. The maps' intervals leave it out, and predictions of new observations include it.",
+    "extremes": "Observations with a p-value beyond 0.005 or 0.995. They were used in the fit, so "
+    "a sound model has well under 1%. Clusters mark faulty cruises.",
+    "trend": "The model's linear trend term, which leaves out what slow anomalies explain. It is "
+    "hatched where its 95% interval includes zero.",
 }
 
 
@@ -77,8 +76,7 @@ class Figures(Questions):
 
     @described("map")
     def trend(self, depth: float | None = None) -> Map:
-        """The linear trend. It is hatched where its sign is uncertain: where its interval holds
-        zero."""
+        """The linear trend. It is hatched where its 95% interval includes zero."""
         self._need(self._has("trend"), "trend")
         values = self._map("trend", depth=depth)
         doubtful = sign_in_doubt(self._level(depth)["trend_prob_positive"])
@@ -87,8 +85,8 @@ class Figures(Questions):
 
     @described("map")
     def field_trend(self, depth: float | None = None) -> Map:
-        """The least-squares slope of the whole field over the period, anomalies included: what did
-        happen, be it steady or not. It is hatched where its interval holds zero."""
+        """The least-squares slope of the whole field, anomalies included: the change that happened
+        over the period. It is hatched where its 95% interval includes zero."""
         title = f"Slope of the monthly {self._variable()}"
         values = self._map("field_trend", depth=depth)
         lower, upper = (
@@ -252,7 +250,7 @@ class Figures(Questions):
         ]
         text = (
             "`dpcmpi transect` and `dpcmpi profile` give any other line or place. Depth is drawn "
-            "even in its square root."
+            "on a square-root scale."
         )
         return [Section("The water column", panels, text)] if self._depths else []
 

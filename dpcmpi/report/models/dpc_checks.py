@@ -161,6 +161,7 @@ class Checks(Plots):
         )
         ellipses.set(facecolor="#ffffff40", edgecolor=style.INK, linewidth=0.45, zorder=2)
         ax.add_collection(ellipses, autolim=False)
+        note_numbers(ax, **table)
 
     @described("map")
     def unresolved_sd(self, depth: float | None = None) -> Map:

@@ -14,7 +14,7 @@ from dpcmpi.geo.distance import KM_PER_DEGREE
 from dpcmpi.models.dpc.validation.calibration import at_95
 from dpcmpi.report import style
 from dpcmpi.report.models.dpc_checks import Checks
-from dpcmpi.report.plots import annotate, band, figure
+from dpcmpi.report.plots import annotate, band, figure, note_numbers
 
 
 def _percent(share: float) -> str:
@@ -83,14 +83,25 @@ class Layers(Checks):
         ax.spines[:].set_visible(False)
         title = self._modelled_label("standard deviation by term and scale")
         annotate(ax, title, "Spacing of the knots (km)")
+        terms, scales = np.nonzero(np.isfinite(sd))
+        note_numbers(
+            ax,
+            term=table.index[terms],
+            spacing_km=table.columns[scales] * KM_PER_DEGREE,
+            sd=sd[terms, scales],
+            share_of_variance=share.to_numpy()[terms, scales],
+        )
 
     def _variogram(self, ax: Axes, names: dict[str, str], title: str, lag: str) -> None:
         curves = self._run.summary.get("variogram", {})
         self._need(names.keys() & curves.keys(), "such variogram")
+        tables = []
         for (name, label), colour in zip(names.items(), style.SERIES, strict=False):
             if found := curves.get(name):
-                sds = (np.sqrt(found[key]) for key in ("mean", "lower", "upper"))
-                band(ax, found["lag"], *sds, label=label, color=colour)
+                sds = {key: np.sqrt(found[key]) for key in ("mean", "lower", "upper")}
+                band(ax, found["lag"], *sds.values(), label=label, color=colour)
+                tables.append(pd.DataFrame({"curve": name, "lag": found["lag"], **sds}))
+        note_numbers(ax, **pd.concat(tables, ignore_index=True))
         ax.set(xscale="log", yscale="log")
         for axis, ends in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
             _plain_numbers(axis, np.log10(ends[1] / ends[0]))

@@ -70,8 +70,10 @@ class Figures(Plots):
         summary = self._run.summary
         name, bounds = summary["series_of"], np.array(summary["period_bounds"])
         years = (bounds[:-1] + bounds[1:]) / 2
-        parts = (self._atlas[name + end].values for end in ("", "_lower", "_upper"))
-        band(ax, years, *parts, marker="o", markersize=3, label="Random field")
+        mean, lower, upper = (self._atlas[name + end].values for end in ("", "_lower", "_upper"))
+        band(ax, years, mean, lower, upper, marker="o", markersize=3, label="Random field")
+        checks = {f"local_{kind}": x["series"] for kind, x in summary["local_regression"].items()}
+        note_numbers(ax, year=years, mean=mean, lower=lower, upper=upper, **checks)
         for (kind, check), dashes in zip(
             summary["local_regression"].items(), ("--", ":"), strict=False
         ):

@@ -30,7 +30,7 @@ def test_the_page_of_a_column(warm, tmp_path):
     calls = set(re.findall(r">run\.plot\.(\w+\(.*?\))", text))
     assert calls >= {"area_mean(depth=50.0)", "trend(depth=200.0)", "coverage()"}
     assert sum(call.startswith("climatology_section(") for call in calls) == 2
-    for words in ("in the water column", "Climatology at 50 m", "get none unasked"):
+    for words in ("in the water column", "Climatology at 50 m", "never transformed"):
         assert words in text
 
 
