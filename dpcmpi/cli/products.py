@@ -128,10 +128,12 @@ def seawater(
 
 def register(app: typer.Typer) -> None:
     _add_question(app, "area_mean", asked.AreaMeanOptions)
+    _add_question(app, "total", asked.TotalOptions)
     _add_question(app, "transect", asked.TransectOptions)
     _add_question(app, "profile", asked.ProfileOptions)
     _add_question(app, "seasonal_cycle", asked.SeasonalCycleOptions)
     _add_question(app, "difference", asked.DifferenceOptions)
+    _add_maps(app, "exceedance", asked.ExceedanceOptions)
     _add_maps(app, "ensemble", asked.EnsembleOptions)
     _add_maps(app, "remap", asked.RemapOptions)
     app.command(help=inspect.getdoc(asked.SeawaterOptions), rich_help_panel=PANEL)(seawater)

@@ -65,6 +65,14 @@ def tile(parts: list[Part], within: Region, coarsest: float) -> Points:
     return Points(*np.concatenate(found, axis=1))
 
 
+def share_in(parts: list[Part], lon: NDArray, lat: NDArray) -> NDArray[np.float64]:
+    """How far each of some places belongs to any of the parts, from 0 to 1."""
+    outside = np.ones(lon.size)
+    for part in parts:
+        outside *= 1 - part.share(lon, lat).astype(float)
+    return 1 - outside
+
+
 def reaches_beyond(parts: list[Part], region: Region) -> bool:
     """Whether the bounds of some part lie partly outside a region."""
 

@@ -6,6 +6,7 @@ and the 95% interval `lower` to `upper`, which `out` also writes as .nc or .csv.
 
 import functools
 import logging
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,9 @@ import xarray as xr
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import options as asked
+from dpcmpi.observations.cell_table import read_cells
+from dpcmpi.observations.sources import Source, input_files
+from dpcmpi.options import Options
 from dpcmpi.results.atlas import write_atlas
 from dpcmpi.results.conventions import identified
 from dpcmpi.results.outputs import replacing
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Out = str | PathLike[str] | None
+Question = Callable[["JointDraws", Any], xr.Dataset]
 _NETCDF, _CSV = (".nc", ".nc4"), (".csv", ".csv.gz")
 
 
@@ -75,37 +80,148 @@ class RunProducts(StoredRun):
             options.base_period,
         )
 
-    def _answer(self, name: str, options: Any, out: Out) -> xr.Dataset:
-        from dpcmpi.models.dpc.products import averages, sections, support
+    def _asked_of(self, options: Options, cells: Source | None = None) -> "JointDraws":
+        """The draws, with the covariates that a question gives by `hold` or in a table of cells."""
+        from dpcmpi.models.dpc.products import covariates
+
+        draws = covariates.holding(self.joint_draws(), getattr(options, "hold", {}))
+        if cells is None:
+            return draws
+        needed = [axis.name for axis in draws.fitted.setting.held]
+        return covariates.on_cells(draws, read_cells(cells, needed, self.options))
+
+    def _answer(
+        self,
+        question: Question,
+        options: Options,
+        out: Out,
+        endings: Sequence[str] = (*_CSV, *_NETCDF),
+        cells: Source | None = None,
+    ) -> xr.Dataset:
+        from dpcmpi.models.dpc.products import support
 
         inputs = files_in(getattr(options, key, None) for key in ("polygon", "mask"))
-        path = out and self._output(out, *_CSV, *_NETCDF, inputs=inputs)
-        draws = self.joint_draws()
-        answer = getattr(averages if hasattr(averages, name) else sections, name)(draws, options)
+        inputs += [] if cells is None else input_files(cells)
+        path = out and self._output(out, *endings, inputs=inputs)
+        draws = self._asked_of(options, cells)
+        answer = question(draws, options)
+        if held := getattr(options, "hold", None):
+            answer.attrs["held"] = ", ".join(f"{name}={value:g}" for name, value in held.items())
         support.warn_if_large(answer)
-        return self._delivered(answer, draws, path, name.replace("_", "-"))
+        return self._delivered(answer, draws, path, question.__name__.replace("_", "-"))
+
+    def _over_area(
+        self, question: Question, kind: type[asked.OverArea], options: dict[str, Any], out: Out
+    ) -> xr.Dataset:
+        """A `grid` is any source of a table, so it may be in memory, as no option can be."""
+        cells = options.pop("grid", None)
+        return self._answer(question, kind.parse(options), out, cells=cells)
 
     def _delivered(
         self, answer: xr.Dataset, draws: "JointDraws", path: Out, command: str
     ) -> xr.Dataset:
         """An answer, once its warnings are given and its file is written."""
-        from dpcmpi.models.dpc.products.support import depth_gaps
+        from dpcmpi.models.dpc.products.support import depth_gaps, held_covariates
 
         self.warn_if_unconverged()
-        for warning in depth_gaps(draws.fitted.setting) if "depth" in answer.dims else ():
+        setting = draws.fitted.setting
+        for warning in held_covariates(setting) + depth_gaps(setting) * ("depth" in answer.dims):
             log.warning("%s", warning)
         if path:
             _write(Path(path), answer, command)
         return answer
 
     def area_mean(self, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The area-weighted mean through time, with its least-squares slope per decade as
-        `field_trend`, and the area mean of the model's trend term as `trend`.
+        """The area-weighted mean of the field through time, and its rate of change.
 
-        Keywords: `region`, `polygon`, `mask`, `annual`, `anomaly`, `months`, `base_period`; and
-        for a water column `depth` or `between=(top, bottom)`.
+        Parameters
+        ----------
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            The options of `dpcmpi area-mean`. The area is the run's region, or a `region`, a
+            `polygon` file or a `mask` file. `grid` is a table of cells, as a file or a DataFrame,
+            with `lon`, `lat`, `area_km2` and a column for each covariate that has no map; or
+            `hold={"name": value}` gives such a covariate one value. `annual`, `months`, `anomaly`
+            and `base_period` choose the times. A water column takes `depth` or
+            `between=(top, bottom)`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd` and the 95% interval `lower` to `upper`, along `time` or `year`.
+            `field_trend` is the least-squares slope of that series per decade, and `trend` is the
+            area mean of the model's trend term.
+
+        Examples
+        --------
+        >>> summers = run.area_mean(annual=True, months=(6, 7, 8))
+        >>> summers["mean"].dims
+        ('year',)
         """
-        return self._answer("area_mean", asked.AreaMeanOptions.parse(options), out)
+        from dpcmpi.models.dpc.products.averages import area_mean
+
+        return self._over_area(area_mean, asked.AreaMeanOptions, options, out)
+
+    def total(self, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """The integral of the field over an area, or the area in which it is beyond a threshold.
+
+        The integral is in the data's units times km2, so a density in kg/km2 gives a survey index
+        in kg. It is computed within each joint draw, and then summarised.
+
+        Parameters
+        ----------
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            Those of `area_mean`, and the thresholds `above` and `below`. With either, the answer
+            is the area in km2 in which the field is beyond it; with both, between them.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `time` or `year`: `mean`, `sd`, the 95% interval `lower` to `upper`, the
+            coefficient of variation `cv`, the centre of gravity `centre_lon` and `centre_lat` with
+            their intervals, and `n_observations`, which is 0 where there was no survey.
+            `area_km2` is the whole area.
+
+        Examples
+        --------
+        >>> warm = run.total(above=20, annual=True, months=(7, 8, 9))
+        >>> bool((warm["upper"] <= warm["area_km2"]).all())
+        True
+        """
+        from dpcmpi.models.dpc.products.totals import total
+
+        return self._over_area(total, asked.TotalOptions, options, out)
+
+    def exceedance(self, *, out: Out = None, **options: Any) -> xr.Dataset:
+        """Maps of the probability that each month's mean field is beyond a threshold.
+
+        Parameters
+        ----------
+        out : str or path, optional
+            A .nc file to write the maps to.
+        **options
+            The options of `dpcmpi exceedance`. Give `above`, `below` or both. With `anomaly=True`
+            the threshold is for the departure from the climatology of `base_period`. `period`,
+            `months` and `annual` choose the times; `region`, `polygon`, `mask`, `resolution` and
+            `depth` the places. `hold={"name": value}` gives a covariate one value.
+
+        Returns
+        -------
+        xarray.Dataset
+            `probability`, along `time` or `year`, `lat` and `lon`.
+
+        Examples
+        --------
+        >>> heatwave = run.exceedance(anomaly=True, above=1.5, months=8)
+        >>> heatwave["probability"].dims
+        ('time', 'lat', 'lon')
+        """
+        from dpcmpi.models.dpc.products.exceedance import exceedance
+
+        return self._answer(exceedance, asked.ExceedanceOptions.parse(options), out, _NETCDF)
 
     def transect(
         self, start: asked.Place, end: asked.Place, *, out: Out = None, **options: Any
@@ -114,17 +230,23 @@ class RunProducts(StoredRun):
 
         Keywords: `months`, `period`, `points`, `depth`.
         """
+        from dpcmpi.models.dpc.products.sections import transect
+
         options |= {"start": start, "end": end}
-        return self._answer("transect", asked.TransectOptions.parse(options), out)
+        return self._answer(transect, asked.TransectOptions.parse(options), out)
 
     def profile(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The mean field down a water column at a (lon, lat). Keywords: `months`, `period`."""
-        return self._answer("profile", asked.ProfileOptions.parse(options | {"at": at}), out)
+        from dpcmpi.models.dpc.products.sections import profile
+
+        return self._answer(profile, asked.ProfileOptions.parse(options | {"at": at}), out)
 
     def seasonal_cycle(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The twelve monthly means at a (lon, lat). Keywords: `period`, `depth`."""
+        from dpcmpi.models.dpc.products.sections import seasonal_cycle
+
         options |= {"at": at}
-        return self._answer("seasonal_cycle", asked.SeasonalCycleOptions.parse(options), out)
+        return self._answer(seasonal_cycle, asked.SeasonalCycleOptions.parse(options), out)
 
     def difference(
         self, before: asked.Years, after: asked.Years, *, out: Out = None, **options: Any
@@ -133,19 +255,37 @@ class RunProducts(StoredRun):
 
         Keywords: `months`, `region`, `resolution`, `depth`.
         """
+        from dpcmpi.models.dpc.products.averages import difference
+
         options |= {"before": before, "after": after}
-        return self._answer("difference", asked.DifferenceOptions.parse(options), out)
+        return self._answer(difference, asked.DifferenceOptions.parse(options), out)
 
     def ensemble(self, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """Joint draws of the monthly `field`, the `climatology` and the `trend`.
+        """Joint draws of the whole field, to carry its uncertainty into other work.
 
-        Keywords: `members`, `period`, `region`, `resolution`, `depth`.
+        Parameters
+        ----------
+        out : str or path, optional
+            A .nc file to write the draws to.
+        **options
+            The options of `dpcmpi ensemble`: the number of `members`; `period` and `months` for
+            the times; `region`, `polygon`, `mask`, `resolution` and `depth` for the places; and
+            `hold={"name": value}` to give a covariate one value.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `member`: the monthly `field`, the `climatology` and the `trend`.
+
+        Examples
+        --------
+        >>> julys = run.ensemble(members=4, months=7)
+        >>> julys["field"].dims
+        ('member', 'time', 'lat', 'lon')
         """
         from dpcmpi.models.dpc.products.ensembles import ensemble
 
-        path, settings = out and self._output(out, *_NETCDF), asked.EnsembleOptions.parse(options)
-        draws = self.joint_draws()
-        return self._delivered(ensemble(draws, settings), draws, path, "ensemble")
+        return self._answer(ensemble, asked.EnsembleOptions.parse(options), out, _NETCDF)
 
     def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
         """The atlas again, with another `resolution`, `region`, `base_period` or `depth`."""

@@ -151,6 +151,10 @@ class Questions(Layers):
         return series.dropna("time", subset=["mean"])
 
     def _area_answer(self, question: dict[str, Any]) -> xr.Dataset:
+        if "grid" not in question and "hold" not in question:
+            effects = self._run.summary.get("effects", {})
+            held = " or ".join(name for name, each in effects.items() if each["held"])
+            self._need(not held, f"map of {held}, so an area mean needs `grid` or `hold`")
         depth, others = question.get("depth"), {k: x for k, x in question.items() if k != "depth"}
         is_mapped = depth in self._depths if self._depths else depth is None
         if others == {"anomaly": True} and is_mapped and "area_mean_anomaly" in self._atlas:

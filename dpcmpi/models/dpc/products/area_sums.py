@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.study.fitted import FieldDraws, FittedModel, Quantity
+from dpcmpi.models.dpc.study.fitted import FieldDraws, FittedModel, Quantity, centred
 from dpcmpi.numerics.jit import jit
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.atlas import field
@@ -58,19 +58,25 @@ class AreaSums:
         _add_rounded(batch.field, level, weight, self._field[first_draw:])
         _add_rounded(batch.trend[:, :, None].copy(), level, weight, self._trend[first_draw:])
 
-    def _centred(self, sums: NDArray) -> NDArray[np.float64]:
-        draws, mean = sums[:-1], sums[-1]
-        return draws - draws.mean(axis=0) + mean if self._fitted.knows_mean else draws
+    def _area_means(self, ranks: Communicator) -> FieldDraws:
+        """Every draw, with the levels as its places. Collective."""
+        scale = np.where(self._is_dry, np.nan, self._quantum)[:, None]
+        series = ranks.total(self._field) * scale
+        trend = (ranks.total(self._trend) * scale)[..., 0]
+        mean = FieldDraws(series[-1:], trend[-1:]) if self._fitted.knows_mean else None
+        return next(centred(lambda: [FieldDraws(series[:-1], trend[:-1])], mean))
 
     def variables(
         self, quantity: Quantity, base: tuple[int, int], ranks: Communicator
     ) -> dict[str, xr.Variable]:
-        """`area_mean_anomaly` and its two trends, with their sds and intervals. Collective."""
+        """`area_mean_anomaly` and its two trends, with their sds and intervals. Collective.
+
+        There are none while the maps hold a covariate at one value.
+        """
         fitted = self._fitted
-        scale = np.where(self._is_dry, np.nan, self._quantum)[:, None]
-        series, trend = (
-            self._centred(ranks.total(each)) * scale for each in (self._field, self._trend)
-        )
+        if fitted.setting.held:
+            return {}
+        series, trend = self._area_means(ranks)
         by_year = series.reshape(*series.shape[:2], -1, 12)
         in_base = slice(base[0] - fitted.first_year, base[1] - fitted.first_year + 1)
         anomaly = by_year - by_year[:, :, in_base].mean(axis=2, keepdims=True)
@@ -79,7 +85,7 @@ class AreaSums:
         if has_slope(fitted):
             draws["field_trend"] = slope_per_decade(by_year[..., fitted.mapped_months].mean(axis=3))
         if fitted.terms.trend:
-            draws["trend"] = trend[..., 0]
+            draws["trend"] = trend
         about = {
             "anomaly": (f"area mean of the anomaly of {quantity.name}", quantity.units),
             "field_trend": ("least-squares slope of the area mean per decade", quantity.per_decade),

@@ -7,10 +7,10 @@ import xarray as xr
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import tables
+from dpcmpi.models.dpc.products.cells import compact_blocks, output_grid
 from dpcmpi.models.dpc.products.joint import JointDraws, centred_draws
 from dpcmpi.models.dpc.products.maps import (
     MAX_ANOMALY_VALUES,
-    blocks,
     check_size,
     make_atlas,
     with_counts,
@@ -26,8 +26,8 @@ def _check_members(members: int, stored: int, each: int) -> None:
     if members * each > MAX_ANOMALY_VALUES:
         raise InputError(
             f"the ensemble would hold {members * each:,} values, over the limit of "
-            f"{MAX_ANOMALY_VALUES:,}; use fewer --members, a shorter --period, a smaller --region "
-            "or a coarser --resolution, or one --depth of a water column"
+            f"{MAX_ANOMALY_VALUES:,}; use fewer --members, a shorter --period, fewer --months, a "
+            "smaller --region or a coarser --resolution, or one --depth of a water column"
         )
 
 
@@ -35,36 +35,40 @@ def ensemble(run: JointDraws, options: EnsembleOptions) -> xr.Dataset:
     """Draws spread evenly over the chains, each with its monthly fields, climatology and trend."""
     run = run.levels(options.depth)
     fitted, quantity = run.fitted, run.quantity
-    grid, _ = run.grid(options.region, options.resolution)
+    grid, inside = output_grid(run, options)
     depths = fitted.depths if fitted.depths.size else np.array([fitted.setting.level])
-    wet = run.is_mapped(*grid.points(), depths[:, None, None])
-    months = run.shares(run.years(options.period, "period"), np.ones(12, bool)) > 0
-    mapped = np.append(np.resize(fitted.mapped_months, months.sum() + 12), True)
+    wet = inside & run.is_mapped(*grid.points(), depths[:, None, None])
+    calendar = run.calendar(options.months) if options.months else np.ones(12, bool)
+    months = run.shares(run.years(options.period, "period"), calendar) > 0
+    kept = int(calendar.sum())
+    mapped = np.append(np.resize(fitted.mapped_months[calendar], months.sum() + kept), True)
     _check_members(options.members, fitted.draw_count, mapped.size * wet.size)
     base = run.years(run.base_period, "base_period")
     in_base = run.shares(base, np.ones(12, bool)) > 0
     row, column, level = np.nonzero(wet.transpose(1, 2, 0))
     lon, lat, depth = grid.lon[column], grid.lat[row], depths[level]
     maps = np.full((options.members, mapped.size, *wet.shape), np.nan, np.float32)
-    for block in blocks(lon.size, 32 * fitted.months * fitted.batch):
+    for block in compact_blocks(lon, lat, 32 * fitted.months * fitted.batch):
         batches = centred_draws(fitted, lon[block], lat[block], depth[block], options.members)
         draws = (draw for batch in batches for draw in zip(*batch, strict=True))
         for member, (series, trend) in zip(maps, draws, strict=True):
             climatology = series[:, in_base].reshape(block.size, -1, 12).mean(axis=1)
-            columns = np.column_stack([series[:, months], climatology, trend])
+            columns = np.column_stack([series[:, months], climatology[:, calendar], trend])
             member[:, level[block], row[block], column[block]] = columns.T
     maps[:, ~mapped] = np.nan
 
     is_column = fitted.depths.size > 0 and options.depth is None
     name, plane = quantity.name, ("depth",) * is_column + ("lat", "lon")
     maps = maps if is_column else maps[:, :, 0]
-    times, calendar = fitted.times[months].astype("datetime64[s]"), np.arange(1, 13, dtype=np.int32)
-    result = new_atlas(grid, f"Joint posterior draws of {name}", time=times, month=calendar)
+    times = fitted.times[months].astype("datetime64[s]")
+    month = np.arange(1, 13, dtype=np.int32)[calendar]
+    result = new_atlas(grid, f"Joint posterior draws of {name}", time=times, month=month)
+    monthly, cycle = np.split(maps[:, :-1], [times.size], axis=1)
     numbers = np.arange(options.members, dtype=np.int32)
     result.coords["member"] = "member", numbers, {"standard_name": "realization", "units": "1"}
     for key, dims, part, text, units in (
-        ("field", ("time",), maps[:, :-13], f"monthly mean {name}", quantity.units),
-        ("climatology", ("month",), maps[:, -13:-1], f"climatology of {name}", quantity.units),
+        ("field", ("time",), monthly, f"monthly mean {name}", quantity.units),
+        ("climatology", ("month",), cycle, f"climatology of {name}", quantity.units),
         ("trend", (), maps[:, -1], f"linear trend of {name} per decade", quantity.per_decade),
     )[: 2 + fitted.terms.trend]:
         result[key] = field(("member", *dims, *plane), part, text, units, key == "trend")

@@ -16,7 +16,8 @@ from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.models.dpc.products.maps import blocks
-from dpcmpi.models.dpc.study.fitted import FieldDraws, FittedModel, Quantity
+from dpcmpi.models.dpc.study.fitted import FieldDraws, FittedModel, Quantity, centred
+from dpcmpi.observations.cell_table import CellTable
 from dpcmpi.options import flag
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.atlas import axis, field
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class JointDraws:
     """A finished run of the main model. `most` limits the draws that are read, and `most_cells`
-    the places and depths at which an area is sampled."""
+    the places and depths at which an area is sampled. `cells` is the area, if a table gives it."""
 
     fitted: FittedModel
     draws: Draws
@@ -38,6 +39,7 @@ class JointDraws:
     base_period: asked.Years | None
     most: int | None = None
     most_cells: int | None = None
+    cells: CellTable | None = None
 
     def fields(self) -> Iterator[Arrays]:
         """The draws as the sampler stored them."""
@@ -230,18 +232,9 @@ def placed(values: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:
 
 
 def centred_draws(
-    fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray, most: int
+    fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray, most: int | None = None
 ) -> Iterator[FieldDraws]:
     """Draws of every month's field. If they are all that the run has, they average to its atlas."""
-    draws = partial(fitted.field_draws, lon, lat, depth=depth, most=most)
-    mean = fitted.field_mean(lon, lat, depth) if most >= fitted.draw_count else None
-    if mean is None:
-        yield from draws()
-        return
-    shifts = [part.astype(np.float64) for part in mean]
-    for batch in draws():
-        for shift, part in zip(shifts, batch, strict=True):
-            shift -= part.sum(axis=0, dtype=np.float64) / fitted.draw_count
-    for batch in draws():
-        pairs = zip(batch, shifts, strict=True)
-        yield FieldDraws._make(part + shift.astype(part.dtype) for part, shift in pairs)
+    is_whole = most is None or most >= fitted.draw_count
+    mean = fitted.field_mean(lon, lat, depth) if is_whole else None
+    return centred(partial(fitted.field_draws, lon, lat, depth=depth, most=most), mean)

@@ -3,6 +3,7 @@
 Each class's docstring is its command's help.
 """
 
+import math
 import os
 import re
 from typing import Any, Literal, Self
@@ -42,7 +43,7 @@ class OnGrid(InRegion):
 class InMonths(Options):
     months: str | None = option(
         None,
-        "Months to average, such as 7 or 6,7,8. A list like 12,1,2 is one season. Default: all.",
+        "The months to use, such as 7 or 6,7,8. A list like 12,1,2 is one season. Default: all.",
         GROUP,
         "LIST",
     )
@@ -83,25 +84,13 @@ class AtDepths(Options):
     )
 
 
-class AreaMeanOptions(AtDepth, WithBase, InMonths, InRegion):
-    """The area-weighted mean through time, its least-squares slope, and the trend term.
-
-    Example: dpcmpi area-mean run --region -71 -66 41 44 --annual --anomaly -o series.csv
-
-    Example: dpcmpi area-mean column --between 0 200 --annual
-    """
-
-    between: Layer | None = option(
-        None, "In a water column, the mean of the water between two depths.", GROUP, "TOP BOTTOM"
-    )
+class InArea(InRegion):
     polygon: str | None = option(
-        None, "GeoJSON polygons to average over, each feature by itself.", GROUP, "FILE"
+        None, "GeoJSON polygons, of which each feature is an area.", GROUP, "FILE"
     )
     mask: str | None = option(
         None, "A netCDF map, FILE or FILE:VARIABLE, that is 0 outside the area.", GROUP, "FILE"
     )
-    annual: bool = option(False, "One value a year or a season, not one a month.", GROUP)
-    anomaly: bool = option(False, "Subtract the climatology.", GROUP)
 
     @field_validator("polygon", "mask", mode="before")
     @classmethod
@@ -112,10 +101,107 @@ class AreaMeanOptions(AtDepth, WithBase, InMonths, InRegion):
     def _check_area(self) -> Self:
         if sum(each is not None for each in (self.region, self.polygon, self.mask)) > 1:
             raise ValueError("give only one of --region, --polygon and --mask")
+        return self
+
+
+class Holding(Options):
+    hold: dict[str, float] = option(
+        {}, "Give a covariate one value everywhere. Repeatable.", GROUP, "NAME=X"
+    )
+
+
+class ThroughTime(WithBase, InMonths):
+    annual: bool = option(False, "One value a year or a season, not one a month.", GROUP)
+    anomaly: bool = option(False, "Subtract the climatology.", GROUP)
+
+
+class Beyond(Options):
+    above: float | None = option(None, "A threshold that the field is to be above.", GROUP, "X")
+    below: float | None = option(None, "A threshold that the field is to be below.", GROUP, "X")
+
+    @property
+    def has_threshold(self) -> bool:
+        return self.above is not None or self.below is not None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values between which the field is to lie."""
+        low = -math.inf if self.above is None else self.above
+        high = math.inf if self.below is None else self.below
+        return low, high
+
+    @property
+    def condition(self) -> str:
+        """Such as "above 4 and below 8"."""
+        limits = {"above": self.above, "below": self.below}
+        return " and ".join(f"{side} {x:g}" for side, x in limits.items() if x is not None)
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.limits[0] >= self.limits[1]:
+            raise ValueError(f"no value is {self.condition}; ask for each side by itself")
+        return self
+
+
+class OverArea(Holding, AtDepth, ThroughTime, InArea):
+    grid: str | None = option(
+        None,
+        "The area as a table of cells: lon, lat, area_km2, and a column for each covariate.",
+        GROUP,
+        "CELLS.csv",
+    )
+    between: Layer | None = option(
+        None, "In a water column, the water between two depths.", GROUP, "TOP BOTTOM"
+    )
+
+    @model_validator(mode="after")
+    def _check_layer(self) -> Self:
         if self.between and self.depth is not None:
             raise ValueError("give only one of --depth and --between")
         if self.between and self.between[0] >= self.between[1]:
             raise ValueError("--between takes the shallower depth and then the deeper, in metres")
+        return self
+
+
+class AreaMeanOptions(OverArea):
+    """The area-weighted mean through time, its least-squares slope, and the trend term.
+
+    Example: dpcmpi area-mean run --region -71 -66 41 44 --annual --anomaly -o series.csv
+
+    Example: dpcmpi area-mean column --between 0 200 --annual
+    """
+
+
+class TotalOptions(Beyond, OverArea):
+    """The integral over an area through time, with its CV and its centre of gravity.
+
+    It is in the data's units times km2, so a density in kg/km2 gives kg. With --above or --below
+    it is the area, in km2, in which the field is beyond that value.
+
+    Example: dpcmpi total run --grid cells.csv --annual -o index.csv
+
+    Example: dpcmpi total run --below 10 --annual --months 6,7,8,9 -o cold-pool.csv
+    """
+
+
+class OfMaps(Holding, OnGrid, InArea):
+    period: Years | None = option(
+        None, "First and last year of the maps. Default: all.", GROUP, "FIRST LAST"
+    )
+
+
+class ExceedanceOptions(Beyond, AtDepth, ThroughTime, OfMaps):
+    """Write maps of the probability that each month's field is above or below a value.
+
+    Example: dpcmpi exceedance run --above 20 -o warm.nc
+
+    Example: dpcmpi exceedance run --anomaly --above 1.5 --period 2012 2012 -o heatwave.nc
+    """
+
+    @model_validator(mode="after")
+    def _check_threshold(self) -> Self:
+        if not self.has_threshold:
+            raise ValueError("give a threshold, as --above X or --below X")
         return self
 
 
@@ -160,15 +246,17 @@ class DifferenceOptions(AtDepth, InMonths, OnGrid):
     after: Years = option(..., "The years to subtract them from.", GROUP, "FIRST LAST")
 
 
-class EnsembleOptions(AtDepths, OnGrid):
+class EnsembleOptions(AtDepths, InMonths, OfMaps):
     """Write joint draws of the whole field, to carry its uncertainty into other work.
 
     Example: dpcmpi ensemble run --members 20 -o ensemble.nc
+
+    Example: dpcmpi ensemble run --months 7,8 --polygon bank.geojson -o summers.nc
     """
 
     members: int = option(20, "Number of draws.", GROUP, "N", ge=1)
-    period: Years | None = option(
-        None, "First and last year of the monthly fields. Default: all.", GROUP, "FIRST LAST"
+    months: str | None = option(
+        None, "Calendar months to keep, such as 7 or 6,7,8. Default: all.", GROUP, "LIST"
     )
 
 

@@ -65,6 +65,14 @@ def depth_gaps(setting: Setting) -> list[str]:
     ]
 
 
+def held_covariates(setting: Setting) -> list[str]:
+    """A warning for each covariate that maps hold at one value."""
+    return [
+        f"The maps hold {axis.name} at {axis.typical:.4g}, its median over the rows."
+        for axis in setting.held
+    ]
+
+
 def covariate_gaps(fitted: FittedModel, grid: Grid) -> list[str]:
     """Warnings of the maps' cells that lack a covariate, and of those that are held at a value."""
     lon, lat = (each[fitted.sea.at(*grid.points())] for each in grid.points())
@@ -75,13 +83,13 @@ def covariate_gaps(fitted: FittedModel, grid: Grid) -> list[str]:
             f"{lacking:,} of the maps' {lon.size:,} sea cells are blank, because the file of "
             f"{names} has no value near them."
         )
+    for warning in held_covariates(fitted.setting):
+        found.append(
+            f"{warning} Predictions use each row's own, and area means and totals need a --grid "
+            "of cells that has it."
+        )
     for axis in fitted.setting.axes:
-        if axis.kind == "covariate" and axis.grid is None:
-            found.append(
-                f"The maps hold {axis.name} at {axis.typical:.4g}, its median over the rows. "
-                "Predictions use each row's own."
-            )
-        elif axis.grid and (gaps := int(np.isnan(axis.grid.values).all(axis=(1, 2)).sum())):
+        if axis.grid and (gaps := int(np.isnan(axis.grid.values).all(axis=(1, 2)).sum())):
             found.append(
                 f"The file of {axis.name} lacks {gaps} of the period's months. The maps take its "
                 "mean in the same calendar month of the other years."

@@ -8,7 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial import KDTree
 
+from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.geo.fields import Gridded
 from dpcmpi.observations.batch import BED, covariate_column
 from dpcmpi.results.arrays import Arrays
@@ -19,6 +21,24 @@ DEPTH_REACH = 0.2
 """How far beyond its shallowest and deepest rows a water column is mapped, in log(metres + shift):
 from 11 m up to the surface, or from 200 m down to 255 m."""
 _COLUMNS = {"depth": "depth", "bed": BED}
+
+
+class Scattered(NamedTuple):
+    """Values at some places. Any other place takes that of the nearest."""
+
+    places: KDTree
+    values: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, lon: NDArray, lat: NDArray, values: NDArray[np.float64]) -> Self:
+        return cls(KDTree(unit_vectors(lon, lat)), values)
+
+    @classmethod
+    def uniform(cls, value: float) -> Self:
+        return cls.of(np.zeros(1), np.zeros(1), np.full(1, value))
+
+    def at(self, lon: NDArray, lat: NDArray) -> NDArray[np.float64]:
+        return self.values[self.places.query(unit_vectors(lon, lat))[1]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +55,8 @@ class Axis:
     """If a number, the axis is even in log(value + shift)."""
     typical: float = 0.0
     """The median over the rows: where the maps hold a covariate that has no grid."""
+    given: Scattered | None = None
+    """Values that a question supplies, in place of the grid's or the median. Never stored."""
 
     @property
     def column(self) -> str:
@@ -71,6 +93,8 @@ class Axis:
     def on_maps(self, lon: NDArray, lat: NDArray, months: int) -> NDArray[np.float64]:
         """(month, place), for one month, twelve or all. A month that a dated grid lacks takes the
         mean of that calendar month in the other years."""
+        if self.given is not None:
+            return self.given.at(lon, lat)[None]
         if self.grid is None:
             return np.full((1, lon.size), self.typical)
         count = {"fixed": 1, "monthly": 12, "dated": months}[self.grid.kind]
@@ -101,6 +125,11 @@ class Setting(NamedTuple):
     """Those to map, of a water column."""
     level: float = 0.0
     """The depth that is meant where none is given."""
+
+    @property
+    def held(self) -> list[Axis]:
+        """The covariates that stand at their medians, because nothing gives their values."""
+        return [x for x in self.axes if x.kind == "covariate" and not (x.grid or x.given)]
 
     @property
     def sampled_range(self) -> tuple[float, float]:

@@ -7,7 +7,7 @@ none gives a result that depends on which other places or rows are asked for.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -46,6 +46,27 @@ class FieldDraws(NamedTuple):
     """(draw, place, month): monthly means, or their weighted sums."""
     trend: NDArray[np.floating]
     """(draw, place): per decade; zero without that term."""
+
+
+def centred(
+    draws: Callable[[], Iterable[FieldDraws]], mean: FieldDraws | None
+) -> Iterator[FieldDraws]:
+    """Batches of draws, shifted so that they average to a known mean, if there is one.
+
+    They are asked for twice, so that they need not all be in memory.
+    """
+    if mean is None:
+        yield from draws()
+        return
+    totals, count = [np.zeros(part.shape) for part in mean], 0
+    for batch in draws():
+        count += len(batch.field)
+        for total, part in zip(totals, batch, strict=True):
+            total += part.sum(axis=0, dtype=np.float64)
+    shifts = [known - total / count for known, total in zip(mean, totals, strict=True)]
+    for batch in draws():
+        pairs = zip(batch, shifts, strict=True)
+        yield FieldDraws._make(part + shift.astype(part.dtype) for part, shift in pairs)
 
 
 class RowDraws(NamedTuple):

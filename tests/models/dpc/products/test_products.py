@@ -147,6 +147,8 @@ def test_commands_print_and_write_the_same_answers(tiny, command, tmp_path):
 def test_every_netcdf_answer_follows_cf(tiny, command, tmp_path):
     questions = {
         "area-mean": ["--anomaly"],
+        "total": ["--annual"],
+        "exceedance": ["--above", 20, "--period", 1982, 1982],
         "transect": ["--start", -70, 33, "--end", -56, 42],
         "seasonal-cycle": ["--at", -60, 38],
         "difference": ["--before", 1981, 1982, "--after", 1984, 1985],

@@ -15,7 +15,7 @@ from dpcmpi.models.dpc.products.options import SeawaterOptions
 from dpcmpi.models.dpc.products.seawater.density import DensityMaps
 from dpcmpi.models.dpc.products.seawater.heat import Block, HeatContent
 from dpcmpi.models.dpc.products.seawater.physics import Meanings, Sites
-from dpcmpi.models.dpc.products.support import depth_gaps
+from dpcmpi.models.dpc.products.support import depth_gaps, held_covariates
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,9 @@ def from_columns(
             f"{warm.draws.folder.path} and {salt.draws.folder.path}: their casts have fewer than "
             "two of the mapped depths in common"
         )
-    for warning in dict.fromkeys(depth_gaps(warm.fitted.setting) + depth_gaps(salt.fitted.setting)):
+    settings = warm.fitted.setting, salt.fitted.setting
+    warnings = [text for each in settings for text in depth_gaps(each) + held_covariates(each)]
+    for warning in dict.fromkeys(warnings):
         log.warning("%s", warning)
     result = _from_sampled(warm.with_depths(sampled), salt.with_depths(sampled), meanings, options)
     return result.reindex(depth=every, mid_depth=(every[1:] + every[:-1]) / 2)

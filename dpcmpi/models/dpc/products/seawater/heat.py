@@ -100,7 +100,8 @@ class HeatContent:
             maps[..., self._block.boxes] = np.where(self._wet, summarise(draws), np.nan)
 
     def dataset(self) -> xr.Dataset:
-        """A layer that lies wholly below the sea bed is NaN."""
+        """A layer that lies wholly below the sea bed is NaN. There are no area means while a
+        covariate is held at one value."""
         fitted, area = self.fitted, np.where(self._area > 0, self._area, np.nan)
         years = fitted.first_year + np.arange(fitted.months // 12)
         result = xr.Dataset(
@@ -129,4 +130,6 @@ class HeatContent:
         series[..., ~np.resize(fitted.mapped_months, fitted.months)] = np.nan
         put("heat_anomaly", ("time",), summarise(series), text, "J m-2")
         put("annual_heat_anomaly", ("year",), summarise(annual), f"yearly {text}", "J m-2")
+        if fitted.setting.held:
+            return result[["layer_area", *(name for name in result if "lat" in result[name].dims)]]
         return result
