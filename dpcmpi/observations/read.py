@@ -58,12 +58,37 @@ def read(
     covariate: str | Sequence[str] = (),
     **selection: Any,
 ) -> Observations:
-    """Read observations from files, folders, globs, http(s) addresses, a DataFrame or a Dataset.
+    """Read observations, apply their quality flags, and select and screen them.
 
-    `variables` asks for several quantities at once, `all_levels` keeps whole profiles, and
-    `needs_time=False` keeps rows without a date. `covariate` names further columns to keep for a
-    fit. The other keywords are the selection options of the command line, such as
-    `region=(-100, 0, 14, 66)` or `depth=500`.
+    Parameters
+    ----------
+    source : path, list of paths, DataFrame or Dataset
+        Files, folders, globs or http(s) addresses in any supported format, or data in memory.
+    variables : list of str, optional
+        Several quantities to read at once, in place of the one `variable`.
+    all_levels : bool
+        Keep whole profiles, instead of reducing each to one level.
+    needs_time : bool
+        If false, keep rows that have no date.
+    covariate : str or list of str
+        Further columns to keep for a fit.
+    **selection
+        The options of `dpcmpi inspect`, with underscores, such as `variable`, `region`, `period`
+        and `depth`.
+
+    Returns
+    -------
+    Observations
+        The rows in `.frame`, and the count of those dropped for each reason in `.dropped`.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"lon": -65, "lat": [36, 37], "time": "2001-07-04", "sst": [24.5, 99]})
+    >>> observations = dpcmpi.read(table)
+    >>> observations.frame["temperature"].tolist()
+    [24.5]
+    >>> sum(observations.dropped.values())
+    1
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables or ())
     further = (covariate,) if isinstance(covariate, str) else tuple(covariate)

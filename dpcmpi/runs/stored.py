@@ -55,11 +55,23 @@ class StoredRun:
 
     @functools.cached_property
     def atlas(self) -> xr.Dataset:
-        """The maps."""
+        """The maps of atlas.nc, read into memory. For a large atlas, use `open_atlas`."""
         return read_netcdf(self.folder / "atlas.nc")
 
     def open_atlas(self) -> xr.Dataset:
-        """The maps, read only as they are used. Close it afterwards."""
+        """Open the maps without reading them into memory.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its values are read as they are used. Close it afterwards.
+
+        Examples
+        --------
+        >>> with run.open_atlas() as atlas:
+        ...     atlas["anomaly"].sel(time="1983").sizes["time"]
+        12
+        """
         path = self.folder / "atlas.nc"
         try:
             return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
@@ -67,7 +79,23 @@ class StoredRun:
             raise InputError(f"{path}: missing or damaged ({error})") from None
 
     def was_chosen(self, option: str) -> bool:
-        """Whether the run settled an option itself, rather than being given its value."""
+        """Say whether the run chose an option's value from the data.
+
+        Parameters
+        ----------
+        option : str
+            The option's name, with underscores.
+
+        Returns
+        -------
+        bool
+            False if the value was given, or is a fixed default.
+
+        Examples
+        --------
+        >>> run.was_chosen("region"), run.was_chosen("spacing")
+        (True, False)
+        """
         record = read_config(self.folder / "config.toml").get(PROVENANCE, {}).get("record", "{}")
         return option in json.loads(record).get("asked", {})
 
@@ -86,7 +114,7 @@ class StoredRun:
         return read_netcdf(path) if self.summary.get("simulated") and path.exists() else None
 
     def warn_if_unconverged(self) -> None:
-        """Every answer that rests on the run's estimates calls this."""
+        """Log a warning if the chains have not converged."""
         if not self.summary["converged"]:
             log.warning(
                 "%s has not converged, so these results may be off. The warnings in its report and "

@@ -119,10 +119,27 @@ def _baselines(run: Run, choice: str, warnings: list[str]) -> Iterator[dict[str,
 
 
 def compare(*runs: Any, baseline: str | PathLike[str] | None = None) -> pd.DataFrame:
-    """A row of criteria for each run, given as a folder or a `Run`. Lower DIC, PPLC and AIC win.
+    """Set the information criteria of several runs side by side.
 
-    `baseline` is a gridded climatology, `FILE` or `FILE:VARIABLE`, to assess on the first run's
-    rows. Warnings are logged, and kept in the table's `attrs["warnings"]`.
+    Lower DIC, PPLC and AIC are better. They compare only runs of one model on the same rows.
+
+    Parameters
+    ----------
+    *runs : Run, str or path
+        The runs, or their folders.
+    baseline : str or path, optional
+        A gridded climatology, as `FILE` or `FILE:VARIABLE`, to assess on the first run's rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run. Warnings are logged, and kept in its `attrs["warnings"]`.
+
+    Examples
+    --------
+    >>> steady = dpcmpi.fit(casts, "steady", resolution=1, spacing=3, draws=4, seasons=False)
+    >>> dpcmpi.compare(run, steady)[["dic", "pplc"]].shape
+    (2, 2)
     """
     given = runs[0] if len(runs) == 1 and isinstance(runs[0], list | tuple) else runs
     opened = [run if isinstance(run, Run) else Run(run) for run in given]
@@ -145,9 +162,30 @@ def cross_validate(
     ranks: int | None = None,
     **options: Unpack[CrossValidateKeywords],
 ) -> dict[str, Any]:
-    """Blocked k-fold scores of the main model. Keywords are `folds`, `blocks` and those of `fit`.
+    """Score the main model on blocks of the data that each fit has not seen.
 
-    Under mpirun every rank makes the same call, and every rank gets the same result.
+    Parameters
+    ----------
+    source : path, list of paths, DataFrame, Dataset or Observations
+        The data, as for `read`.
+    config : str or path, optional
+        A TOML file of options, such as a run's config.toml. Keywords override it.
+    ranks : int, optional
+        How many processes to use on this machine. By default, as many as its cores, its memory and
+        the data allow. The result is the same on any number.
+    **options
+        The number of `folds`, the kind of `blocks` to hold out, and the options of `fit`.
+
+    Returns
+    -------
+    dict
+        `n`, `rmse`, `mae`, `crps`, `crps_se` and `coverage95`, and each fold's scores in `folds`.
+
+    Examples
+    --------
+    >>> scores = dpcmpi.cross_validate(casts, folds=2, blocks="days", spacing=3, draws=16)
+    >>> scores["n"], len(scores["folds"])
+    (400, 2)
     """
     return spreading.cross_validate(source, ranks, config=config, **options)
 

@@ -26,8 +26,28 @@ def demo(
 ) -> Run:
     """Simulate the Gulf Stream region, fit it, and report the result beside the truth.
 
-    `out` becomes a run folder that also holds observations.csv and truth.nc. Other keywords are
-    those of `fit`.
+    Parameters
+    ----------
+    out : str or path
+        The run folder to write. It also gets observations.csv and truth.nc.
+    force : bool
+        Replace an existing run.
+    ranks : int, optional
+        How many processes to use on this machine. By default, as many as its cores, its memory and
+        the data allow. The result is the same on any number.
+    **options
+        Those of `fit`.
+
+    Returns
+    -------
+    Run
+        The finished run, with the true maps in `.truth`.
+
+    Examples
+    --------
+    >>> demo = dpcmpi.demo("demo", spacing=6, resolution=2, draws=4)
+    >>> demo.truth["climatology"].dims
+    ('month', 'lat', 'lon')
     """
     return spreading.demo(out, ranks, force=force, **options)
 

@@ -21,7 +21,30 @@ def plan(
     config: str | PathLike[str] | None = None,
     **options: Unpack[FitKeywords],
 ) -> dict[str, Any]:
-    """How `fit`, given the same keywords, would use that many ranks: strips, memory, disk, time."""
+    """Estimate the memory, disk space and time of a fit, without running it.
+
+    Parameters
+    ----------
+    source : path, list of paths, DataFrame, Dataset or Observations
+        The data, as for `read`.
+    ranks : int
+        The number of processes to plan for.
+    config : str or path, optional
+        A TOML file of options, such as a run's config.toml. Keywords override it.
+    **options
+        Those of the intended `fit`.
+
+    Returns
+    -------
+    dict
+        What `dpcmpi plan --json` prints, including `strips`, `megabytes_per_rank`,
+        `megabytes_on_disk` and `sampling_seconds`.
+
+    Examples
+    --------
+    >>> dpcmpi.plan(casts, ranks=2, spacing=3)["rows"]
+    400
+    """
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
     source, values, _ = configure(MODELS["dpc"], source, dict(options), config, Communicator())

@@ -34,11 +34,31 @@ log = logging.getLogger(__name__)
 
 
 def resume(run: str | PathLike[str], *, ranks: int | None = None, **changes: Any) -> Run:
-    """Finish an interrupted run, on any number of ranks, with the draws of an unbroken one.
+    """Finish an interrupted run, or extend a finished one.
 
-    `draws`, or a smaller `monte_carlo_error`, extends it. `max_draws`, `strips`, `max_time` and
-    `checkpoint_every` may change too, and nothing else. `ranks` is as for `fit`. Under mpirun
-    every rank makes the same call.
+    The draws are those that an uninterrupted run would have made.
+
+    Parameters
+    ----------
+    run : str or path
+        The run folder.
+    ranks : int, optional
+        How many processes to use on this machine. By default, as many as its cores, its memory and
+        the data allow. The result is the same on any number.
+    **changes
+        A larger total of `draws` a chain, or a smaller `monte_carlo_error`, extends the run.
+        `max_draws`, `strips`, `max_time` and `checkpoint_every` may change too.
+
+    Returns
+    -------
+    Run
+        The finished run.
+
+    Examples
+    --------
+    >>> short = dpcmpi.mrf(casts, "short", bins=(3, 4, 5), draws=20)
+    >>> dpcmpi.resume("short", draws=40).summary["draws"]
+    40
     """
     return spreading.resume(run, ranks, **changes)
 

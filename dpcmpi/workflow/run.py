@@ -30,7 +30,23 @@ log = logging.getLogger(__name__)
 
 
 class Run(RunProducts):
-    """The maps, draws, predictions and figures of a run folder."""
+    """A finished run: its maps, draws, predictions and figures.
+
+    `fit` and the other models return one, and `open_run` opens a stored one.
+
+    Parameters
+    ----------
+    path : str or path
+        The run folder.
+
+    Examples
+    --------
+    >>> august = run.atlas["climatology"].sel(month=8)
+    >>> august.attrs["units"]
+    'degree_Celsius'
+    >>> run.summary["n_used"]
+    400
+    """
 
     def _facts(self) -> tuple[str, list[str]]:
         found = verdict(self)
@@ -59,9 +75,24 @@ class Run(RunProducts):
     def report(
         self, out: str | PathLike[str] | None = None, *, truth: str | PathLike[str] | None = None
     ) -> Path:
-        """Write the page, by default to report.html in the run, and return its path.
+        """Write the report, a single web page that needs no network.
 
-        `truth` is a file of `dpcmpi simulate --truth`, to show beside the recovered fields.
+        Parameters
+        ----------
+        out : str or path, optional
+            The .html file to write. By default it is report.html in the run.
+        truth : str or path, optional
+            The true maps from `simulate`, to show beside the recovered ones.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Examples
+        --------
+        >>> run.report("atlas.html").name
+        'atlas.html'
         """
         from dpcmpi.report.page import Page
 
@@ -82,7 +113,25 @@ class Run(RunProducts):
         return path
 
     def save_figures(self, folder: str | PathLike[str], ending: str = "png") -> list[Path]:
-        """Write each figure of the report into a folder, as "png", "pdf" or "svg"."""
+        """Write each figure of the report as a file.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write them.
+        ending : str
+            The format: "png", "pdf" or "svg".
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files.
+
+        Examples
+        --------
+        >>> "trend.svg" in [path.name for path in run.save_figures("figures", "svg")]
+        True
+        """
         from dpcmpi.report.page import save_figures
 
         self.warn_if_unconverged()
@@ -112,9 +161,30 @@ class Run(RunProducts):
         return original, observed, prediction, account
 
     def predict(self, points: Source, *, latent: bool = False, **reading: Any) -> pd.DataFrame:
-        """The rows of `points`, with the mean, sd, 95% interval and median of a new observation.
+        """Predict a new observation at each of some places and times.
 
-        `latent` leaves out the noise. Other keywords are reading options, such as `variable`.
+        Parameters
+        ----------
+        points : path, DataFrame or Dataset
+            Positions and times, with any depth or covariate that the run needs.
+        latent : bool
+            Predict the field alone, without the noise of a new observation.
+        **reading
+            Options for reading the table, such as `column` or `variable`. By default they are the
+            run's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `points`, in order, with `mean`, `median`, `sd` and the 95% interval `lower`
+            to `upper`. Rows that cannot be predicted have NaN, and a warning counts them.
+
+        Examples
+        --------
+        >>> station = pd.DataFrame({"lon": [-65], "lat": [37], "time": ["1983-08-15"]})
+        >>> predicted = run.predict(station).iloc[0]
+        >>> bool(predicted["lower"] < predicted["mean"] < predicted["upper"])
+        True
         """
         original, _, prediction, account = self._predict(points, latent, reading)
         if account:
@@ -124,7 +194,31 @@ class Run(RunProducts):
     def save_predictions(
         self, points: Source, out: str | PathLike[str], *, latent: bool = False, **reading: Any
     ) -> None:
-        """Write `predict` as CSV. It is an error if no row gets a prediction."""
+        """Write the result of `predict` as CSV.
+
+        Parameters
+        ----------
+        points : path, DataFrame or Dataset
+            As for `predict`.
+        out : str or path
+            The file to write.
+        latent : bool
+            Predict the field alone, without the noise of a new observation.
+        **reading
+            Options for reading the table, such as `column` or `variable`. By default they are the
+            run's own.
+
+        Raises
+        ------
+        InputError
+            If no row can be predicted.
+
+        Examples
+        --------
+        >>> run.save_predictions(casts[:3], "predicted.csv")
+        >>> len(pd.read_csv("predicted.csv"))
+        3
+        """
         path = self._output(out, inputs=(files := input_files(points)))
         original, _, prediction, account = self._predict(points, latent, reading)
         account = account and f"{name_some([str(file) for file in files])}: {account}"
@@ -136,9 +230,29 @@ class Run(RunProducts):
             write_table(scratch, _joined(original, prediction))
 
     def score(self, test: Source, *, latent: bool = False, **reading: Any) -> dict[str, float]:
-        """RMSE, MAE, CRPS and 95% coverage on every finite value of `test`, unscreened.
+        """Score the run's predictions of observations that it has not seen.
 
-        The MAE is that of the median. Bounds, such as <0.3, are skipped.
+        Parameters
+        ----------
+        test : path, DataFrame or Dataset
+            The observations. Every finite value is scored, without screening. Censored values, such
+            as <0.3, are skipped.
+        latent : bool
+            Predict the field alone, without the noise of a new observation.
+        **reading
+            Options for reading the table, such as `column` or `variable`. By default they are the
+            run's own.
+
+        Returns
+        -------
+        dict
+            `n`, `n_skipped`, `rmse`, `mae` (of the median), `crps` and `coverage95`.
+
+        Examples
+        --------
+        >>> unseen = dpcmpi.simulate(n=50, seed=1, region=(-69, -61, 35, 39), period=(1981, 1985))
+        >>> run.score(unseen)["n"]
+        50
         """
         _, observed, prediction, account = self._predict(test, latent, reading)
         values = np.nan if observed is None else observed.to_numpy(np.float64)
@@ -161,5 +275,21 @@ def _joined(original: pd.DataFrame, prediction: scores.Predictive) -> pd.DataFra
 
 
 def open_run(path: str | PathLike[str]) -> Run:
-    """Open a finished run."""
+    """Open a finished run, of this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The run folder.
+
+    Returns
+    -------
+    Run
+        Its files are read when they are first needed.
+
+    Examples
+    --------
+    >>> dpcmpi.open_run("run").summary["variables"]
+    ['temperature']
+    """
     return Run(path)

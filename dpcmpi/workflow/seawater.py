@@ -98,10 +98,37 @@ def _derive(runs: list[RunProducts], meanings: Meanings, options: SeawaterOption
 def seawater(
     temperature: RunLike, salinity: RunLike, out: str | PathLike[str] | None = None, **options: Any
 ) -> xr.Dataset:
-    """Density, stability, mixed-layer depth and heat content, from two runs of `fit --depths`.
+    """Compute density, stability, mixed-layer depth and heat content by TEOS-10.
 
-    Keywords: `layers`, such as `[(0, 100), (0, 300)]`; `adjust`, `members`, `region`, `resolution`.
-    The two variables are fitted apart; the result's `comment` says what that does to the intervals.
+    The two runs are independent fits, so the intervals ignore any correlation between the errors of
+    temperature and salinity.
+
+    Parameters
+    ----------
+    temperature, salinity : Run, str or path
+        Two water columns, fitted with the same `depths` and period.
+    out : str or path, optional
+        A .nc file to write the result to.
+    **options
+        The `layers` of heat content, as (top, bottom) in metres; `adjust`, to remove static
+        instabilities; and `members`, `region` and `resolution`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `potential_density`, `n_squared`, `mixed_layer_depth`, `heat_content` and its trends, with
+        their intervals.
+
+    Examples
+    --------
+    >>> deep = casts[:40].merge(pd.DataFrame({"depth": [0, 100]}), how="cross")
+    >>> deep["temperature"] -= deep["depth"] / 25
+    >>> deep["salinity"] = 34 + 0.1 * deep["temperature"]
+    >>> quick = {"depths": [0, 100], "resolution": 2, "spacing": 4, "draws": 2}
+    >>> warmth = dpcmpi.fit(deep, "warmth", **quick)
+    >>> salt = dpcmpi.fit(deep, "salt", variable="salinity", **quick)
+    >>> dpcmpi.seawater(warmth, salt, layers=[(0, 100)])["heat_content"].dims
+    ('layer', 'lat', 'lon')
     """
     settings = SeawaterOptions.parse(options)
     runs = [x if isinstance(x, RunProducts) else RunProducts(x) for x in (temperature, salinity)]

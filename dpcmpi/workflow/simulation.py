@@ -24,9 +24,26 @@ def simulate(
     truth: str | PathLike[str] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Simulate observations; write them to `out`, and the true maps to `truth`, if given.
+    """Simulate sea-surface temperatures from a known ocean.
 
-    Keywords are those of `dpcmpi simulate`: `n`, `seed`, `region`, `period`, `resolution`.
+    Parameters
+    ----------
+    out : str or path, optional
+        A CSV file to write the observations to.
+    truth : str or path, optional
+        A netCDF file to write the true maps to.
+    **options
+        The number of observations `n`, and `seed`, `region`, `period` and `resolution`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One observation a row, ready for `fit`.
+
+    Examples
+    --------
+    >>> dpcmpi.simulate(n=100, region=(-70, -60, 34, 40))["temperature"].size
+    100
     """
     settings, ranks = SimulateOptions.parse(options), world()
     if out is not None and truth is not None and is_same(Path(out), Path(truth)):

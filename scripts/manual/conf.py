@@ -1,7 +1,7 @@
 """Sphinx's settings."""
 
 project = "dpcmpi"
-extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4
 myst_enable_extensions = ["deflist"]

@@ -167,10 +167,10 @@ def test_a_map_of_points_reads_out_the_row_under_the_pointer(tab, tiny):
             value = re.search(rf"source casts.csv, row {number + 1}, value (\S+),", text)[1]
             assert float(value) == pytest.approx(row["value"], rel=1e-3)
     before = tab.get_by_label("Place", exact=True).input_value()
-    picture.locator(".map").press("ArrowLeft")
+    picture.locator(".map").press("ArrowRight")
     after = tab.get_by_label("Place", exact=True).input_value()
     assert after.split()[0] == before.split()[0]
-    assert float(after.split()[1][:-2]) == pytest.approx(0.4 - row["lon"], abs=1e-3)
+    assert float(after.split()[1][:-2]) == pytest.approx(-(row["lon"] + 0.4), abs=1e-3)
 
 
 def test_the_pin_of_a_map_of_points_lies_on_the_drawn_point(tab, tiny):
