@@ -39,7 +39,10 @@ def read_cells(source: Source, covariates: Sequence[str], fitted: Selection) -> 
             return (AREA, *covariates)
 
     names = {role: name for role, name in fitted.column.items() if role in ("lon", "lat", BED)}
-    rows = read_points(source, Cells(variable=fitted.variable, column=names))[1]
+    try:
+        rows = read_points(source, Cells(variable=fitted.variable, column=names))[1]
+    except InputError as error:  # the reader names a carried column by the option of `fit`
+        raise InputError(str(error).replace("--covariate ", "column ")) from None
     rows = rows.rename(columns={covariate_column(AREA): AREA})
     table = CellTable(name_some([name_of(item) for item in inputs(source)]), rows)
 

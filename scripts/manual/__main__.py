@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/choosing-a-model",
         "docs/diagnostics",
         "docs/outputs",
+        "docs/totals",
         "docs/seawater",
         "docs/python",
         "docs/clusters",

@@ -120,3 +120,23 @@ def test_the_commands(warm, command, tmp_path):
 def test_bad_depths_get_a_message(warm, name, options, message):
     with pytest.raises(dpcmpi.InputError, match=message):
         getattr(warm, name)(**options)
+
+
+def test_a_layers_total_is_its_mean_times_its_volume(warm):
+    question = {"region": (-37, -35, 32, 34), "annual": True}
+    found = warm.total(between=(20, 70), **question)
+    area = warm.total(depth=20, **question)["area_km2"]
+    np.testing.assert_allclose(found["volume_km3"], 0.05 * area, rtol=1e-5)
+    same(
+        found["upper"] / found["volume_km3"], warm.area_mean(between=(20, 70), **question)["upper"]
+    )
+
+
+def test_thresholds_take_a_depth(warm, members):
+    field = members["field"].sel(depth=100)
+    limit = float(field.median())
+    share = by_area((field > limit).where(field.notnull())).mean("member")
+    found = warm.total(depth=100, above=limit)
+    same(found["mean"] / found["area_km2"], share)
+    chance = warm.exceedance(depth=100, above=limit)["probability"]
+    np.testing.assert_allclose(by_area(chance), share, atol=0.03)

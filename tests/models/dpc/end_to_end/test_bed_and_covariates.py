@@ -24,6 +24,10 @@ def test_the_sea_bed_keeps_a_shelf_break_sharp(tmp_path):
     run = dpcmpi.fit(table, tmp_path / "bed", bathymetry=bed, **finer)
     found, truth = run.predict(near, latent=True), bottom(near).to_numpy()
     assert rms(found["mean"] - truth) < 0.3 < 1 < rms(plain["mean"] - truth)
+    cells = near[["lon", "lat"]].assign(area_km2=1)
+    own = run.area_mean(grid=cells.assign(bottom_depth=shelf(near.lon, near.lat).min()))["mean"]
+    assert abs(run.area_mean(grid=cells)["mean"] - truth.mean()).max() < 0.3
+    assert own.min() > truth.mean() + 1
 
 
 def response(covariate):

@@ -9,6 +9,7 @@ from dpcmpi import InputError
 from dpcmpi.models.dpc.products.cells import compact_blocks
 from tests.geo.test_areas import box
 from tests.models.dpc.products.test_areas_and_seasons import EAST, WEST, feature
+from tests.models.dpc.products.test_products import assert_summarises
 
 RADIUS = 6371.0
 
@@ -43,18 +44,10 @@ def as_cells(areas):
     return areas.rename("area_km2").to_dataframe()["area_km2"].dropna().reset_index()
 
 
-def assert_summarises(answer, draws, name=""):
-    values = draws.transpose("member", ...).values
-    ends = np.quantile(values, [0.025, 0.975], axis=0, method="weibull")
-    expected = values.mean(axis=0), values.std(axis=0, ddof=1), *ends
-    for part, each in zip(("mean", "sd", "lower", "upper"), expected, strict=True):
-        key = f"{name}_{part}".removesuffix("_mean") if name else part
-        np.testing.assert_allclose(answer[key], each, rtol=1e-3 if part == "sd" else 3e-5)
-
-
 def assert_integrates(answer, density, areas):
     mass = (density * areas).sum(("lat", "lon"))
-    assert_summarises(answer, mass)
+    whole = float(mass.max())
+    assert_summarises(answer[["mean", "sd", "lower", "upper"]] / whole, mass / whole)
     np.testing.assert_allclose(answer["cv"], mass.std("member", ddof=1) / mass.mean("member"), 1e-3)
     for axis in ("lon", "lat"):
         moment = (density.clip(0) * areas * areas[axis]).sum(("lat", "lon"))
@@ -156,7 +149,7 @@ def test_an_ensemble_of_some_months_and_polygons(tiny, field, zones):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("lon,lat\n-60,35", "area_km2: no such column"),
+        ("lon,lat\n-60,35", "column area_km2: no such column"),
         ("lon,lat,area_km2\n-60,35,4\n-61,35,\n-62,35,-1", r"row 2 \(the first of 2\) has no area"),
         ("lon,lat,area_km2\n-60,35,4\n-61,,4", "row 2 has no position"),
         ("year,lon,lat,area_km2\n1981,-60,35,4\n1982,300,35,4", "row 2 repeats the position"),
