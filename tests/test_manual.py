@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 RUN = ["README.md", "docs/tutorial.md", "docs/python.md"]
 RUN += ["docs/water-column.md", "docs/bottom-map.md", "docs/plankton-index.md"]
 PARSED = [*RUN, "docs/outputs.md", "docs/diagnostics.md", "docs/choosing-a-model.md"]
-PARSED += ["docs/seawater.md"]
+PARSED += ["docs/seawater.md", "docs/totals.md"]
 ELSEWHERE = re.compile(
     r"(git|cd|source|\.|pip|uv|sbatch|srun|open|xdg-open|python3? -m (pip|venv))\s|scripts/|\.ci/"
     r"|dpcmpi demo"  # which has a test of its own
