@@ -24,5 +24,6 @@ def oisst(bench: Bench) -> dict[str, Any]:
         source = f"oisst_{kind}.csv.gz"
         run, cost = bench.atlas(bench.data / source, name, options | {"region": REGION})
         found[name] = cost | scores(bench, name, source)
+        found[name] |= known.thresholds(run, bench.data / "oisst_truth.nc")
         found[name]["unsupported_share"] = run.summary["unsupported_share"]
     return found
