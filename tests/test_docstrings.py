@@ -3,6 +3,7 @@
 import contextlib
 import doctest
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,17 @@ PUBLIC |= {
 }
 WITH_EXAMPLES = [name for name, each in PUBLIC.items() if ">>>" in each.__doc__]
 SLOW = {"demo", "seawater", "joint_ts", "cov3d", "objmap", "Run.report", "Run.save_figures"}
+
+
+def arguments_of(function):
+    return [name for name in inspect.signature(function).parameters if name != "self"]
+
+
+WITH_ARGUMENTS = [
+    name
+    for name, each in PUBLIC.items()
+    if inspect.isfunction(each) and arguments_of(each) and name != "merge"
+]
 
 
 def run_example(name, names):
@@ -43,3 +55,11 @@ def names(tmp_path_factory):
 )
 def test_the_example_runs(name, names):
     run_example(name, names)
+
+
+@pytest.mark.parametrize("name", WITH_ARGUMENTS)
+def test_a_docstring_has_every_parameter_and_an_example(name):
+    text = inspect.getdoc(PUBLIC[name])
+    entries = re.findall(r"^(\*\*\w+|[*\w, ]+(?= : ))", text, re.MULTILINE)
+    assert re.findall(r"\w+", " ".join(entries)) == arguments_of(PUBLIC[name])
+    assert name in WITH_EXAMPLES

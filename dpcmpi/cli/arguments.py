@@ -21,16 +21,17 @@ OutRun = Annotated[
 ]
 OutFile = Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="The file to write.")]
 Force = Annotated[
-    bool, typer.Option("--force", help="Replace an existing run, once the new one is whole.")
+    bool, typer.Option("--force", help="Replace an existing run, once the new one is finished.")
 ]
 Config = Annotated[
-    Path | None, typer.Option(metavar="FILE.toml", help="A file of options. Flags win over it.")
+    Path | None,
+    typer.Option(metavar="FILE.toml", help="A TOML file of options. Flags override it."),
 ]
 
 
 def ranks_option(automatic: bool) -> Any:
     default = "as many as its cores, its memory and the data allow" if automatic else "1"
-    text = f"Run on this many ranks of this machine. Default: {default}."
+    text = f"Number of processes (ranks) on this machine. Default: {default}."
     return typer.Option(metavar="N", min=1, help=text)
 
 

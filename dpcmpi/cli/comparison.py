@@ -34,7 +34,7 @@ def compare(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Set runs' criteria side by side: DIC, PPLC, AIC and extreme p-values. Lower is better.
+    """Compare runs by their criteria: DIC, PPLC, AIC and extreme p-values. Lower is better.
 
     Example: dpcmpi compare run paper-run --baseline woa.nc
     """

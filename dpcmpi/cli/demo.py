@@ -17,7 +17,9 @@ def demo(
     ranks: Ranks = None,
     draws: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Draws a chain. Default: until the maps converge."),
+        typer.Option(
+            metavar="N", min=1, help="Draws kept per chain. Default: until the maps converge."
+        ),
     ] = None,
 ) -> None:
     """Simulate an ocean, fit it, and write a report that shows the result beside the truth.

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def inspect(
     files: Files = None, config: Config = None, as_json: Json = False, **values: Any
 ) -> None:
-    """Say what some files hold, and what is kept and dropped, and why.
+    """Show what the files hold, which rows would be dropped, and why.
 
     Example: dpcmpi inspect XBTO1967.gz --depth 100
     """

@@ -38,7 +38,7 @@ def merge(runs: Runs, out: OutRun, force: Force = False, ranks: RanksOrOne = Non
 
 
 def doctor(ranks: RanksOrOne = None, as_json: Json = False) -> None:
-    """Show the MPI library, launcher, ranks, threads, cache and CPU, and how to mend a fault.
+    """Show the MPI library, launcher, ranks, threads, cache and CPU, and how to fix a fault.
 
     Start it the way that you would start a fit.
 

@@ -10,7 +10,7 @@ from dpcmpi.cli.flags import with_flags
 from dpcmpi.models.registry import MODELS, Model
 
 Resume = Annotated[
-    bool, typer.Option("--resume", help="Carry the run on if this command has already begun it.")
+    bool, typer.Option("--resume", help="Continue the run if this command has already begun it.")
 ]
 
 

@@ -78,7 +78,8 @@ def rows(
         Path, typer.Option("--out", "-o", metavar="FILE.csv", help="The file to write.")
     ],
     outliers: Annotated[
-        bool, typer.Option("--outliers", help="Only the probable ones, and strays.")
+        bool,
+        typer.Option("--outliers", help="Write only the probable outliers and the stray rows."),
     ] = False,
 ) -> None:
     """Write each observation with its fit, its p-value and its chance of being an outlier.

@@ -12,7 +12,9 @@ from dpcmpi.observations.options import Selection
 
 log = logging.getLogger(__name__)
 
-Latent = Annotated[bool, typer.Option("--latent", help="The field alone, without the noise.")]
+Latent = Annotated[
+    bool, typer.Option("--latent", help="Predict the field alone, without an observation's noise.")
+]
 
 
 @with_flags(Selection, READING, defaults=False)
@@ -61,7 +63,12 @@ def report(
     run: RunPath,
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", metavar="FILE.html", help="Default: report.html in the run."),
+        typer.Option(
+            "--out",
+            "-o",
+            metavar="FILE.html",
+            help="The page to write. Default: report.html in the run.",
+        ),
     ] = None,
     figures: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write each figure into this folder.")
@@ -71,7 +78,7 @@ def report(
         typer.Option(
             "--format",
             metavar="png|pdf|svg",
-            help="Of the figures. Default: png.",
+            help="File format of the figures. Default: png.",
             show_default=False,
         ),
     ] = "png",

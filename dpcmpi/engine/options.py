@@ -19,13 +19,17 @@ class Sampling(Options):
 
     chains: int = option(4, "Number of chains, from dispersed starts.", GROUP, "N", ge=1, le=1000)
     warmup: int | None = option(
-        None, "Sweeps that tune a chain and are discarded. Default: the model's.", GROUP, "N", ge=0
+        None,
+        "Warm-up iterations (sweeps), which are discarded. Default: depends on the model.",
+        GROUP,
+        "N",
+        ge=0,
     )
     draws: int | None = option(
         None, "Draws kept per chain. Default: until the chains converge.", GROUP, "N", ge=1
     )
     max_draws: int = option(
-        10_000, "Without --draws, give up on convergence at this many.", GROUP, "N", ge=1
+        10_000, "Without --draws, stop at this many draws even if not converged.", GROUP, "N", ge=1
     )
     thin: int = option(1, "Keep one sweep in this many.", GROUP, "N", ge=1)
     seed: int = option(0, "Seed of all random numbers.", GROUP, "N", ge=0, lt=2**63)
@@ -34,5 +38,9 @@ class Sampling(Options):
     )
     checkpoint_every: float = option(600, "Time between checkpoints.", LONG_JOBS, "SECONDS", ge=0)
     max_time: float | None = option(
-        None, "Checkpoint and exit with status 75 before this long.", LONG_JOBS, "SECONDS", gt=0
+        None,
+        "Save a checkpoint and exit with status 75 before this time has passed.",
+        LONG_JOBS,
+        "SECONDS",
+        gt=0,
     )

@@ -49,9 +49,15 @@ class Selection(Options):
         None, "Interpolate profiles to this potential density anomaly.", GROUP, "SIGMA", le=80
     )
     reference_pressure: float | None = option(
-        None, "Of --isopycnal. Default: the one that its value implies.", GROUP, "DBAR", ge=0
+        None,
+        "Reference pressure of --isopycnal. Default: the one that its value implies.",
+        GROUP,
+        "DBAR",
+        ge=0,
     )
-    bottom: bool = option(False, "Each cast's deepest good value, if near the sea bed.", GROUP)
+    bottom: bool = option(
+        False, "Use each cast's deepest good value, if it is near the sea bed.", GROUP
+    )
     depths: str | None = option(
         None,
         "Keep the whole water column, to map at these depths: 0,10,20... or 'standard'.",
@@ -101,7 +107,7 @@ class Selection(Options):
     bounds: bool = option(
         True, "Read cells such as <0.3, and flags of detection limits, as bounds.", SCREENING
     )
-    keep_duplicates: bool = option(False, "Keep repeats of one measurement.", SCREENING)
+    keep_duplicates: bool = option(False, "Keep rows that repeat the same measurement.", SCREENING)
 
     column: dict[str, str] = option(
         {}, "Name a column, as in --column lon=X. Repeatable.", TABLES, "ROLE=NAME"
@@ -113,17 +119,25 @@ class Selection(Options):
         None, "The earliest year that two digits can mean.", TABLES, "YEAR", ge=1600, le=2100
     )
     time_units: str | None = option(
-        None, "Of times given as numbers: 'days since 1950-01-01', excel, unix.", TABLES, "UNITS"
+        None,
+        "Units of times that are given as numbers: 'days since 1950-01-01', excel or unix.",
+        TABLES,
+        "UNITS",
     )
     time_zone: str | None = option(
-        None, "Of times that name none: -08:00, Europe/Oslo. Default: UTC.", TABLES, "ZONE"
+        None,
+        "Zone of times that name none, such as -08:00 or Europe/Oslo. Default: UTC.",
+        TABLES,
+        "ZONE",
     )
     decimal: Literal["point", "comma"] | None = option(
         None, "The decimal mark, point or comma, where 1,234 could be either.", TABLES, "MARK"
     )
-    fill_value: float | None = option(None, "One more number that means missing.", TABLES, "X")
+    fill_value: float | None = option(
+        None, "A further number that marks missing values.", TABLES, "X"
+    )
     encoding: str | None = option(
-        None, "Of text files. Default: Unicode, or else Windows-1252.", TABLES, "NAME"
+        None, "Encoding of text files. Default: Unicode, or else Windows-1252.", TABLES, "NAME"
     )
     sheet: str | None = option(None, "The sheet of a workbook to read.", TABLES, "NAME")
     group: str | None = option(

@@ -34,7 +34,7 @@ def account(
         reason = f"outside the mapped depths, {depths[0]:g} to {depths[-1]:g} m"
         sieve.drop(reason, (np.maximum(depth, 0) < depths[0]) | (depth > depths[-1]))
         top, bottom = summary.get("sampled_range", (-np.inf, np.inf))
-        reason = f"above or below the casts, which tell of {top:g} to {bottom:g} m"
+        reason = f"above or below the casts, which cover {top:g} to {bottom:g} m"
         sieve.drop(reason, (depth < top) | (depth > bottom))
     for name in options.carried:
         sieve.drop(

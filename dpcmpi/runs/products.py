@@ -226,9 +226,28 @@ class RunProducts(StoredRun):
     def transect(
         self, start: asked.Place, end: asked.Place, *, out: Out = None, **options: Any
     ) -> xr.Dataset:
-        """The mean field between two (lon, lat): of a water column, a section.
+        """The mean field along a line, or a section through a water column.
 
-        Keywords: `months`, `period`, `points`, `depth`.
+        Parameters
+        ----------
+        start, end : (float, float)
+            The longitude and latitude of each end. The line is straight in those coordinates.
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            The `months` and `period` to average over, the number of `points`, and one `depth` of a
+            water column.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd` and the 95% interval `lower` to `upper`, along `distance` in km. A section
+            also has `depth`.
+
+        Examples
+        --------
+        >>> run.transect((-69, 35), (-61, 39), months=8, points=20)["mean"].shape
+        (20,)
         """
         from dpcmpi.models.dpc.products.sections import transect
 
@@ -236,13 +255,57 @@ class RunProducts(StoredRun):
         return self._answer(transect, asked.TransectOptions.parse(options), out)
 
     def profile(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The mean field down a water column at a (lon, lat). Keywords: `months`, `period`."""
+        """The mean field down a water column at one place.
+
+        Parameters
+        ----------
+        at : (float, float)
+            The longitude and latitude.
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            The `months` and `period` to average over.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd` and the 95% interval `lower` to `upper`, along `depth`.
+
+        Examples
+        --------
+        >>> deep = casts[:40].merge(pd.DataFrame({"depth": [0, 100]}), how="cross")
+        >>> deep["temperature"] -= deep["depth"] / 25
+        >>> column = dpcmpi.fit(deep, "column", depths=[0, 100], resolution=2, spacing=4, draws=2)
+        >>> column.profile((-65, 37))["mean"].dims
+        ('depth',)
+        """
         from dpcmpi.models.dpc.products.sections import profile
 
         return self._answer(profile, asked.ProfileOptions.parse(options | {"at": at}), out)
 
     def seasonal_cycle(self, at: asked.Place, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The twelve monthly means at a (lon, lat). Keywords: `period`, `depth`."""
+        """The twelve monthly means at one place.
+
+        Parameters
+        ----------
+        at : (float, float)
+            The longitude and latitude.
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            The `period` to average over, and the `depth` in a water column.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd` and the 95% interval `lower` to `upper`, along `month`.
+
+        Examples
+        --------
+        >>> cycle = run.seasonal_cycle((-65, 37))["mean"]
+        >>> bool(cycle.sel(month=8) > cycle.sel(month=2))
+        True
+        """
         from dpcmpi.models.dpc.products.sections import seasonal_cycle
 
         options |= {"at": at}
@@ -251,9 +314,27 @@ class RunProducts(StoredRun):
     def difference(
         self, before: asked.Years, after: asked.Years, *, out: Out = None, **options: Any
     ) -> xr.Dataset:
-        """A map of one (first, last) span of years less another, and its `area_mean`.
+        """Map the change in the mean field from one span of years to another.
 
-        Keywords: `months`, `region`, `resolution`, `depth`.
+        Parameters
+        ----------
+        before, after : (int, int)
+            The first and last year of each span.
+        out : str or path, optional
+            A .csv or .nc file to write the answer to.
+        **options
+            `months`, `region`, `resolution`, and the `depth` in a water column.
+
+        Returns
+        -------
+        xarray.Dataset
+            Maps of `mean`, `sd` and the 95% interval `lower` to `upper`, and of `prob_positive`.
+            `area_mean` is the change over the whole area.
+
+        Examples
+        --------
+        >>> run.difference((1981, 1982), (1984, 1985))["prob_positive"].dims
+        ('lat', 'lon')
         """
         from dpcmpi.models.dpc.products.averages import difference
 
@@ -288,7 +369,25 @@ class RunProducts(StoredRun):
         return self._answer(ensemble, asked.EnsembleOptions.parse(options), out, _NETCDF)
 
     def remap(self, *, out: Out = None, **options: Any) -> xr.Dataset:
-        """The atlas again, with another `resolution`, `region`, `base_period` or `depth`."""
+        """Make the atlas on another grid or for another base period, without refitting.
+
+        Parameters
+        ----------
+        out : str or path, optional
+            A .nc file to write the atlas to.
+        **options
+            `resolution`, `region`, `base_period`, and one `depth` of a water column.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `atlas`.
+
+        Examples
+        --------
+        >>> run.remap(resolution=2, base_period=(1981, 1983)).attrs["base_period"]
+        '1981-1983'
+        """
         from dpcmpi.models.dpc.products.ensembles import remap
 
         path, settings = out and self._output(out, *_NETCDF), asked.RemapOptions.parse(options)
@@ -314,11 +413,29 @@ class RunProducts(StoredRun):
 
     @property
     def used_rows(self) -> pd.DataFrame:
-        """`rows`, less the strays."""
+        """The table `rows`, without the stray rows."""
         return self.rows[self.rows["dropped"].isna()] if "dropped" in self.rows else self.rows
 
     def save_rows(self, out: str | PathLike[str], outliers: bool = False) -> int:
-        """Write `rows` as CSV, or only the strays and probable outliers, and count them."""
+        """Write the table `rows`, of each observation and its fit, as CSV.
+
+        Parameters
+        ----------
+        out : str or path
+            The file to write.
+        outliers : bool
+            Write only the probable outliers and the stray rows.
+
+        Returns
+        -------
+        int
+            The number of rows written.
+
+        Examples
+        --------
+        >>> run.save_rows("rows.csv")
+        400
+        """
         path, rows = self._output(out, *_CSV), self.rows
         rows = rows[rows["outlier_probability"].fillna(1) > 0.5] if outliers else rows
         self.warn_if_unconverged()
@@ -328,7 +445,7 @@ class RunProducts(StoredRun):
 
     @functools.cached_property
     def offsets(self) -> pd.DataFrame:
-        """Each platform's offset, with no `day`; then those of its days, which add to it."""
+        """Each platform's offset, with no `day`, and its daily offsets, which add to it."""
         self._main_model_only()
         if not getattr(self.options, "platform_offsets", False):
             raise InputError(f"{self.path}: this run has no platform offsets")

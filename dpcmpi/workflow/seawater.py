@@ -41,8 +41,8 @@ def _check_column(run: RunProducts) -> None:
     summary, stack = run.summary, run.summary.get("levels")
     if summary["model"] != "dpc" or not (stack["axis"] == "depth" if stack else run.options.depths):
         raise InputError(
-            f"{run.path}: is no water column; this needs runs of `dpcmpi fit --depths`, or stacks "
-            "that `dpcmpi merge` made from runs of `dpcmpi fit --depth`"
+            f"{run.path}: is not a water column; this needs runs of `dpcmpi fit --depths`, or "
+            "stacks that `dpcmpi merge` made from runs of `dpcmpi fit --depth`"
         )
 
 

@@ -47,18 +47,26 @@ class Cov3dOptions(Selection, MapOptions):
         "Default: on for raw profiles, and wherever the covariance is singular without it.",
         MODEL,
     )
-    smoothness: float = option(1.0, "Of the two quantities.", MODEL, "NU", ge=0.5, le=2.5)
+    smoothness: float = option(
+        1.0, "Matérn smoothness of the two quantities.", MODEL, "NU", ge=0.5, le=2.5
+    )
     plain_term: bool = option(
         False, "Add the undifferentiated field to the operators of I3, B3 and B4.", MODEL
     )
     knot: list[float] = option(
-        [], "A first knot of the splines. Repeatable. Default: 100 and 1000.", MODEL, "DBAR"
+        [],
+        "An initial knot of the splines in pressure. Repeatable. Default: 100 and 1000.",
+        MODEL,
+        "DBAR",
     )
     refinements: int = option(
         2, "How many times knots may be added between the knots.", FITTING, "N", ge=0, le=4
     )
     bandwidths: tuple[float, float] = option(
-        (900.0, 50.0), "Of the empirical variances and correlation.", FITTING, "KM DBAR"
+        (900.0, 50.0),
+        "Smoothing bandwidths of the empirical variances and correlation.",
+        FITTING,
+        "KM DBAR",
     )
     likelihood: Literal["exact", "vecchia"] | None = option(
         None, "Default: exact for up to 3,000 levels.", FITTING
@@ -67,7 +75,11 @@ class Cov3dOptions(Selection, MapOptions):
         64, "Levels on which Vecchia's likelihood conditions.", FITTING, "N", ge=6, le=1000
     )
     max_steps: int = option(
-        250, "Of each search; a tenth as many polish by the exact likelihood.", FITTING, "N", ge=1
+        250,
+        "The most steps in each search. The exact likelihood gets a tenth as many.",
+        FITTING,
+        "N",
+        ge=1,
     )
     level: list[float] = option(
         [], "A pressure to map. Repeatable. Default: standard levels.", "Output", "DBAR"

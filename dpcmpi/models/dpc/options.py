@@ -65,7 +65,8 @@ class FitOptions(MapOptions, Sampling, Selection):
     )
     spacing: float | None = option(
         None,
-        "Between the finest layer's knots. Default: from the data, or 4 with --preset paper.",
+        "Distance between the finest knots, which sets the smallest scale that is resolved. "
+        "Default: from the data, or 4 with --preset paper.",
         MODEL,
         "DEG",
         ge=0.001,
@@ -73,20 +74,21 @@ class FitOptions(MapOptions, Sampling, Selection):
     )
     background: str | None = option(
         None,
-        "A gridded climatology for the maps to fall back on: FILE[:VARIABLE], or a quoted glob.",
+        "A gridded climatology that the maps tend to away from data: FILE[:VARIABLE], or a "
+        "quoted glob.",
         MODEL,
         "FILE",
     )
     bathymetry: str | None = option(
         None,
-        "The sea bed, such as GEBCO or ETOPO: FILE[:VARIABLE]. It becomes an axis of the layers, "
-        "and the floor of every level.",
+        "A bathymetry such as GEBCO or ETOPO: FILE[:VARIABLE]. The maps then follow the "
+        "isobaths, and stop at the sea bed.",
         MODEL,
         "FILE",
     )
     covariate: list[str] = option(
         [],
-        "A gridded field, FILE[:VARIABLE], or a column, with a smooth effect. Repeatable.",
+        "A predictor with a smooth effect: a column, or a gridded FILE[:VARIABLE]. Repeatable.",
         MODEL,
         "FILE",
     )
@@ -133,7 +135,8 @@ class FitOptions(MapOptions, Sampling, Selection):
     )
     chains: int = option(
         4,
-        "Number of chains. Default: 8, which cost the layered model no more than one; else 4.",
+        "Number of chains. Default: 8 for the layered model, which runs eight as fast as one; "
+        "otherwise 4.",
         "Sampling",
         "N",
         ge=1,
@@ -149,10 +152,14 @@ class FitOptions(MapOptions, Sampling, Selection):
         le=1,
     )
     strips: int | None = option(
-        None, "Ranks that share a chain. Default: from the work.", "Sampling", "N", ge=1
+        None,
+        "Number of ranks that share each chain. Default: from the size of the problem.",
+        "Sampling",
+        "N",
+        ge=1,
     )
     base_period: tuple[int, int] | None = option(
-        None, "Years that the climatology averages. Default: all.", "Output", "FIRST LAST"
+        None, "Years over which the climatology is averaged. Default: all.", "Output", "FIRST LAST"
     )
 
     trend: bool | None = _term("A linear trend.")
@@ -160,13 +167,19 @@ class FitOptions(MapOptions, Sampling, Selection):
     seasonal_drift: bool | None = _term(
         "On a single lattice: random walks of the harmonics, as in --preset paper."
     )
-    dates: bool | None = _term("The seasonal cycle at each observation's date, not its month.")
-    anomalies: bool | None = _term("Anomalies and weather: the layers that vary in time.")
-    platform_offsets: bool | None = _term("An offset for each platform.")
-    daily_offsets: bool | None = _term("An offset for each day of each platform.")
+    dates: bool | None = _term(
+        "Evaluate the seasonal cycle at each row's date, not as a monthly mean."
+    )
+    anomalies: bool | None = _term(
+        "Departures from the seasonal cycle, lasting from days to years."
+    )
+    platform_offsets: bool | None = _term("A bias for each platform (ship, float or cruise).")
+    daily_offsets: bool | None = _term("A further bias for each day of each platform.")
     outliers: bool | None = _term("A small chance that a row has a much larger error.")
-    barriers: bool | None = _term("Land separates waters, as do the sills of a water column.")
-    block_moves: bool | None = _term("On a single lattice: multigrid moves, for the mixing.")
+    barriers: bool | None = _term("Do not smooth across land, or across sills in a water column.")
+    block_moves: bool | None = _term(
+        "On a single lattice: multigrid updates, which speed up mixing."
+    )
 
     @property
     def layered(self) -> bool:

@@ -48,7 +48,8 @@ class JointOptions(Selection, Sampling, MapOptions):
 
     layer: Literal["surface", "mid", "deep"] | None = option(
         None,
-        "The paper's regressors and decay rates for 0, 500 or 1000 m. Selects no data.",
+        "Use the paper's regressors and decay rates for 0, 500 or 1000 m. It does not select a "
+        "level.",
         GROUP,
         "surface|mid|deep",
     )

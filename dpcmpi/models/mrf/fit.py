@@ -69,8 +69,8 @@ def _pinned(problem: Problem) -> str:
             f"levels, and its interval ignores regional differences. {remedy}."
         )
     return (
-        f"{cause} the prior pins the field, and almost no change can show, whatever the data say. "
-        f"{remedy}, or add --period-levels to let the whole map rise or fall."
+        f"{cause} the prior freezes the field, and almost no change can show, whatever the data "
+        f"say. {remedy}, or add --period-levels to let the whole map rise or fall."
     )
 
 

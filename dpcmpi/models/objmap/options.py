@@ -40,7 +40,7 @@ class ObjmapOptions(Selection, MapOptions):
         None, "The first guess to map departures from. Default: local, given seasons.", METHOD
     )
     degree: int | None = option(
-        None, "Of polynomials. Default: 1 for le-traon, else 2.", METHOD, "N", ge=0, le=8
+        None, "Degree of the polynomials. Default: 1 for le-traon, else 2.", METHOD, "N", ge=0, le=8
     )
     harmonics: int | None = option(
         None,
@@ -61,7 +61,8 @@ class ObjmapOptions(Selection, MapOptions):
     window: int = option(2000, "Observations in a window of --method local.", METHOD, "N", ge=50)
     radius: list[float] = option(
         [],
-        "Of one pass of barnes. Repeatable. Default: 892, 669, 446, less in small regions.",
+        "Radius of one pass of barnes. Repeatable. Default: 892, 669 and 446, or less in small "
+        "regions.",
         METHOD,
         "KM",
     )
@@ -82,8 +83,10 @@ class ObjmapOptions(Selection, MapOptions):
     estimator: Literal["likelihood", "binned"] = option(
         "likelihood", "How to fit what is not given below.", COVARIANCE
     )
-    signal_variance: float | None = option(None, "Of the field.", COVARIANCE, "X", ge=0)
-    noise_variance: float | None = option(None, "Of an observation's error.", COVARIANCE, "X", ge=0)
+    signal_variance: float | None = option(None, "Variance of the field.", COVARIANCE, "X", ge=0)
+    noise_variance: float | None = option(
+        None, "Variance of an observation's error.", COVARIANCE, "X", ge=0
+    )
     length: float | None = option(None, "The range in space.", COVARIANCE, "KM", gt=0)
     time_scale: float | None = option(None, "The range in time.", COVARIANCE, "DAYS", gt=0)
 

@@ -64,7 +64,7 @@ class Numbers:
         if (mark := cell.settled_mark(proven, doubtful, set(in_file))) is None:
             raise InputError(
                 f"{self.request.name}: column '{self.field.name}': in "
-                f"'{next(iter(doubtful.values()))}' the mark could be decimal or part "
+                f"'{next(iter(doubtful.values()))}' the mark could be decimal or separate "
                 "thousands; give --decimal point or --decimal comma"
             )
         return mark

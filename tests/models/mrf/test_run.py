@@ -93,7 +93,7 @@ def test_a_tiny_time_nu_hides_a_small_shared_change_without_period_levels(tmp_pa
     assert (summary["contrast"]["mean"] > 0.03) == summary["period_levels"] == bool(levels)
     (warning,) = (each for each in summary["warnings"] if "ties the periods" in each)
     assert "Leave out --nu" in warning
-    assert ("pins the field" in warning) == ("add --period-levels" in warning) == (not levels)
+    assert ("freezes the field" in warning) == ("add --period-levels" in warning) == (not levels)
 
 
 def test_land_bins_are_left_out_and_a_seasonal_cycle_is_flagged(tmp_path):

@@ -68,14 +68,18 @@ def choose_spacing(
     training, held = records.subset(used & ~held_out), records.subset(used & held_out)
     sizes = ranks.total(np.array([training.key.size, held.key.size]))
     if sizes.min() < 30:
-        return Choice("spacing", rungs[0], "too few separate samples to cross-validate a finer one")
+        return Choice(
+            "spacing",
+            rungs[0],
+            "there are too few separate samples to cross-validate a finer spacing",
+        )
     trial = dataclasses.replace(
         study, terms=study.terms._replace(flexible=False, seasonal_drift=False)
     )
     observed = study.scale.centre + study.scale.unit * held.value.astype(np.float64)
     scores: dict[float, float] = {}
     knots: dict[float, int] = {}
-    best, limit = rungs[0], "a finer one gains too little"
+    best, limit = rungs[0], "a finer spacing hardly improves it"
     for spacing in rungs:
         lattice = build_lattice(study, options, spacing)
         if scores and lattice.knots * study.months > max(KNOT_MONTH_BUDGET, rows):

@@ -61,7 +61,7 @@ class JointDraws:
         if not self.fitted.setting.is_sampled(depths).all():
             top, bottom = self.fitted.setting.sampled_range
             raise InputError(
-                f"{asked_for}: the casts of {self.draws.folder.path} tell only of depths from "
+                f"{asked_for}: the casts of {self.draws.folder.path} cover only depths from "
                 f"{top:g} to {bottom:g} m"
             )
 

@@ -68,7 +68,10 @@ class OverYears(Options):
 
 class WithBase(Options):
     base_period: Years | None = option(
-        None, "Years that the climatology averages. Default: the run's.", GROUP, "FIRST LAST"
+        None,
+        "Years over which the climatology is averaged. Default: the run's.",
+        GROUP,
+        "FIRST LAST",
     )
 
 
@@ -320,7 +323,7 @@ class CrossValidateOptions(FitOptions):
         "KIND",
     )
     warmup: int = option(
-        200, "Sweeps that each fold discards; the layered model takes at most 8.", FOLDS, "N", ge=0
+        200, "Warm-up sweeps in each fold. The layered model takes at most 2.", FOLDS, "N", ge=0
     )
     draws: int = option(200, "Draws that predict each fold.", FOLDS, "N", ge=2)
 

@@ -41,7 +41,7 @@ def warn_if_large(answer: xr.Dataset) -> None:
     if "area" in shares.dims:
         what = repr(shares.idxmax().item()) + f", the worst of {large:,} such areas," * (large > 1)
     log.warning(
-        "%.0f%% of %s is unsupported: no data lie near in those months, so it leans on the prior "
+        "%.0f%% of %s is unsupported: no data lie near in those months, so it rests on the prior "
         "or the background. `supported` in atlas.nc shows where.",
         *(100 * float(shares.max()), what),
     )
@@ -60,7 +60,7 @@ def depth_gaps(setting: Setting) -> list[str]:
         return []
     top, bottom = setting.sampled_range
     return [
-        f"Nothing is mapped or predicted at {', '.join(empty)} m: the casts tell only of depths "
+        f"Nothing is mapped or predicted at {', '.join(empty)} m: the casts cover only depths "
         f"from {top:g} to {bottom:g} m."
     ]
 

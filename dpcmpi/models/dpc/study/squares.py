@@ -77,9 +77,9 @@ def check_spacing(region: Region, spacing: float, rows: int) -> None:
     if is_too_fine(region, spacing, rows):
         squares = Squares.over(region, spacing)
         raise InputError(
-            f"--spacing {spacing:g} parts the region into {squares.columns:,} by {squares.rows:,} "
-            f"squares, over the limit of {max(MAX_SQUARES, rows):,} for {rows:,} rows; "
-            "use a wider spacing (it is in degrees), or a smaller --region"
+            f"--spacing {spacing:g} divides the region into {squares.columns:,} by "
+            f"{squares.rows:,} squares, over the limit of {max(MAX_SQUARES, rows):,} for {rows:,} "
+            "rows; use a wider spacing (it is in degrees), or a smaller --region"
         )
 
 

@@ -63,7 +63,7 @@ def test_answers_by_depth_are_empty_there(short, ask, caplog):
 
 @pytest.mark.parametrize("where", [{"depth": 20}, {"depth": 150}, {"between": (50, 200)}])
 def test_a_depth_or_a_layer_there_is_refused(short, where):
-    with pytest.raises(dpcmpi.InputError, match="only of depths from 50 to 100 m"):
+    with pytest.raises(dpcmpi.InputError, match="only depths from 50 to 100 m"):
         short.area_mean(**where)
 
 

@@ -191,7 +191,7 @@ def test_what_does_not_belong_together_is_refused(warm, salt, stacks, folder, tm
     level = dpcmpi.open_run(folder / "salinity-20")
     for runs, options, message in [
         ((salt, warm), {}, "salinity: maps salinity, not temperature"),
-        ((warm, level), {}, "salinity-20: is no water column"),
+        ((warm, level), {}, "salinity-20: is not a water column"),
         ((warm, stacks[1]), {}, "one water column against a stack of levels"),
         ((warm, other), {}, r"--depths \(0,20,50,100,200 against 0,50\); --period \(2001 2004 ag"),
         ((warm, salt), {"layers": "0-300"}, "--layers 0-300: .* from 0 to 200 m"),
