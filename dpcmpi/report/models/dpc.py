@@ -283,7 +283,10 @@ class Figures(Questions):
             Section("Uncertainty", panels("climatology_sd", "anomaly_sd")),
             Section(
                 "Scales and calibration",
-                panels("variance", "calibration", "variogram", "variogram_in_time"),
+                [
+                    *panels("variance", "calibration", "variogram", "variogram_in_time"),
+                    *self._local_calibration(),
+                ],
             ),
             Section("Data", panels("coverage", "coverage_in_time")),
             Section("Structure", panels("kernels", "discount")),

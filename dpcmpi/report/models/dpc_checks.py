@@ -15,6 +15,7 @@ from pyarrow import compute, parquet
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.products.tables import EXTREME
+from dpcmpi.models.dpc.validation import calibration
 from dpcmpi.report import beside, style
 from dpcmpi.report.maps import scale_bar
 from dpcmpi.report.parts import Map, MonthlyRows, Table
@@ -236,6 +237,27 @@ class Checks(Plots):
         across = "" if few else "Platforms, in order of offset"
         annotate(ax, "Platform offsets", across, self._modelled_label("offset"))
         note_numbers(ax, **shown.drop(columns="day"))
+
+    def _local_calibration(self) -> list[Table]:
+        groups = calibration.groups_of(self._run.summary["assessment"].get("calibration") or {})
+        rows = [
+            (
+                name,
+                each["n"],
+                100 * each["coverage"],
+                100 * each["se"],
+                "Too narrow" if calibration.is_poor(each) else "",
+            )
+            for name, each in groups.items()
+        ]
+        note = (
+            "How many held-out rows lie within their 95% intervals. The regions hold about equal "
+            "numbers of rows. A region or season with too few rows to judge is left out."
+        )
+        columns = "", "Rows", "Percent", "Standard error", "Verdict"
+        decimals = {"Percent": 1, "Standard error": 1}
+        table = Table("Coverage by region and season", columns, rows, note, decimals=decimals)
+        return [table] if rows else []
 
     def _misfit_tables(self) -> list[Table]:
         found = self._run.summary["assessment"]

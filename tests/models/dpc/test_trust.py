@@ -12,6 +12,7 @@ from scipy.special import ndtr
 import dpcmpi
 from dpcmpi.models.dpc.layered.inference import held_out
 from dpcmpi.models.dpc.products.maps import slope_weights
+from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.models.dpc.validation import calibration
 from dpcmpi.report import viewer
 from tests.models.runs import assert_follows_cf
@@ -185,6 +186,36 @@ def test_a_fit_that_misses_its_held_out_rows_gives_a_warning(run, tmp_path):
         bad = dpcmpi.fit(None, tmp_path / "bad", config=run.path / "config.toml")
     assert any("intervals are too narrow" in text for text in bad.summary["warnings"])
     assert calibration.at_95(run.summary["assessment"]["calibration"])[0] > 0.8
+
+
+def held_out_across_the_date_line(widen):
+    """The check of 4,000 rows, whose errors are too large where `widen` of the rows is true."""
+    rng, block = np.random.default_rng(0), np.arange(4000) // 4
+    lon, lat, time = rng.uniform([170, -2, 0], [190, 2, 24], (4000, 3)).T
+    where = Coordinates.of_places((lon + 180) % 360 - 180, lat, np.zeros((4000, 0)))
+    p_value = ndtr(rng.standard_normal(4000) * np.where(widen(lon, time), 1.55, 0.9))
+    found = calibration.by_group(p_value, block, where._replace(time=time))
+    return calibration.coverage(p_value, block) | found
+
+
+def test_intervals_that_fail_in_one_region_or_season_are_warned_of():
+    sound = held_out_across_the_date_line(lambda lon, time: lon < 0)
+    assert [each["n"] for each in sound["by_region"].values()] == [500] * 8
+    assert not calibration.doubts(sound)
+    (east,) = calibration.doubts(held_out_across_the_date_line(lambda lon, time: lon > 187.5))
+    assert re.search(r"only \d\d% of 500 in 172\.\d°W to 170°W, 2°S to 2°N\.$", east)
+    (summer,) = calibration.doubts(
+        held_out_across_the_date_line(lambda lon, time: np.isin(time // 1 % 12, (5, 6, 7)))
+    )
+    assert re.search(r"only \d\d% of [\d,]+ in JJA\.$", summer)
+
+
+def test_the_report_lists_coverage_by_region_and_season(run, monkeypatch):
+    found = held_out_across_the_date_line(lambda lon, time: lon > 187.5)
+    monkeypatch.setitem(run.summary["assessment"], "calibration", found)
+    page = run.report().read_text()
+    assert all(name in page for name in calibration.groups_of(found))
+    assert page.count("Too narrow") == 1
 
 
 def test_coverage_and_its_error_allow_for_blocks():
