@@ -266,16 +266,33 @@ def test_a_water_column_has_its_dropped_rows_and_the_pinned_places_profile(brows
     np.testing.assert_allclose(table["mean"], expected, **CLOSE)
 
 
+def page_of(atlas, tiny, folder):
+    """With one slider, called Globe, of the atlas's `x`."""
+    run = dpcmpi.open_run(tiny.path)
+    run.plot = Figures(run)
+    run.plot._atlas = atlas
+    run.plot.sections = lambda: [Section("Globe", [Viewer("Globe", atlas, "x", "value", "x")])]
+    return run.report(folder / "page.html")
+
+
+def test_the_dates_of_a_short_series_fit_in_its_figure(browse, tiny, tmp_path):
+    grid = Grid.over(Region(-40, -30, 30, 40), 2)
+    atlas = new_atlas(grid, "days", time=pd.date_range("2003-01-01", periods=13, freq="30D").values)
+    for name in ("x", "x_sd"):
+        atlas[name] = field(("time", "lat", "lon"), np.ones((13, *grid.shape)), name, None)
+    drawing = beside(browse(page_of(atlas, tiny, tmp_path)), "globe").locator(".drawing")
+    frame = drawing.bounding_box()
+    dates = [each.bounding_box() for each in drawing.locator("text", has_text="2003").all()]
+    assert len(dates) >= 3
+    assert max(box["x"] + box["width"] for box in dates) <= frame["x"] + frame["width"]
+
+
 def test_the_globe_is_pinned_across_the_date_line(browse, tiny, tmp_path):
     grid = Grid.over(Region(-180, 180, -80, 80), 2)
     atlas = new_atlas(grid, "globe", month=np.arange(1, 13))
     lon = np.broadcast_to(grid.lon / 10, (12, *grid.shape))
     for name, values in ("x", lon), ("x_sd", 1 + 0 * lon):
         atlas[name] = field(("month", "lat", "lon"), values, name, None)
-    run = dpcmpi.open_run(tiny.path)
-    run.plot = Figures(run)
-    run.plot._atlas = atlas
-    run.plot.sections = lambda: [Section("Globe", [Viewer("Globe", atlas, "x", "value", "x")])]
-    tab = browse(run.report(tmp_path / "page.html"))
+    tab = browse(page_of(atlas, tiny, tmp_path))
     type_place(tab, "11N 181E")
     assert figure(tab, "globe").locator("output").inner_text().startswith("11°N 179°W: −17.90 (")

@@ -15,7 +15,7 @@ function stretches(count, passes) {
 }
 
 function ticksAlong({ axis, frames }, count) {
-  const { at } = axis, some = (every) => at.map((x, k) => [x, frames[k]]).filter((_, k) => k % every === 0);
+  const { at } = axis, some = (every) => at.map((x, k) => [x, axis.keys[k]]).filter((_, k) => k % every === (every - 1) >> 1);
   if (axis.name === "month") return at.map((x, k) => [x, frames[k].slice(0, 3)]);
   if (axis.name === "time" && at.at(-1) - at[0] < 2) return some(Math.ceil(at.length / 4));
   return roundTicks(at[0], at.at(-1), count, +(axis.name === "time")).map((x) => [x, plain(x)]);
