@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections import ChainMap
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,14 @@ from dpcmpi.engine.progress import Progress
 from dpcmpi.engine.sampler import Alone, Step
 from dpcmpi.engine.stopping import STOP, StopFile
 from dpcmpi.engine.store import ChainStore, Checkpoint, field_stride
-from dpcmpi.errors import InputError, StoppedEarly
+from dpcmpi.errors import InputError
 from dpcmpi.parallel.teams import Teams
+from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.folder import STOP_FILE, RunFolder
 
 log = logging.getLogger(__name__)
 
 _LEAVING_SECONDS = 2.0
-_URGENT = ("SIGTERM", "SIGINT")
-_UNSAVED_START = "The search before the first sweep was cut short; the next job begins it again"
 _EARLIER_SAMPLER = (
     "An earlier release began these chains with another sampler or other rows, so they start anew"
 )
@@ -135,25 +134,21 @@ class Runner:
         self._pass_on_stop()
 
     def _start(self, stores: list[ChainStore]) -> bool:
-        """False if the job was told to end meanwhile, and the sampler polled for that.
-
-        A mere warning of the time limit waits for the first sweep, so that every job gets further.
-        """
-
-        def poll() -> None:
-            passed_on = self.stop_file.read() if self.team.is_root else None
-            reasons = itertools.chain(*self.team.allgather((STOP.reason, passed_on)))
-            if reason := next((each for each in reasons if each in _URGENT), None):
-                self.stop_reason = reason
-                raise StoppedEarly
-
-        try:
-            with STOP.polled_by(poll):
-                self.sampler.start(self._steps(stores, 0))
-        except StoppedEarly:
-            self.unsaid.append(_UNSAVED_START)
-            self._pass_on_stop()
-            return False
+        """False if the job was told to stop during the sampler's search, which is then saved."""
+        with self.team.together():
+            found = stores[0].last_search() if self.team.is_root else None
+        done, state = self.team.broadcast(found) or (0, None)
+        saved_at = began = time.monotonic()
+        for step, state_now in enumerate(self.sampler.search(state), done + 1):
+            now = time.monotonic()
+            if self._should_save(now - saved_at, now - began):
+                self._write(stores[:1], "search", step, [state_now()], ChainStore.note_search)
+                saved_at = time.monotonic()
+            if self.stop_reason:
+                self._pass_on_stop()
+                return False
+            began = time.monotonic()
+        self.sampler.start(self._steps(stores, 0))
         return True
 
     def _pass_on_stop(self) -> None:
@@ -207,16 +202,33 @@ class Runner:
                 each.chain: self.at[each.chain]._replace(has_fields=True) for each in stores
             }
         with self._writing():
-            for store, trace, fields in self._kept(zip(stores, traces, drawn, strict=False)):
+            for store, trace in self._kept(zip(stores, traces, strict=False)):
                 store.add_trace(kept - 1, trace)
-                store.add_fields(kept - 1, fields)
+        self._write(stores, "fields", kept - 1, drawn, ChainStore.add_fields)
 
     def _save(self, stores: list[ChainStore]) -> None:
-        began, states = time.monotonic(), self.sampler.save()
-        with self._writing():
-            for store, state in self._kept(zip(stores, states, strict=False)):
-                store.checkpoint(self.at[store.chain]._replace(state=state))
+        def checkpoint(store: ChainStore, _: int, state: Arrays) -> None:
+            store.checkpoint(self.at[store.chain]._replace(state=state))
+
+        began, sweep = time.monotonic(), self.at[stores[0].chain].sweep
+        self._write(stores, "checkpoint", sweep, self.sampler.save(), checkpoint)
         self._saving_seconds = time.monotonic() - began
+
+    def _write(
+        self,
+        stores: list[ChainStore],
+        kind: str,
+        number: int,
+        by_chain: list[Arrays],
+        finish: Callable[[ChainStore, int, Arrays], None],
+    ) -> None:
+        """Every rank writes its pieces of the long arrays. Only then does each file appear."""
+        with self._writing():
+            for store, arrays in zip(stores, by_chain, strict=False):
+                store.add_shares(kind, number, arrays)
+        with self._writing():
+            for store, arrays in self._kept(zip(stores, by_chain, strict=False)):
+                finish(store, number, arrays)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """What the engine asks of a model's sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,12 +63,19 @@ class Ensemble(Protocol):
     """A `Sampler` of up to `width` chains at once, all at the same sweep.
 
     Its methods take and return one item a chain; any further items that they return are ignored.
-    The k-th chain's arrays are needed only on rank k modulo the team's size, which writes them.
+    The k-th chain's arrays are needed only on rank k modulo the team's size, which writes them;
+    but every rank returns its `pieces.Share` of any long ones.
     A chain's draws must not depend on which others it is run with.
     """
 
     default_warmup: int
     width: int
+
+    def search(self, saved: Arrays | None) -> Iterator[Callable[[], Arrays]]:
+        """Do whatever comes before `start`, step by step, carrying on from any saved state.
+
+        After each step it yields a function that gives the state to save.
+        """
 
     def start(self, steps: Sequence[Step]) -> None: ...
     def sweep(self, steps: Sequence[Step]) -> None: ...
@@ -87,6 +94,9 @@ class Alone:
 
     def __init__(self, sampler: Sampler) -> None:
         self._sampler, self.default_warmup = sampler, sampler.default_warmup
+
+    def search(self, saved: Arrays | None) -> Iterator[Callable[[], Arrays]]:
+        return iter(())
 
     def start(self, steps: Sequence[Step]) -> None:
         self._sampler.start(*steps)

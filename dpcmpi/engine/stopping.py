@@ -23,7 +23,6 @@ class StopRequest:
         self.reason: str | None = None
         self.began = time.monotonic()
         self._depth = 0
-        self._poll: Callable[[], None] | None = None
         self._listeners: list[Callable[[int], None]] = []
         self._follows = False
 
@@ -81,20 +80,6 @@ class StopRequest:
     def sampling(self) -> contextlib.AbstractContextManager[None]:
         """Catch TERM and Ctrl-C as well, while there is a state worth saving."""
         return self._catching(_SIGNALS)
-
-    @contextlib.contextmanager
-    def polled_by(self, poll: Callable[[], None]) -> Iterator[None]:
-        """Have `poll` decide, within the block, whether work that cannot be saved should end."""
-        self._poll = poll
-        try:
-            yield
-        finally:
-            self._poll = None
-
-    def poll(self) -> None:
-        """A sampler calls this between the rounds of a long start. Collective over its team."""
-        if self._poll:
-            self._poll()
 
     @contextlib.contextmanager
     def _catching(self, numbers: tuple[signal.Signals, ...]) -> Iterator[None]:

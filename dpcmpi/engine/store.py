@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpcmpi.results import pieces
 from dpcmpi.results.arrays import Arrays, DamagedFile, load_arrays, save_arrays
 from dpcmpi.results.folder import RunFolder
 
@@ -81,24 +82,42 @@ class ChainStore:
             save_arrays(self._file("trace", self._block_start), stacked)
             self._block = []
 
+    def add_shares(self, kind: str, number: int, arrays: Arrays) -> None:
+        """This rank's pieces of the long arrays of a file, which come before the file itself."""
+        pieces.save_shares(self._file(kind, number), arrays)
+
     def add_fields(self, draw: int, fields: Arrays) -> None:
         if fields:
-            save_arrays(self._file("fields", draw), fields)
+            pieces.save(self._file("fields", draw), fields)
+
+    def note_search(self, step: int, state: Arrays) -> None:
+        """Save the state of the search that comes before the first sweep, in place of the last."""
+        pieces.save(self._file("search", step), state)
+        for path in self._files("search"):
+            if _number(path) != step:
+                pieces.remove(path)
+
+    def last_search(self) -> tuple[int, Arrays] | None:
+        """Its step and state, if that is sound."""
+        for path in self._files("search")[-1:]:
+            if state := self._sound(path):
+                return _number(path), state
+        return None
 
     def checkpoint(self, saved: Checkpoint) -> None:
         """Save the traces and then the state, and keep only the checkpoint before it."""
         self._flush()
         about = {f"_{name}": getattr(saved, name) for name in Checkpoint._field_defaults}
-        save_arrays(self._file("checkpoint", saved.sweep), {**saved.state, **about})
+        pieces.save(self._file("checkpoint", saved.sweep), {**saved.state, **about})
         earlier = [path for path in self._files("checkpoint") if _number(path) < saved.sweep]
-        for path in earlier[:-1]:
-            path.unlink(missing_ok=True)
+        for path in earlier[:-1] + self._files("search"):
+            pieces.remove(path)
 
     def clear(self) -> None:
         """Delete the chain's files, its checkpoints last."""
         for kind in ("fields", "trace", "checkpoint"):
             for path in self._files(kind):
-                path.unlink(missing_ok=True)
+                pieces.remove(path)
 
     def furthest(self) -> int:
         """The sweep of the newest checkpoint, sound or not."""
@@ -112,12 +131,16 @@ class ChainStore:
                 about = {name: state.pop(f"_{name}").item() for name in names}
                 return Checkpoint(_number(path), state, **about)
             with contextlib.suppress(OSError):
-                path.unlink()
+                pieces.remove(path)
         return None
 
     def _sound(self, path: Path) -> Arrays | None:
         try:
-            return load_arrays(path)
+            arrays = pieces.load(path)
+            for array in arrays.values():
+                if isinstance(array, pieces.InPieces):
+                    array.check()
+            return arrays
         except DamagedFile:
             self.faults.append(f"{path} is {'damaged' if path.exists() else 'missing'}")
             return None
@@ -151,7 +174,7 @@ class ChainStore:
         """Delete the field draws that a chain with this stride does not keep."""
         for path in self._files("fields"):
             if _number(path) % stride:
-                path.unlink(missing_ok=True)
+                pieces.remove(path)
 
     def trace_blocks(self, draws: int, names: Iterable[str] | None = None) -> Iterator[Arrays]:
         """The first `draws` draws, a block at a time."""

@@ -1,7 +1,8 @@
 """Arrays whose rows are owned by different ranks.
 
-Every rank allocates such an array whole and indexes it globally, but touches only the rows that it
-owns or borrows. The system backs untouched pages with no memory, so a rank pays for its own strip.
+With a `Halo`, every rank allocates such an array whole and indexes it globally, but touches only
+the rows that it owns or borrows. The system backs untouched pages with no memory, so a rank pays
+for its own strip. With a `Loan`, each rank has short arrays of its own.
 """
 
 import math
@@ -78,18 +79,6 @@ class Halo:
         self.incoming = self._by_rank(rows, owners, remote & (readers == team.rank))
         self._messages: dict[tuple[int, np.dtype], list[_Messages]] = {}
 
-    @classmethod
-    def asking(cls, team: Communicator, edges: NDArray, wanted: NDArray) -> Self:
-        """For ranks that own the runs between `edges` and know only their needs. Collective."""
-        halo, nothing = cls(team, *[np.zeros(0, np.intp)] * 3), np.zeros(0, np.intp)
-        if team.size > 1:
-            rows = np.flatnonzero(np.bincount(wanted))
-            asked = np.split(rows, np.searchsorted(rows, edges[1:-1]))
-            asked[team.rank] = nothing
-            halo.incoming = {rank: each for rank, each in enumerate(asked) if each.size}
-            halo.outgoing = {r: each for r, each in enumerate(team.alltoall(asked)) if each.size}
-        return halo
-
     @staticmethod
     def _by_rank(rows: NDArray, ranks: NDArray, chosen: NDArray) -> dict[int, NDArray]:
         rows, ranks = rows[chosen], ranks[chosen]
@@ -116,23 +105,67 @@ def _accumulate(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
             array[row, k] += buffer[index, k]
 
 
-class SharedRows:
-    """The rows of an array that several ranks hold, from a mask of each one's own. Collective."""
+@loop
+def _copy(source: NDArray, rows: NDArray, target: NDArray, places: NDArray) -> None:
+    """target[places] = source[rows]"""
+    for row, place in zip(rows, places):  # noqa: B905
+        for k in range(source.shape[1]):
+            target[place, k] = source[row, k]
 
-    def __init__(self, team: Communicator, held: NDArray[np.bool_]) -> None:
-        masks = enumerate(team.allgather(np.packbits(held)))
-        both = {r: np.flatnonzero(np.unpackbits(mask)[: held.size] & held) for r, mask in masks}
-        self.team, self._messages = team, list[_Messages]()
-        self._rows = {rank: rows for rank, rows in both.items() if rows.size and rank != team.rank}
 
-    def add_up(self, array: NDArray) -> None:
-        """Give a row's holders their total. They add in different orders, so it must be exact."""
-        if self._rows:
-            self._messages = self._messages or [_Messages.of(self._rows, array) for _ in range(2)]
-            sent, received = self._messages
-            _pack(array, sent.rows, sent.buffer)
+@loop
+def _add(source: NDArray, rows: NDArray, target: NDArray, places: NDArray) -> None:
+    """target[places] += source[rows]"""
+    for row, place in zip(rows, places):  # noqa: B905
+        for k in range(source.shape[1]):
+            target[place, k] += source[row, k]
+
+
+class Loan:
+    """A plan by which ranks lend rows of one two-dimensional array, and borrow them into another.
+
+    Each dictionary is keyed by the other rank, which may be this one, and both ends list their
+    rows in the same order. Only ranks that share rows exchange messages.
+    """
+
+    def __init__(
+        self, team: Communicator, lent: dict[int, NDArray], borrowed: dict[int, NDArray]
+    ) -> None:
+        self.team, nothing = team, np.zeros(0, np.uint32)
+        self._lent, self._borrowed = (
+            {rank: rows.astype(np.uint32) for rank, rows in sorted(plan.items()) if rows.size}
+            for plan in (lent, borrowed)
+        )
+        self._own = self._lent.pop(team.rank, nothing), self._borrowed.pop(team.rank, nothing)
+        self._messages: dict[tuple[int, np.dtype], list[_Messages]] = {}
+
+    def _room(self, like: NDArray) -> list[_Messages]:
+        kind = like.shape[1], like.dtype
+        if kind not in self._messages:
+            plans = self._lent, self._borrowed
+            self._messages[kind] = [_Messages.of(plan, like) for plan in plans]
+        return self._messages[kind]
+
+    def lend(self, owners: NDArray, borrowers: NDArray) -> NDArray:
+        """Copy the lent rows into the borrowers' array, which is returned."""
+        _copy(owners, self._own[0], borrowers, self._own[1])
+        if self._lent or self._borrowed:
+            sent, received = self._room(borrowers)
+            _pack(owners, sent.rows, sent.buffer)
             self.team.swap(sent.by_rank, received.by_rank)
-            _accumulate(array, received.rows, received.buffer)
+            _unpack(borrowers, received.rows, received.buffer)
+        return borrowers
+
+    def add_back(self, borrowers: NDArray, owners: NDArray) -> None:
+        """Add the borrowed rows to their owners', rank after rank and in the plan's order."""
+        received, sent = self._room(borrowers)
+        if self._lent or self._borrowed:
+            _pack(borrowers, sent.rows, sent.buffer)
+            self.team.swap(sent.by_rank, received.by_rank)
+        lower = sum(rows.size for rank, rows in self._lent.items() if rank < self.team.rank)
+        _accumulate(owners, received.rows[:lower], received.buffer[:lower])
+        _add(borrowers, self._own[1], owners, self._own[0])
+        _accumulate(owners, received.rows[lower:], received.buffer[lower:])
 
 
 class RowProduct:

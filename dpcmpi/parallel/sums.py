@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.numerics.jit import inline
+from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.spread import by_rank
 
 FIXED_POINT = 2.0**24
 
@@ -27,6 +29,23 @@ def order_free_sum(values: NDArray, ranks: Communicator) -> float:
     quantum = np.float64(2.0 ** (math.frexp(largest)[1] + count.bit_length() - 62))
     total = ranks.total(np.rint(values / quantum).astype(np.int64).sum(keepdims=True))
     return float(total[0] * quantum)
+
+
+def order_free_column_sums(values: NDArray, ranks: Communicator, rows: int) -> NDArray[np.float64]:
+    """Of (row, column), where the ranks have at most so many `rows` in all. Collective."""
+    largest = np.zeros((ranks.size, values.shape[1]))
+    largest[ranks.rank] = np.abs(values).max(axis=0, initial=0)
+    exponent = np.frexp(ranks.total(largest).max(axis=0) + 1e-200)[1]
+    quantum = np.ldexp(1.0, exponent + rows.bit_length() - 62)
+    return ranks.total(np.rint(values / quantum).astype(np.int64).sum(axis=0)) * quantum
+
+
+def count_distinct(keys: NDArray[np.int64], ranks: Communicator) -> int:
+    """Among every rank's keys. Each is counted on one rank, which its value names. Collective."""
+    keys = np.unique(keys)
+    home = hash_integers(0, keys, keys) % np.uint64(ranks.size)
+    received = ranks.alltoall([keys[part] for part in by_rank(home.astype(np.intp), ranks.size)])
+    return sum(ranks.allgather(np.unique(np.concatenate(received)).size))
 
 
 def order_free_mean(values: NDArray, ranks: Communicator) -> float:

@@ -28,6 +28,7 @@ RESULT_FILES = (
     "atlas.nc",
     "posterior.nc",
     "model.h5",
+    "model.pieces",
     "offsets.csv",
     "rows.parquet",
     "dropped_rows.csv",
@@ -194,7 +195,7 @@ class RunFolder:
 
     def _clear_leftovers(self) -> None:
         """Those of a job that was killed."""
-        for pattern in (_PARTIAL, f"chains/*/{_PARTIAL}"):
+        for pattern in (_PARTIAL, f"chains/**/{_PARTIAL}"):
             for leftover in self._directory.glob(pattern):
                 leftover.unlink(missing_ok=True)
         self.forget_replaced()

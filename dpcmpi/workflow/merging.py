@@ -103,8 +103,8 @@ def _join_chains(tasks: Tasks, folder: RunFolder, ranks: Communicator) -> None:
         if record.in_memory:
             _copy(first / SAVED_OBSERVATIONS, folder / SAVED_OBSERVATIONS)
         for chain, task in owners.items():
-            for path in chain_folder(task, chain).glob("[!.]*.h5"):
-                _copy(path, chain_folder(folder, chain) / path.name)
+            for path in (theirs := chain_folder(task, chain)).rglob("[!.]*.h5"):
+                _copy(path, chain_folder(folder, chain) / path.relative_to(theirs))
         return record
 
     carry_out(record, read_inputs(record, first, ranks), folder, ranks, fresh=True, prepare=collect)

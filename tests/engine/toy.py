@@ -106,7 +106,7 @@ def stored(folder):
     """Every trace and field draw in a run, to the bit."""
     return {
         (str(path.relative_to(folder)), name): values.tobytes()
-        for path in sorted(folder.glob("chains/*/[tf]*.h5"))
+        for path in sorted([*folder.glob("chains/*/[tf]*.h5"), *folder.glob("chains/*/f*/*.h5")])
         for name, values in load_arrays(path).items()
     }
 

@@ -8,7 +8,7 @@ import pytest
 import dpcmpi
 from dpcmpi.parallel.world import alone, world
 from tests.engine.toy import assert_same_run
-from tests.models.dpc.end_to_end.cases import BRIEF, voyages
+from tests.models.dpc.end_to_end.cases import BRIEF, as_if_massive, voyages
 from tests.models.dpc.end_to_end.test_long_jobs import furthest, signal_at, signal_in_pilot
 
 pytestmark = pytest.mark.mpi
@@ -17,7 +17,7 @@ TWO = BRIEF | {"chains": 2}
 ODD_CASES = {
     "one date": lambda: (voyages(520).assign(time=pd.Timestamp("2001-07-04")), {}),
     "the globe": lambda: (voyages(800, 1, (-180, 180, -40, 60)), {"spacing": 30, "resolution": 20}),
-    "fewer blocks than ranks": lambda: (voyages(150, 2), {}),
+    "fewer tiles than ranks": lambda: (voyages(60, 2), {}),
 }
 
 
@@ -53,8 +53,18 @@ def test_any_number_of_strips_gives_the_run_of_one_process(folder):
     assert_same_on_strips(range(1, world().size + 1), table, TWO, expected, folder)
 
 
+@pytest.mark.parametrize("patches", [2, 8])
+def test_they_do_so_with_patches_samples_and_files_in_pieces(patches, folder, monkeypatch):
+    """Ranks share a patch, or have several."""
+    as_if_massive(monkeypatch, patches)
+    table = with_blunders(voyages())
+    expected = fitted_alone(table, folder / "alone", TWO)
+    assert_same_on_strips({world().size - 1 or 1, world().size}, table, TWO, expected, folder)
+
+
 @pytest.mark.parametrize("case", ODD_CASES)
-def test_the_most_strips_do_so_with_odd_data(case, folder):
+def test_the_most_strips_do_so_with_odd_data(case, folder, monkeypatch):
+    as_if_massive(monkeypatch, 4)
     table, options = ODD_CASES[case]()
     expected = fitted_alone(table, folder / "alone", TWO | options)
     assert_same_on_strips([world().size], table, TWO | options, expected, folder)
@@ -62,6 +72,7 @@ def test_the_most_strips_do_so_with_odd_data(case, folder):
 
 def test_chains_are_stopped_damaged_resumed_and_merged_on_other_ranks(folder, monkeypatch):
     """Nine chains are two groups, which can be two teams. Only the last rank is signalled."""
+    as_if_massive(monkeypatch, 2)
     ranks, table, path = world(), with_blunders(voyages(400)), folder / "run"
     expected = fitted_alone(table, folder / "alone", BRIEF | {"chains": 10})
     is_last, half = ranks.rank == ranks.size - 1, max(ranks.size // 2, 1)

@@ -27,8 +27,10 @@ def unpacked(tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).with_name("format-2-unfinished.zip"))
 
 
-def test_a_finished_layered_run_is_left_alone_unless_it_is_extended(caplog):
-    before = stored(path := Path("finished/layered"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_finished_layered_run_is_left_alone_unless_it_is_extended(version, caplog):
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), "old")
+    before = stored(path := Path("old/layered"))
     dpcmpi.resume(path)
     assert stored(path) == before
     assert "start anew" not in caplog.text
@@ -38,7 +40,7 @@ def test_a_finished_layered_run_is_left_alone_unless_it_is_extended(caplog):
     assert caplog.text.count("start anew") == 1
     assert_same_draws(extended.path, new.path)
     assert extended.atlas.equals(new.atlas)
-    released = interface.of_the_layered_model(listing(2)["layered"])
+    released = interface.of_the_layered_model(listing(version)["layered"])
     assert interface.missing(released, interface.outputs(extended)) == {}
 
 

@@ -22,10 +22,10 @@ def listing(version):
     return json.loads(Path(__file__).with_name(f"format-{version}.json").read_text())
 
 
-def each_stored(models, but=None):
+def each_stored(models, but=()):
     """A model's run in every format that has one."""
     pairs = [(version, name) for version in FORMATS for name in models if name in listing(version)]
-    pairs = [pair for pair in pairs if pair != but]
+    pairs = [pair for pair in pairs if pair not in but]
     assert {name for _, name in pairs} == set(models)
     return pytest.mark.parametrize(("version", "model"), pairs)
 
@@ -65,7 +65,7 @@ def test_a_stored_run_predicts_what_it_did(stored, model):
     assert run.options.variable == "temperature"
 
 
-@each_stored(MAIN + SMALL, but=(2, "layered"))  # see test_former_sampler.py
+@each_stored(MAIN + SMALL, but=[(2, "layered"), (3, "layered")])  # see test_former_sampler.py
 def test_a_stored_checkpoint_carries_on(stored, released, model):
     before = dpcmpi.open_run(stored / model).posterior["posterior"].to_dataset()
     after = dpcmpi.resume(stored / model, draws=8)

@@ -17,7 +17,8 @@ from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.models.dpc.validation.holdout import Refittable
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.results.arrays import Arrays, DamagedFile, load_arrays, save_arrays
+from dpcmpi.results import pieces
+from dpcmpi.results.arrays import Arrays, DamagedFile
 from dpcmpi.results.folder import RunFolder
 
 _LAYOUTS = {"lattice": "LatticeLayout", "layered": "LayeredLayout"}
@@ -64,12 +65,12 @@ def lay_out(study: Study, records: Records, options: FitOptions, ranks: Communic
 def save(fitted: FittedModel, options: FitOptions, folder: RunFolder) -> None:
     """Write model.h5, with the name of the sampler that reads it."""
     name = np.array([_name(options)])
-    save_arrays(folder / "model.h5", fitted.to_arrays() | {"sampler": name})
+    pieces.save(folder / "model.h5", fitted.to_arrays() | {"sampler": name})
 
 
 def load(folder: RunFolder) -> FittedModel:
     """A finished run's model. A file that names no sampler is the single lattice's."""
-    arrays = load_arrays(folder / "model.h5")
+    arrays = pieces.load(folder / "model.h5")
     name = str(arrays.get("sampler", ["lattice"])[0])
     if name not in _LAYOUTS:
         raise InputError(

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from dpcmpi.engine.draws import Draws, evenly
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
+from dpcmpi.models.dpc.layered.algebra.variances import Amplitudes, Variances
 from dpcmpi.models.dpc.layered.definition import OFFSETS, STEPS
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.effects import effect
@@ -21,18 +21,19 @@ from dpcmpi.models.dpc.layered.draws.field import (
     ERRORS,
     Batch,
     Field,
-    Training,
+    OnDemand,
     offsets_of,
+    steps_of,
     variances_anywhere,
 )
-from dpcmpi.models.dpc.layered.draws.mean import STORED, PosteriorMean
+from dpcmpi.models.dpc.layered.draws.mean import PosteriorMean
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE, layer_labels
 from dpcmpi.models.dpc.layered.draws.profile import MEAN_SPLINES, Profile
 from dpcmpi.models.dpc.layered.draws.support import anomaly_supported, supported
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.draws.variogram import variograms
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
-from dpcmpi.models.dpc.layered.geometry.design import drift_keys
 from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.fitted import (
     KERNEL_MAPS,
@@ -47,15 +48,20 @@ from dpcmpi.models.dpc.study.fitted import (
     stored_facts,
 )
 from dpcmpi.models.dpc.study.records import Coordinates, Scale
-from dpcmpi.results.arrays import Arrays, load_arrays
+from dpcmpi.results import pieces
+from dpcmpi.results.arrays import Arrays
 
 CACHED_BYTES = 400e6
 """Stored draws stay in memory if they take no more."""
 SomeDraws = TypeVar("SomeDraws", FieldDraws, RowDraws)
 
 
-def _read(draw: Path | Arrays, names: Sequence[str]) -> Arrays:
-    return load_arrays(draw, names) if isinstance(draw, Path) else draw
+def read_draw(draw: Path | Arrays, names: Sequence[str]) -> Arrays:
+    return pieces.load(draw, names) if isinstance(draw, Path) else draw
+
+
+def _side_by_side(arrays: Sequence[pieces.Indexed]) -> OnDemand:
+    return OnDemand(len(arrays[0]), lambda numbers: np.stack([x[numbers] for x in arrays], -1))
 
 
 def _average(batches: Iterable[SomeDraws]) -> SomeDraws:
@@ -76,22 +82,18 @@ class FittedLayers(FittedModel):
     own: Scale
     background: Background | None
     profile: Profile | None
-    basis: Basis
-    where: Coordinates
-    """Of the fitted rows, in strip order."""
+    training: Training
     stored: Sequence[Path | Arrays] = ()
     mean: PosteriorMean | None = None
     held: Sequence[int] = ()
     """The sds that the chains held, as indices of theta, where a fit has just found them."""
 
-    def take_draws(self, stored: Sequence[Path | Arrays]) -> None:
-        """Those of a fit that has just ended."""
-        self.stored = stored
-        self.mean = PosteriorMean.of(self.training, (_read(each, STORED) for each in stored))
+    @property
+    def basis(self) -> Basis:
+        return self.training.basis
 
     def to_arrays(self) -> Arrays:
-        arrays = super().to_arrays() | self.basis.to_arrays()
-        arrays |= {f"row_{name}": each for name, each in self.where._asdict().items()}
+        arrays = super().to_arrays() | self.basis.to_arrays() | self.training.to_arrays()
         arrays |= {"region": np.array(self.region), "own_scale": np.array(self.own)}
         arrays |= {"tails": np.array(self.tails)}
         arrays |= {"profile": np.concatenate(self.profile)} if self.profile else {}
@@ -101,6 +103,7 @@ class FittedLayers(FittedModel):
     @classmethod
     def from_arrays(cls, arrays: Arrays, draws: Draws) -> Self:
         facts = stored_facts(arrays)
+        basis = Basis.from_arrays(arrays, facts["months"], facts["terms"].dates)
         return cls(
             **facts,
             region=Region(*arrays["region"].tolist()),
@@ -109,15 +112,10 @@ class FittedLayers(FittedModel):
             profile=Profile(*np.split(arrays["profile"], [MEAN_SPLINES]))
             if "profile" in arrays
             else None,
-            basis=Basis.from_arrays(arrays, facts["months"], facts["terms"].dates),
-            where=Coordinates(*(arrays[f"row_{name}"] for name in Coordinates._fields)),
+            training=Training.from_arrays(arrays, basis),
             stored=draws.field_files(),
             mean=PosteriorMean.from_arrays(arrays),
         )
-
-    @cached_property
-    def training(self) -> Training:
-        return Training(self.basis, self.where)
 
     @property
     def draw_count(self) -> int:
@@ -125,7 +123,7 @@ class FittedLayers(FittedModel):
 
     @property
     def draw_size(self) -> int:
-        return self.training.design.resident + self.where.time.size
+        return self.training.design.resident + self.training.size
 
     @cached_property
     def _cache(self) -> dict[int, Arrays]:
@@ -134,7 +132,7 @@ class FittedLayers(FittedModel):
     def _draw(self, number: int) -> Arrays:
         if number in self._cache:
             return self._cache[number]
-        draw = _read(self.stored[number], Batch._fields)
+        draw = read_draw(self.stored[number], Batch._fields)
         if 4 * self.draw_size * self.draw_count <= CACHED_BYTES:
             self._cache[number] = draw
         return draw
@@ -145,8 +143,9 @@ class FittedLayers(FittedModel):
         for first in range(0, len(chosen), LANES):
             draws = [self._draw(number) for number in chosen[first : first + LANES]]
             lanes = draws + draws[-1:] * (LANES - len(draws))
-            parts = (np.stack([each[name] for each in lanes], -1) for name in Batch._fields)
-            yield len(draws), Batch._make(parts)
+            short = (np.stack([each[name] for each in lanes], -1) for name in Batch._fields[:3])
+            long = (_side_by_side([each[name] for each in lanes]) for name in Batch._fields[3:])
+            yield len(draws), Batch._make([*short, *long])
 
     def _thetas(self, most: int | None = None) -> NDArray[np.float64]:
         """(parameter, draw)"""
@@ -261,23 +260,22 @@ class FittedLayers(FittedModel):
 
         return evaluate
 
-    def _offsets(self, batch: Batch, count: int, daily: Sequence[str] = ("daily",)) -> OffsetDraws:
-        """A platform-day's offset is the sum of the `daily` terms."""
-        platform, day = (
-            np.zeros((size, LANES)) for size in (self.platforms.size + 1, self.platform_days.size)
-        )
-        for _, keys, values in offsets_of(self.training, "platform", batch):
-            platform[keys] = values
-        for term in daily:
-            for months, keys, values in offsets_of(self.training, term, batch):
-                wanted = drift_keys(self.platform_days, months)
-                at = np.searchsorted(keys, wanted).clip(max=keys.size - 1)
-                day += values[at] * (keys[at] == wanted)[:, None]
+    def _offsets(
+        self, batch: Batch, count: int, days: NDArray, terms: Sequence[str]
+    ) -> OffsetDraws:
+        """For some of the fitted platform-days, whose offset is the sum of the `terms`."""
+        platform, day = np.zeros((self.platforms.size + 1, LANES)), np.zeros((days.size, LANES))
+        for number, layer in enumerate(self.basis.layers):
+            if layer.term == "platform":
+                fitted = self.training.knots[self.basis.level_of(layer)]
+                platform[fitted] = steps_of(self.training, number, fitted, batch)
+        for term in terms:
+            day += sum(offsets_of(self.training, term, days, batch))
         return OffsetDraws(*(self.own.unit * each[:, :count].T for each in (platform, day)))
 
     def offset_draws(self) -> Iterator[OffsetDraws]:
         for count, batch in self._batches():
-            yield self._offsets(batch, count, ("daily", "drift"))
+            yield self._offsets(batch, count, self.platform_days, ("daily", "drift"))
 
     def row_draws(
         self, rows: Coordinates, *, seen: bool = False, most: int | None = None
@@ -299,9 +297,11 @@ class FittedLayers(FittedModel):
         baseline = baseline + (self.background.at(rows) if self.background else 0)
         terms = np.array([layer.term for layer in self.basis.layers])
         is_error = np.isin(terms, ERRORS)
-        offsets = (
-            RowOffsets(self.platform_days, rows.platform_day, seen) if "platform" in terms else None
-        )
+        offsets = None
+        if "platform" in terms:
+            nearest = np.unique(np.searchsorted(self.platform_days, rows.platform_day))
+            days = self.platform_days[nearest.clip(max=self.platform_days.size - 1)]
+            offsets = RowOffsets(days, rows.platform_day, seen)
         for count, batch in batches:
             source, at = field.take_up(batch)
             values = baseline + unit * field.evaluate(source, at, ~is_error)[back, :count].T
@@ -312,7 +312,8 @@ class FittedLayers(FittedModel):
                     squares[np.isin(terms, some)].sum(axis=0)[:, None]
                     for some in (("platform", "drift"), ("daily",))
                 )
-                offset = offsets.offset(self._offsets(batch, count)) * (unit / self.own.unit)
+                offset = offsets.offset(self._offsets(batch, count, days, ["daily"]))
+                offset = offset * (unit / self.own.unit)
                 variance = variance + offsets.variance(*unknown)
             if is_error.any():
                 offset = offset + unit * field.evaluate(source, at, is_error)[back, :count].T
@@ -381,7 +382,7 @@ class FittedLayers(FittedModel):
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
         plain = self.basis.seasons(typical)[0]
         places, reach = self._places(lon, lat, depth)[0], 1.5 * self.basis.spacing
-        at = variances_anywhere(self.training, plain, self.basis.gammas_at(places))
+        at = variances_anywhere(self.training, plain, Amplitudes(self.basis, places))
         fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
             "supported": supported(self.training, places),

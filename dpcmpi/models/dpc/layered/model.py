@@ -2,32 +2,35 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
 from dpcmpi.engine.timing import timed
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, to_strips
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.background import Background
-from dpcmpi.models.dpc.layered.draws.field import Training
+from dpcmpi.models.dpc.layered.draws.mean import STORED, PosteriorMean
 from dpcmpi.models.dpc.layered.draws.profile import Profile
-from dpcmpi.models.dpc.layered.fitted import FittedLayers
+from dpcmpi.models.dpc.layered.draws.training import Training
+from dpcmpi.models.dpc.layered.fitted import FittedLayers, read_draw
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
 from dpcmpi.models.dpc.layered.inference import held_out
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.pilot import EFFORT
 from dpcmpi.models.dpc.layered.inference.posterior import SMALLEST_ERROR
 from dpcmpi.models.dpc.layered.plan import (
-    ROW_BYTES,
-    STRIP_ROW_BYTES,
     choose_teams,
     footprint,
     plan,
+    require_memory,
     stopping_rule,
 )
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
@@ -37,33 +40,47 @@ from dpcmpi.models.dpc.products.predictions import Forecast
 from dpcmpi.models.dpc.products.predictive import Contaminated
 from dpcmpi.models.dpc.study.calendar import ANY_GAP
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records, Scale
+from dpcmpi.models.dpc.study.records import Records, Scale, gathered, sample_of
 from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.validation import calibration
 from dpcmpi.models.dpc.validation.holdout import Length, block_numbers
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.spread import Spread
+from dpcmpi.parallel.sums import order_free_mean
 from dpcmpi.parallel.teams import Teams
+from dpcmpi.results import pieces
 from dpcmpi.results.arrays import Arrays
 from dpcmpi.results.folder import RunFolder
+from dpcmpi.results.pieces import Cutter
 from dpcmpi.results.scores import Predictive
 
 log = logging.getLogger(__name__)
 
 
-def _everyone(records: Records, ranks: Communicator) -> Records:
-    """All the ranks' records, in an order that does not depend on who read them."""
-    every = Records._make(np.concatenate(ranks.allgather(column)) for column in records)
-    return every.subset(np.argsort(every.key))
-
-
 class Prepared(NamedTuple):
-    """Every rank's records in strip order, and the study, on the layers' own scale."""
+    """A strip's records, and the study, on the layers' own scale."""
 
     study: Study
-    training: Training
     records: Records
+    strip: Strip
     profile: Profile | None
+    error_variance: float
+    """The mean over all the rows."""
+    platform_days: NDArray[np.int64]
+
+
+class Found(NamedTuple):
+    """What every rank needs of the first team's sampler, besides its draws."""
+
+    training: Training
+    """Without its columns."""
+    misfit: float
+    held: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, sampler: LayeredSampler) -> "Found":
+        return cls(sampler.training.with_columns({}), sampler.pilot.misfit, sampler.partition.held)
 
 
 class LayeredLayout:
@@ -76,31 +93,60 @@ class LayeredLayout:
         self, study: Study, records: Records, options: FitOptions, ranks: Communicator
     ) -> None:
         self.study, self.options, self.ranks = study, options, ranks
-        records, self.background = _everyone(records, ranks), None
-        where = records.coordinates
+        self.background = None
         if options.background:
-            self.background = Background.read(options, study)
-            observed = study.transform.inverse(study.scale.values(records.value))
-            self.background.check(options.background, where, observed)
+            self.background, sample = Background.read(options, study), sample_of(records, ranks)
+            observed = study.transform.inverse(study.scale.values(sample.value))
+            self.background.check(options.background, sample.coordinates, observed)
             self.background = self.background.transformed(study.transform)
             if self.background.has_seasons:  # months without rows fall back on its cycle
                 self.study = replace(study, longest_gap=ANY_GAP)
-        self.choices = [] if options.spacing else [choose_spacing(study, where)]
+        self.choices = []
+        if not options.spacing:
+            self.choices.append(choose_spacing(study, records.coordinates, ranks))
         self.spacing: float = options.spacing or self.choices[0].announce()
-        self.basis = build_basis(study, where, self.spacing, bool(options.barriers))
+        self.basis = build_basis(study, records, self.spacing, bool(options.barriers), ranks)
 
-    def prepared(self, records: Records) -> Prepared:
-        records = _everyone(records._replace(time=self.basis.timed(records.time)), self.ranks)
-        records = in_strip_order(records, self.basis.tiles)
-        study, records, profile = on_own_scale(self.study, records, self.background)
-        return Prepared(study, Training(self.basis, records.coordinates), records, profile)
+    def _teams(self, records: Records, chains: int, strips: int | None) -> Teams:
+        """Unless the rows cannot fit in their memory."""
+        rows = sum(self.ranks.allgather(records.key.size))
+        teams = Teams.of(self.ranks, *choose_teams(rows, chains, self.ranks.size, strips))
+        with self.ranks.together():
+            require_memory(rows, teams.size)
+        return teams
 
-    def _fitted(self, prepared: Prepared, misfit: float) -> FittedLayers:
-        study, training, records, profile = prepared
+    def prepared(self, records: Records, teams: Teams) -> Prepared:
+        """From any share of the records."""
+        records, ranks = records._replace(time=self.basis.timed(records.time)), self.ranks
+        study, records, profile = on_own_scale(self.study, records, self.background, ranks)
+        errors = np.fmax(records.error_variance, SMALLEST_ERROR**2, dtype=np.float64)
+        days = np.unique(records.platform_day[: None if study.terms.platform_offsets else 0])
+        facts = order_free_mean(errors, ranks), np.unique(np.concatenate(ranks.allgather(days)))
+        records, strip = to_strips(records, study.region, self.basis.ordering, teams)
+        return Prepared(study, records, strip, profile, *facts)
+
+    def _fitted(
+        self,
+        prepared: Prepared,
+        teams: Teams,
+        found: Found,
+        stored: Sequence[Path | Arrays],
+        path: Path | None,
+    ) -> FittedLayers:
+        """Long arrays go in pieces beside `path`. With none, every rank holds them."""
+        study, records, strip, profile, error_variance, days = prepared
+        ranks, (training, misfit, held) = self.ranks, found
+        cutter = Cutter.for_rows(ranks, training.size) if path else Cutter(ranks, sys.maxsize)
+        where = records.coordinates.subset(strip.order[: None if teams.index == 0 else 0])
+        mean = PosteriorMean.of(training, (read_draw(each, STORED) for each in stored), cutter)
+        columns = {f"row_{k}": cutter.cut(Spread(ranks, x)) for k, x in where._asdict().items()}
+        arrays = columns | mean.to_arrays()
+        if path:
+            with ranks.together():
+                pieces.save_shares(path, arrays)
+            arrays = pieces.as_stored(path, arrays)
         quietest = profile.spread.min() if profile else 1.0
-        errors = np.fmax(records.error_variance, SMALLEST_ERROR**2)
-        days = np.unique(records.platform_day)
-        fitted = FittedLayers(
+        return FittedLayers(
             terms=study.terms,
             sea=study.sea,
             first_year=study.first_year,
@@ -109,10 +155,10 @@ class LayeredLayout:
                 float(study.transform.inverse(np.array(self.study.scale.centre))),
                 study.scale.unit * misfit * quietest,
             ),
-            error_variance=float(errors.mean(dtype=np.float64)) / misfit**2,
+            error_variance=error_variance / misfit**2,
             platforms=study.platforms,
-            platform_days=days if study.terms.platform_offsets else days[:0],
-            month_counts=np.bincount(records.time.astype(int), minlength=study.months),
+            platform_days=days,
+            month_counts=training.month_counts,
             region=study.region,
             own=study.scale,
             background=self.background,
@@ -120,26 +166,24 @@ class LayeredLayout:
             transform=study.transform,
             setting=study.setting,
             longest_gap=study.longest_gap,
-            basis=self.basis,
-            where=records.coordinates,
+            training=training.with_columns({name: arrays[f"row_{name}"] for name in where._fields}),
+            stored=stored,
+            mean=PosteriorMean.from_arrays(arrays),
+            held=held.tolist(),
         )
-        fitted.training = training
-        return fitted
 
     def _sampler(self, teams: Teams, prepared: Prepared) -> Any:
-        return LayeredSampler(*prepared[:3], teams.team, Priors()) if teams.working else None
+        if not teams.working:
+            return None
+        return LayeredSampler(prepared.study, self.basis, *prepared[1:3], Priors())
 
     def scatter(
         self, records: Records
     ) -> Callable[[FitOptions, RunFolder], tuple[FittedLayers, Outcome]]:
         chains, ranks = self.options.chains, self.ranks
-        rows = sum(ranks.allgather(records.key.size))
-        teams = Teams.of(ranks, *choose_teams(rows, chains, ranks.size, self.options.strips))
-        with ranks.together():
-            size = rows * (ROW_BYTES + STRIP_ROW_BYTES / teams.size)
-            memory.require(size, f"{rows:,} rows", "--preset lattice needs far less")
-        prepared = self.prepared(records)
-        self.footprint = footprint(self.study, prepared.training, self.options)
+        teams = self._teams(records, chains, self.options.strips)
+        self.footprint = footprint(self.study, self.basis, records, self.options, ranks)
+        prepared = self.prepared(records, teams)
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(len(self.basis.layers), self.study.months, chains),
@@ -151,39 +195,42 @@ class LayeredLayout:
             outcome = run_chains(
                 sampler, options, folder, teams, stopping_rule(options, self.study)
             )
-            pilot, held = ranks.broadcast(sampler and (sampler.pilot, sampler.partition.held))
-            fitted = self._fitted(prepared, pilot.misfit)
-            fitted.held = held
-            fitted.take_draws(outcome.draws.field_files())
+            found = ranks.broadcast(sampler and Found.of(sampler))
             with timed("calibration"):
-                found = self._calibration(sampler, prepared) if teams.index == 0 else None
-            if found := ranks.broadcast(found):
-                fitted.calibration, fitted.tails = found, Tails(**found["tails"])
+                checked = self._calibration(sampler, prepared) if teams.index == 0 else None
+            del sampler
+            memory.trim()
+            stored = outcome.draws.field_files()
+            fitted = self._fitted(prepared, teams, found, stored, folder / "model.h5")
+            if checked := ranks.broadcast(checked):
+                fitted.calibration, fitted.tails = checked, Tails(**checked["tails"])
             return fitted, outcome
 
         return sample
 
     def _calibration(self, sampler: LayeredSampler, prepared: Prepared) -> dict[str, Any] | None:
         """At the variances' mode. Collective over the sampler's team, which it leaves spent."""
-        study, _, records, _ = prepared
-        block = block_numbers(study, records, self.options.seed)
-        held = calibration.rows_to_hold_out(block)
-        if held is None:
+        study, records, strip = prepared[:3]
+        seed, sample = self.options.seed, sample_of(records, strip.team)
+        last = calibration.last_held_block(block_numbers(study, sample, seed), strip.total_rows)
+        if last is None:
             return None
-        log.info("Checking the intervals on %s held-out rows", f"{held.sum():,}")
+        hidden = block_numbers(study, records, seed) <= last
+        held = gathered(records.subset(hidden), strip.team)
+        log.info("Checking the intervals on %s held-out rows", f"{held.key.size:,}")
         posterior, theta = sampler.posterior, sampler.pilot.theta
-        hidden = held[posterior.strip.own]
+        sampler.free_chains()
         found = held_out.forecast(posterior, theta, hidden, EFFORT)
-        amplitude = posterior.amplitude(theta)[hidden]
-        error, variance, amplitude = map(posterior.strip.everywhere, (*found, amplitude))
+        own = np.column_stack([*found, posterior.amplitude(theta)[hidden]])
+        keys, every = (Spread(strip.team, each).whole() for each in (records.key[hidden], own))
+        error, variance, amplitude = every[np.argsort(keys)].T
         chance, extra = np.multiply(Mixture(*sampler.pilot.mixture).typical, posterior.outliers)
         forecast = Contaminated(
-            records.value[held] - error, variance, np.full(error.size, chance), extra * amplitude**2
+            held.value - error, variance, np.full(error.size, chance), extra * amplitude**2
         )
-        is_normal = not (study.transform or records.bound.any())
-        return calibration.calibrate(
-            records.subset(held), block[held], forecast, is_normal, self.options.seed
-        )
+        is_normal = not (study.transform or strip.team.any(bool(records.bound.any())))
+        blocks = block_numbers(study, held, seed)
+        return calibration.calibrate(held, blocks, forecast, is_normal, seed)
 
     def _short_chains(self, sampler: LayeredSampler, length: Length) -> Iterator[Arrays]:
         """The draws of eight chains, which share the length."""
@@ -192,6 +239,7 @@ class LayeredLayout:
         def steps(number: int) -> list[Step]:
             return [Step(self.options.seed, chain, number, warmup) for chain in range(LANES)]
 
+        sampler.cutter = Cutter(sampler.cutter.ranks, sys.maxsize)
         sampler.start(steps(0))
         for number in range(1, warmup + math.ceil(length.draws / LANES) * length.thin + 1):
             sampler.sweep(steps(number))
@@ -199,14 +247,13 @@ class LayeredLayout:
                 yield from sampler.fields()
 
     def predict_held_out(self, training: Records, held: Records, length: Length) -> Predictive:
-        prepared, ranks = self.prepared(training), self.ranks
-        teams = Teams.of(ranks, *choose_teams(prepared.records.key.size, 1, ranks.size, None))
-        sampler = self._sampler(teams, prepared)
+        teams, ranks = self._teams(training, 1, None), self.ranks
+        sampler = self._sampler(teams, prepared := self.prepared(training, teams))
         stored = list(self._short_chains(sampler, length)) if sampler else []
         if teams.size < ranks.size:
             stored = ranks.broadcast(stored)
-        fitted = self._fitted(prepared, ranks.broadcast(sampler and sampler.pilot.misfit))
-        fitted.take_draws(stored)
+        found = ranks.broadcast(sampler and Found.of(sampler))
+        fitted = self._fitted(prepared, teams, found, stored, None)
         forecast = Forecast(fitted, held.key.size)
         if held.key.size:
             for batch in fitted.row_draws(held.coordinates):
@@ -215,6 +262,6 @@ class LayeredLayout:
         return forecast.result(held.error_variance * self.study.scale.unit**2)
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        prepared = self.prepared(records)
-        self.footprint = footprint(self.study, prepared.training, self.options)
-        return plan(*prepared[:3], self.options, ranks)
+        self.footprint = footprint(self.study, self.basis, records, self.options, self.ranks)
+        study, records, _ = on_own_scale(self.study, records, self.background, self.ranks)
+        return plan(study, self.basis, records, self.options, ranks)

@@ -5,20 +5,26 @@ import time
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpcmpi.engine.disk import Footprint
 from dpcmpi.engine.rules import PrecisionRule
-from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.draws.field import Training
 from dpcmpi.models.dpc.layered.draws.monitor import MONTHS_A_PLACE, PLACES
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.design import Design
+from dpcmpi.models.dpc.layered.geometry.rows import every_stencil, with_carriers
 from dpcmpi.models.dpc.layered.inference.posterior import Posterior
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.options import MONTE_CARLO_ERROR, FitOptions
 from dpcmpi.models.dpc.study.choices import choose_strips
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
+from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.spread import by_rank
 
 ROW_WORK = 8
 """A row's cost between two messages, in the unit of `choose_strips`."""
@@ -31,17 +37,24 @@ PILOT_SWEEPS = 25
 """What the pilot, the contrasts and the held-out check cost."""
 TRACE_BYTES = 32 * PLACES * MONTHS_A_PLACE + 400
 
-# Peak resident bytes, from the sizes of the arrays.
+# Peak resident bytes, as `scripts/benchmark massive` measures them.
 PROCESS_BYTES = 800e6
-ROW_BYTES = 600
-STRIP_ROW_BYTES = 2900
-COEFFICIENT_BYTES = 200
+ROW_BYTES = 2000
 
 
 def choose_teams(rows: int, chains: int, ranks: int, asked: int | None) -> tuple[int, int]:
     """The ranks in a team, and the most teams. A team sweeps eight chains for the price of one."""
     groups = math.ceil(chains / LANES)
     return choose_strips(ROW_WORK * rows, groups, ranks, asked), groups
+
+
+def require_memory(rows: int, strips: int) -> None:
+    """Refuse rows that so many strips cannot hold, and say how many could."""
+    needed = math.ceil(rows * ROW_BYTES / max(memory.allowance()[0], ROW_BYTES))
+    remedy = (
+        f"{needed:,} ranks with as much memory each would do, or a smaller --region or --period"
+    )
+    memory.require(rows * ROW_BYTES / strips, f"{rows:,} rows", remedy)
 
 
 def stopping_rule(options: FitOptions, study: Study) -> PrecisionRule:
@@ -55,9 +68,20 @@ def _typical_draws(options: FitOptions, study: Study) -> int:
     return round(rule.first_length(options.chains) * (TYPICAL_GROWTH if rule.conditional else 2.5))
 
 
-def footprint(study: Study, training: Training, options: FitOptions) -> Footprint:
-    """From the arrays of the sampler's `fields`, `trace` and `save`, which include the pilot's."""
-    rows, design, parameters = training.where.time.size, training.design, training.basis.parameters
+def _knots(basis: Basis, records: Records, ranks: Communicator) -> list[NDArray]:
+    """Those that reach any rank's records, by level. Collective."""
+    own = (np.unique(each.knots) for each in every_stencil(basis, records.coordinates))
+    knots = [np.unique(np.concatenate(ranks.allgather(each))) for each in own]
+    with_carriers(basis, knots)
+    return knots
+
+
+def footprint(
+    study: Study, basis: Basis, records: Records, options: FitOptions, ranks: Communicator
+) -> Footprint:
+    """From the arrays of the sampler's `fields`, `trace` and `save`. Collective."""
+    rows, parameters = sum(ranks.allgather(records.key.size)), basis.parameters
+    design = Design.over(basis, _knots(basis, records, ranks))
     weights = rows * bool(design.sheets["streamed"].any())
     return Footprint(
         fields=8 * (design.resident + weights + parameters),
@@ -69,13 +93,14 @@ def footprint(study: Study, training: Training, options: FitOptions) -> Footprin
     )
 
 
-def _seconds_per_row(study: Study, training: Training, records: Records) -> float:
+def _seconds_per_row(study: Study, basis: Basis, records: Records) -> float:
     """Of an iteration of the solver: timed here, on a sample of the rows if they are many."""
     few = records.subset(np.arange(0, records.key.size, math.ceil(records.key.size / TIMED_ROWS)))
-    sample = Training(training.basis, few.coordinates)
-    posterior = Posterior.of(sample, few, Communicator(), study.terms.outliers, Priors())
+    few = few._replace(time=basis.timed(few.time)).subset(np.argsort(few.time))
+    strip = Strip.alone(few.key.size)
+    posterior = Posterior.of(basis, study.region, few, strip, study.terms.outliers, Priors())
     posterior.precondition(theta := posterior.prior.mean)
-    at, right = posterior.covariance.variances(in_every_lane(theta)), posterior.value
+    at, right = posterior.at(theta), posterior.value
     for _ in range(2):  # the first compiles
         began = time.perf_counter()
         _, info = posterior.solver.solve(at, right, 1e-3 * len(right))
@@ -83,34 +108,35 @@ def _seconds_per_row(study: Study, training: Training, records: Records) -> floa
 
 
 def plan(
-    study: Study, training: Training, records: Records, options: FitOptions, ranks: int
+    study: Study, basis: Basis, records: Records, options: FitOptions, ranks: int
 ) -> dict[str, Any]:
     """The partition, its balance, and estimates of memory and sampling time."""
     rows = records.key.size
     strips, groups = choose_teams(rows, options.chains, ranks, options.strips)
     teams, partition = min(ranks // strips, groups), list[dict[str, Any]]()
-    edges = np.minimum(-(-rows // BLOCK) * np.arange(strips + 1) // strips * BLOCK, rows)
-    shared = PROCESS_BYTES + ROW_BYTES * rows + COEFFICIENT_BYTES * training.design.size
-    for strip, own in enumerate(map(slice, edges[:-1], edges[1:])):
-        lon, lat, finest = records.lon[own], records.lat[own], training.stencils[0]
+    alone, lattice = Communicator(), basis.lattices[0]
+    tiles = Tiles.cut(study.region, records.lon, records.lat, tile_count(rows), alone)
+    tile = tiles.of(records.lon, records.lat)
+    for strip, own in enumerate(by_rank(owners(tile, tiles.size, strips, alone)[tile], strips)):
+        lon, lat = study.region.unwrap(records.lon[own]), records.lat[own]
         partition.append(
             {
                 "strip": strip,
                 "from": [float(lon.min()), float(lat.min())] if lon.size else None,
                 "to": [float(lon.max()), float(lat.max())] if lon.size else None,
                 "rows": lon.size,
-                "knots": np.unique(finest.knots[np.unique(finest.cell[own])]).size,
+                "knots": np.unique(lattice.locate(lon, lat).knots).size,
                 "work_share": lon.size / rows,
-                "megabytes": round((shared + STRIP_ROW_BYTES * lon.size) / 1e6),
+                "megabytes": round((PROCESS_BYTES + ROW_BYTES * lon.size) / 1e6),
             }
         )
     busiest = max(strip["rows"] for strip in partition)
-    seconds = ITERATIONS_PER_SWEEP * busiest * _seconds_per_row(study, training, records)
+    seconds = ITERATIONS_PER_SWEEP * busiest * _seconds_per_row(study, basis, records)
     warmup = LayeredSampler.default_warmup if options.warmup is None else options.warmup
     draws = options.draws or _typical_draws(options, study)
     sweeps = PILOT_SWEEPS + math.ceil(groups / teams) * (warmup + draws * options.thin)
     return {
-        "knots": sum(map(len, training.knots[: len(training.basis.lattices)])),
+        "knots": sum(map(len, _knots(basis, records, alone)[: len(basis.lattices)])),
         "months": study.months,
         "ranks": ranks,
         "strips": strips,

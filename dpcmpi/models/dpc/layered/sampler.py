@@ -1,8 +1,8 @@
 """The layered model as the engine sees it: up to eight chains, which sweep together."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,30 +10,35 @@ from scipy.special import log_ndtr
 
 from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc.layered.algebra.lanes import one_thread
-from dpcmpi.models.dpc.layered.algebra.strips import LANES
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, to_strips
 from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.draws.field import NO_STREAMS, Batch, Training
+from dpcmpi.models.dpc.layered.draws.field import NO_STREAMS, Batch
 from dpcmpi.models.dpc.layered.draws.monitor import Monitor
 from dpcmpi.models.dpc.layered.draws.parameters import reported, typical_amplitude
-from dpcmpi.models.dpc.layered.inference import moves
+from dpcmpi.models.dpc.layered.draws.training import Training
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.inference import checkpoints, moves, pilot
 from dpcmpi.models.dpc.layered.inference.held import Partition
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
-from dpcmpi.models.dpc.layered.inference.pilot import Pilot, run_pilot
+from dpcmpi.models.dpc.layered.inference.pilot import Pilot, Round, Sample
 from dpcmpi.models.dpc.layered.inference.posterior import Posterior
+from dpcmpi.models.dpc.layered.inference.samples import sampled_rows
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records, is_new_cast
+from dpcmpi.models.dpc.study.records import Records
 from dpcmpi.models.dpc.validation.holdout import block_numbers
 from dpcmpi.numerics.random import subkey
-from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel import memory
+from dpcmpi.parallel.spread import Spread
+from dpcmpi.parallel.teams import Teams
 from dpcmpi.results.arrays import Arrays
+from dpcmpi.results.pieces import Cutter
 
 log = logging.getLogger(__name__)
 
 WARMUP_PATHS = 3
 """Of a move in the warm-up. Later ones take a single path."""
-SAMPLE_ROWS, SAMPLE_GROWTH = 4000, 5
-"""The pilot starts on about so many rows, and then takes so many times more."""
-SAMPLE_RUNS = 7
+_ROWS_AT_ONCE = 1 << 16
+_OF_A_SWEEP = ("draw", "batch", "_conditional_mean")
 
 
 def _lanes(items: Sequence) -> list:
@@ -49,12 +54,6 @@ def _generators(steps: Sequence[Step]) -> list[np.random.Generator]:
     return [each.generator() for each in _lanes(steps)]
 
 
-def _sampled(casts: NDArray, stride: int) -> NDArray[np.bool_]:
-    """One cast in `stride`: half evenly, for the wide layers, and half in runs, for the fine."""
-    runs = casts * (2 * stride * SAMPLE_RUNS) // (casts[-1] + 1)
-    return (casts % (2 * stride) == 0) | (runs % (2 * stride) == stride)
-
-
 class LayeredSampler:
     """A team's share of the model. Building one, and every method, is collective over the team."""
 
@@ -62,13 +61,24 @@ class LayeredSampler:
     width = LANES
     pilot: Pilot
     state: moves.State
+    _mixture = np.zeros((2, LANES))
 
     def __init__(
-        self, study: Study, training: Training, records: Records, team: Communicator, priors: Priors
+        self, study: Study, basis: Basis, records: Records, strip: Strip, priors: Priors
     ) -> None:
-        """`records` are all of them, in strip order, and on the study's scale."""
-        self.study, self.training, self._records = study, training, records
-        self.posterior = Posterior.of(training, records, team, study.terms.outliers, priors)
+        """`records` are the strip's, on the study's scale."""
+        self.study, self.basis, self._records, self._priors = study, basis, records, priors
+        self.posterior = self._posterior_of(records, strip)
+        self.cutter = Cutter.for_rows(strip.team, strip.total_rows)
+
+    def _posterior_of(self, records: Records, strip: Strip) -> Posterior:
+        region, outliers = self.study.region, self.study.terms.outliers
+        return Posterior.of(self.basis, region, records, strip, outliers, self._priors)
+
+    @cached_property
+    def training(self) -> Training:
+        covariance = self.posterior.covariance
+        return Training.of(covariance.share, covariance.gamma_weights, self.pilot.theta)
 
     @cached_property
     def partition(self) -> Partition:
@@ -77,55 +87,71 @@ class LayeredSampler:
 
     @cached_property
     def proposer(self) -> moves.Proposer:
-        return moves.Proposer.of(self.posterior, self.pilot, self.partition.free)
+        proposer = moves.Proposer.of(self.posterior, self.pilot, self.partition.free)
+        self.posterior.free_tables()
+        memory.trim()
+        return proposer
 
     @cached_property
     def _monitor(self) -> Monitor:
         return Monitor(self.study, self.training, self.posterior.strip.team)
 
-    def _samples(self) -> Iterator[Records]:
-        """Ever larger ones, and at last all the records."""
-        records, column = self._records, self.training.basis.column
-        casts = np.cumsum(is_new_cast(records.coordinates) | (not column)) - 1
-        stride = min(records.key.size // SAMPLE_ROWS, casts[-1] // SAMPLE_RUNS)
-        while stride > 2:
-            yield records.subset(_sampled(casts, stride))
-            stride //= SAMPLE_GROWTH
-        yield records
+    def _sample(self, chosen: NDArray | None, is_first: bool) -> Sample:
+        """Some of the rows, on strips of their own, or else all."""
+        records, posterior, team = self._records, self.posterior, self.posterior.strip.team
+        has_bounds = team.any(bool(records.bound.any()))
+        if chosen is not None:
+            layout = self.study.region, self.basis.ordering, Teams(team, team, team.size, 1)
+            records, strip = to_strips(records.subset(chosen), *layout)
+            posterior = self._posterior_of(records, strip)
+        is_tried = is_first and not (self.study.transform or has_bounds or self.basis.column)
+        return Sample(posterior, block_numbers(self.study, records, 0) if is_tried else None)
 
-    def _posterior_of(self, records: Records) -> Posterior:
-        whole = self.posterior
-        if records is self._records:
-            return whole
-        training = Training(self.training.basis, records.coordinates)
-        return Posterior.of(training, records, whole.strip.team, whole.outliers, whole.priors)
-
-    def _search(self) -> Pilot:
+    def search(self, saved: Arrays | None) -> Iterator[Callable[[], Arrays]]:
+        """The pilot, round by round, on ever more of the rows."""
+        if hasattr(self, "pilot"):
+            return
         log.info("Finding the variances' mode")
-        strict = self.study.transform or self._records.bound.any() or self.training.basis.column
-        blocks = None if strict else block_numbers(self.study, next(self._samples()), 0)
+        masks = [*sampled_rows(self._records, self.posterior.strip, self.basis.column), None]
+        state = None
         with one_thread():
-            return run_pilot(map(self._posterior_of, self._samples()), blocks)
+            for number in range(int(saved["round_sample"]) if saved else 0, len(masks)):
+                sample = self._sample(masks[number], number == 0)
+                posterior, strip = sample.posterior, sample.posterior.strip
+                if state:
+                    state = Round.first(posterior, state.search.theta, number, state.gross)
+                elif saved:
+                    state = checkpoints.from_arrays(Round, saved, strip, "round")
+                    state.take_up(posterior)
+                else:
+                    state = Round.first(posterior, posterior.prior.mean, number, gross=True)
+                for state in pilot.rounds(sample, state):  # noqa: B020
+                    yield partial(checkpoints.to_arrays, state, strip, "round")
+                del sample, posterior
+                memory.trim()
+        assert state is not None
+        self.adopt(pilot.conclude(self.posterior, state))
 
-    def adopt(self, pilot: Pilot) -> None:
+    def adopt(self, found: Pilot) -> None:
         """Take up what a pilot has found on these rows."""
-        self.pilot, own = pilot, self.posterior.strip.own
-        self.posterior.inflate(pilot.inflation[own])
-        self.posterior.shift_by(pilot.shift[own])
-        self.posterior.precondition(pilot.theta)
+        self.pilot = found
+        self.posterior.inflate(found.inflation)
+        self.posterior.shift_by(found.shift)
+        self.posterior.precondition(found.theta)
+        self.posterior.free_tables()
 
     def start(self, steps: Sequence[Step]) -> None:
         """At the mode. The warm-up's moves then take each chain its own way."""
-        if not hasattr(self, "pilot"):
-            self.adopt(self._search())
+        for _ in self.search(None):
+            pass
         self.state = self.proposer.mode
 
     def sweep(self, steps: Sequence[Step]) -> None:
         """Draw the field and the outliers' mixture, and then move the sds."""
         generators = _generators(steps)
+        for name in _OF_A_SWEEP:
+            self.__dict__.pop(name, None)
         self.draw = moves.draw_coefficients(self.posterior, self.state, _streams(steps))
-        self._batch: Batch | None = None
-        self._mean: Batch | None = None
         mixture = Mixture(*self.pilot.mixture)
         self._mixture = np.column_stack([mixture.draw(rng) for rng in generators])
         self._reported_theta = [
@@ -137,64 +163,81 @@ class LayeredSampler:
             self.posterior, self.proposer, self.draw, paths, generators
         )
 
+    def free_chains(self) -> None:
+        """Keep only the posterior and what the pilot found."""
+        for name in (*_OF_A_SWEEP, "state", "proposer", "training", "_monitor"):
+            self.__dict__.pop(name, None)
+
     def save(self) -> list[Arrays]:
         """With what the pilot found, so that a resumed chain needs no search."""
-        weights = self.posterior.strip.deal(self.state.weights)
-        return [
-            self.pilot.to_arrays() | {"theta": self.state.theta[:, k], "weights": weights[k]}
-            if k in weights
-            else {}
-            for k in range(LANES)
-        ]
+        strip, state = self.posterior.strip, self.state
+        found = checkpoints.to_arrays(self.pilot, strip, "pilot")
+        by_lane = {"theta": state.theta, "unexplained": state.unexplained}
+        by_lane["weights"] = checkpoints.stored_rows(strip, state.weights)
+        return [found | {name: x[..., k] for name, x in by_lane.items()} for k in range(LANES)]
 
     def can_restore(self, state: Arrays) -> bool:
-        return Pilot.is_in(state)
+        """Not the chains of formats 2 and 3, whose rows were in another order."""
+        return "unexplained" in state
 
     def restore(self, states: Sequence[Arrays]) -> None:
+        strip = self.posterior.strip
         if not hasattr(self, "pilot"):
-            self.adopt(Pilot.from_arrays(states[0]))
-        theta = np.stack([state["theta"] for state in _lanes(states)], -1)
-        own = self.posterior.strip.own
-        weights = np.stack([state["weights"][own] for state in _lanes(states)], -1)
-        self.state = moves.State(theta, self.posterior.covariance.variances(theta), weights)
+            self.adopt(checkpoints.from_arrays(Pilot, states[0], strip, "pilot"))
+        theta, unexplained = (
+            np.stack([state[name] for state in _lanes(states)], -1)
+            for name in ("theta", "unexplained")
+        )
+        weights = np.stack([state["weights"][strip.numbers] for state in _lanes(states)], -1)
+        at = self.posterior.covariance.variances(theta)
+        self.state = moves.State(theta, at, weights, unexplained)
 
-    def _all_weights(self, weights: NDArray) -> NDArray[np.float32]:
-        """Every strip's, or none if no layer needs them."""
-        needed = self.training.design.sheets["streamed"].any()
-        return self.posterior.strip.everywhere(weights[: None if needed else 0].astype(np.float32))
+    def batch_of(
+        self, state: moves.State, streams: NDArray, weights: NDArray, unexplained: NDArray
+    ) -> Batch:
+        """Spread over the team. The rows' weights are left out if no layer needs them."""
+        posterior, team = self.posterior, self.posterior.strip.team
+        resident = moves.resident_sums(posterior, state.at, weights, unexplained)
+        if posterior.covariance.design.sheets["streamed"].any():
+            by_row = posterior.strip.spread(weights.astype(np.float32))
+        else:
+            by_row = Spread(team, np.zeros((0, LANES), np.float32))
+        return Batch(state.theta, self._mixture, streams, resident, by_row)
 
+    @cached_property
     def batch(self) -> Batch:
-        """The last sweep's draws, on every rank."""
-        if self._batch is None:
-            draw = self.draw
-            resident = moves.resident_sums(self.posterior, draw)
-            weights = self._all_weights(draw.weights)
-            self._batch = Batch(draw.state.theta, self._mixture, draw.streams, resident, weights)
-        return self._batch
+        """The last sweep's draws."""
+        draw = self.draw
+        return self.batch_of(draw.state, draw.streams, draw.weights, draw.unexplained)
 
+    @cached_property
     def _conditional_mean(self) -> Batch:
         """That of the last sweep's draws, given their theta."""
-        if self._mean is None:
-            state = self.draw.state
-            sums = self.posterior.covariance.resident_sums(state.at, state.weights)
-            weights = self._all_weights(state.weights)
-            self._mean = Batch(state.theta, self._mixture, NO_STREAMS, sums.astype("f4"), weights)
-        return self._mean
+        state = self.draw.state
+        return self.batch_of(state, NO_STREAMS, state.weights, state.unexplained)
 
-    def _log_likelihood(self) -> NDArray[np.float64]:
-        """Given the drawn field, and summed over which rows are outliers."""
-        posterior, at, residual = self.posterior, self.draw.state.at, self.draw.residual
-        variance = at.unresolved + posterior.error[:, None]
+    def _log_densities(self, rows: slice) -> NDArray[np.float64]:
+        """Given the drawn field, and summed over whether the row is an outlier."""
+        posterior, at = self.posterior, self.draw.state.at.of_rows(rows)
+        residual, side = self.draw.residual[rows], posterior.bound[rows, None]
+        variance = at.unresolved + posterior.error[rows, None]
         density = -(np.log(variance) + residual**2 / variance) / 2
         if posterior.outliers:
             chance, extra = self._mixture
-            wide = variance + extra * posterior.covariance.own_amplitude(at) ** 2
+            wide = variance + extra * at.amplitude**2
             as_outlier = np.log(chance) - (np.log(wide) + residual**2 / wide) / 2
             density = np.logaddexp(density + np.log1p(-chance), as_outlier)
-        if posterior.bound.any():
-            side, excess = posterior.bound[:, None], posterior.shift[:, None] - residual
+        if side.any():
+            excess = self.pilot.shift[rows, None] - residual
             density = np.where(side, log_ndtr(side * excess / np.sqrt(variance)), density)
-        return posterior.strip.dot(density, np.ones_like(density))
+        return density
+
+    def _log_likelihood(self) -> NDArray[np.float64]:
+        densities = np.empty_like(self.draw.residual)
+        for first in range(0, len(densities), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            densities[rows] = self._log_densities(rows)
+        return self.posterior.strip.sums(densities.T)
 
     def trace(self) -> list[Arrays]:
         unit = self.study.scale.unit
@@ -202,8 +245,8 @@ class LayeredSampler:
             "stat_solver_iterations": self.draw.info.iterations,
             "stat_variance_acceptance": self.move.acceptance_probability,
             "stat_log_likelihood": self._log_likelihood(),
-            "monitor": self._monitor.values(self.batch()),
-            "monitor_mean": self._monitor.values(self._conditional_mean()),
+            "monitor": self._monitor.values(self.batch),
+            "monitor_mean": self._monitor.values(self._conditional_mean),
         }
         if self.posterior.outliers:
             size = unit * typical_amplitude(self.training, self.pilot.theta)
@@ -215,7 +258,8 @@ class LayeredSampler:
         ]
 
     def fields(self) -> list[Arrays]:
-        mean = self._conditional_mean()
-        arrays = self.batch()._asdict() | {"mean_resident": mean.resident}
-        arrays["mean_weights"] = mean.weights
+        batch, mean = self.batch, self._conditional_mean
+        long = {"resident": batch.resident, "weights": batch.weights}
+        long |= {"mean_resident": mean.resident, "mean_weights": mean.weights}
+        arrays = batch._asdict() | {name: self.cutter.cut(each) for name, each in long.items()}
         return [{name: each[..., k] for name, each in arrays.items()} for k in range(LANES)]

@@ -95,11 +95,15 @@ def blocks(count: int, bytes_each: int, ranks: int = 1) -> list[NDArray[np.intp]
     return np.array_split(np.arange(count), rounds * ranks)
 
 
-def _in_tiles(parts: list[NDArray[np.intp]], row: NDArray, box: NDArray) -> list[NDArray[np.intp]]:
-    """Blocks of the same sizes that are about square, so that few knots reach each."""
-    bands = max(round(np.sqrt(len(parts) * np.unique(row).size / max(np.unique(box).size, 1))), 1)
-    band = np.concatenate([np.full(x.size, k * bands // len(parts)) for k, x in enumerate(parts)])
-    order = np.lexsort((box, band))
+def in_tiles(parts: list[NDArray[np.intp]], lon: NDArray, lat: NDArray) -> list[NDArray[np.intp]]:
+    """Blocks of the same sizes that are about square, so that few knots and rows reach each."""
+    if len(parts) == 1 or not lon.size:
+        return parts
+    aspect = (np.ptp(lon) + 1e-9) / (np.ptp(lat) + 1e-9)
+    strips = int(np.clip(round(np.sqrt(len(parts) * aspect)), 1, len(parts)))
+    strip = np.concatenate([np.full(x.size, k * strips // len(parts)) for k, x in enumerate(parts)])
+    eastwards = np.argsort(lon, kind="stable")
+    order = eastwards[np.lexsort((lat[eastwards], strip))]
     return [np.sort(order[each]) for each in parts]
 
 
@@ -205,7 +209,8 @@ def make_atlas(
         for name, about in (described.items() if ranks.is_root else ())
     }
     each = 4 * 14 * fitted.draw_count + 8 * fitted.months * (2 + fitted.batch)
-    for block in _in_tiles(blocks(wet.size, each, ranks.size), row, box)[ranks.rank :: ranks.size]:
+    tiles = in_tiles(blocks(wet.size, each, ranks.size), grid.lon[box], grid.lat[row])
+    for block in tiles[ranks.rank :: ranks.size]:
         places = grid.lon[box[block]], grid.lat[row[block]], levels[level[block]]
         watch = partial(sums.add, block)
         found = _summarise(fitted, places, base, watch) | extras.at(*places) if block.size else {}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.products.maps import blocks
+from dpcmpi.models.dpc.products.maps import blocks, in_tiles
 from dpcmpi.models.dpc.products.predictive import Contaminated, in_data_units
 from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
 from dpcmpi.models.dpc.study.records import months_since
@@ -71,7 +71,8 @@ def predict_from(
     """NaN for rows outside the period, at places that the model does not cover, or that lack a
     value on one of its axes. `errors` are variances in the data's units."""
     columns, chosen = np.full((5, len(points)), np.nan), _answerable(fitted, points)
-    for block in row_blocks(fitted, chosen.size):
+    places = (points[name].to_numpy(np.float64)[chosen] for name in ("lon", "lat"))
+    for block in row_blocks(fitted, *places):
         rows, forecast = chosen[block], Forecast(fitted, block.size, latent)
         where = fitted.coordinates(points.iloc[rows])
         for batch in fitted.row_draws(where):
@@ -85,6 +86,6 @@ def predict_from(
     return in_data_units(found, fitted.transform, noise)
 
 
-def row_blocks(fitted: FittedModel, count: int) -> list[NDArray[np.intp]]:
-    """Indices of rows, in blocks whose draws and running moments fit in memory."""
-    return blocks(count, 250 + 50 * fitted.batch) if count else []
+def row_blocks(fitted: FittedModel, lon: NDArray, lat: NDArray) -> list[NDArray[np.intp]]:
+    """Indices of rows, in compact blocks whose draws and running moments fit in memory."""
+    return in_tiles(blocks(lon.size, 250 + 50 * fitted.batch), lon, lat) if lon.size else []

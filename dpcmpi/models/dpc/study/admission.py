@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dpcmpi.models.dpc.options import FitOptions
-from dpcmpi.models.dpc.study.choices import Choice, choose_preset
+from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.covariates import in_setting
 from dpcmpi.models.dpc.study.preparation import Study, prepare
 from dpcmpi.models.dpc.study.records import Records
@@ -28,8 +28,8 @@ class Admitted(NamedTuple):
 
 def admit(observations: Observations, options: FitOptions, ranks: Communicator) -> Admitted:
     """It announces its choices. Collective."""
-    preset, lost = choose_preset(options, sum(ranks.allgather(len(observations)))), list[str]()
-    if not options.replace(**{each.option: each.value for each in preset}).layered:
+    lost: list[str] = []
+    if not options.layered:
         observations, lost = without_bounds(observations, ranks)
     observations, options = on_water(observations, options, ranks)
     observations, options, strays = without_strays(observations, options, ranks)

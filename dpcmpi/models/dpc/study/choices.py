@@ -21,7 +21,6 @@ log = logging.getLogger(__name__)
 
 WIDEST_CLOSED_GAP = 20.0
 """Data that leave no wider gap in longitude are taken to go round the globe."""
-MOST_LAYERED_ROWS = 2_000_000
 TREND_MONTHS = 48
 """In a shorter record the slow anomalies hold any trend, and `field_trend` reports it."""
 DRIFT_MONTHS = 24
@@ -51,8 +50,8 @@ class Choice(NamedTuple):
         return value
 
 
-def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
-    """The default gives way to the single lattice for its own options, and for very many rows.
+def choose_preset(options: FitOptions) -> list[Choice]:
+    """The default gives way to the single lattice only for options that it alone has.
 
     A run records the model by name, so its config.toml does not depend on what the default is.
     """
@@ -60,9 +59,6 @@ def choose_preset(options: FitOptions, rows: int) -> list[Choice]:
         return []
     if names := lattice_flags(options.model_dump()):
         return [Choice("preset", "lattice", f"only it has {' and '.join(map(flag, names))}")]
-    if rows > MOST_LAYERED_ROWS and not options.layered_flags:
-        reason = f"the layered model would take about {rows * 3e-6:.0f} GB for {rows:,} rows"
-        return [Choice("preset", "lattice", f"{reason}; --preset layered asks for it all the same")]
     return [Choice("preset", "layered", "")]
 
 

@@ -92,7 +92,7 @@ def prepare(
     """The study, this rank's records, the options as settled, and what was chosen. Collective."""
     frame, variable = observations.frame, options.variable
     calendar, platforms = Calendar.of(frame, ranks), platform_names(frame, ranks)
-    made = choices.choose_preset(options, sum(ranks.allgather(len(frame))))
+    made = choices.choose_preset(options)
     options = options.replace(**{choice.option: choice.value for choice in made})
     made += [] if options.region else [choices.choose_region(frame, ranks)]
     made += [] if options.period else [choices.choose_period(calendar.months)]

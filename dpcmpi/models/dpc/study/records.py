@@ -16,6 +16,9 @@ from dpcmpi.parallel.sums import order_free_mean
 INSTRUMENT_VARIANCES = {"OSD": 6.25e-2, "CTD": 6.25e-6, "XBT": 2.5e-3, "MBT": 2.025e-1}
 """In degrees Celsius squared: Table 2 of Lemos and Sansó."""
 
+SAMPLED_ROWS = 250_000
+"""Enough for any summary that is not a count: quantiles, a mean profile, the platforms' epochs."""
+
 UNKNOWN_ERROR = 0.05
 """The error of a row of unstated accuracy, in standard units, lest repeated values seem exact."""
 
@@ -65,6 +68,22 @@ class Records(NamedTuple):
 
     def subset(self, chosen: NDArray) -> "Records":
         return Records(*(column[chosen] for column in self))
+
+
+def gathered(records: Records, ranks: Communicator) -> Records:
+    """Every rank's, on every rank, in the order of their keys. Collective."""
+    every = Records._make(map(np.concatenate, zip(*ranks.allgather(records), strict=True)))
+    return every.subset(np.argsort(every.key))
+
+
+def sample_of(records: Records, ranks: Communicator) -> Records:
+    """All the ranks' records, or about `SAMPLED_ROWS` of them, in the order of their keys.
+
+    Every rank gets the same ones, however the rows are shared out. Collective.
+    """
+    stride = -(-sum(ranks.allgather(records.key.size)) // SAMPLED_ROWS)
+    is_taken = hash_integers(0, records.key, records.key) % np.uint64(stride) == 0
+    return gathered(records.subset(is_taken), ranks)
 
 
 def months_since(first_year: int, time: NDArray[np.datetime64]) -> NDArray[np.float64]:

@@ -1,5 +1,6 @@
 """The squares of a lattice, and the cells of connected sea within them."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -83,6 +84,14 @@ def check_spacing(region: Region, spacing: float, rows: int) -> None:
         )
 
 
+@functools.lru_cache(maxsize=16)
+def _shore_tree(squares: Squares, fineness: int, shore: bytes) -> KDTree:
+    """Of a raster's pixels. It is kept, since every patch and block of places asks for it."""
+    pixels = np.divmod(np.frombuffer(shore, np.int64), squares.columns * fineness)
+    y, x = (np.array(pixels) + 0.5) / fineness
+    return KDTree(unit_vectors(*squares.degrees(x, y)))
+
+
 class CellRaster(NamedTuple):
     """A run-length raster, `fineness` pixels to a square's side, of each pixel's cell or -1."""
 
@@ -116,8 +125,7 @@ class CellRaster(NamedTuple):
         row = (y * self.fineness).astype(np.int64).clip(0, up - 1)
         cell = self._cell_of(row * across + column)
         if (dry := cell < 0).any():
-            shore_y, shore_x = (np.array(np.divmod(self.shore, across)) + 0.5) / self.fineness
-            tree = KDTree(unit_vectors(*squares.degrees(shore_x, shore_y)))
+            tree = _shore_tree(squares, self.fineness, self.shore.astype(np.int64).tobytes())
             nearest = tree.query(unit_vectors(*squares.degrees(x[dry], y[dry])))[1]
             cell[dry] = self._cell_of(self.shore[nearest])
         return cell

@@ -55,8 +55,7 @@ def without_strays(
 ) -> tuple[Observations, FitOptions, Strays]:
     """The other rows, and options that select them. Collective, and the same on any ranks."""
     frame = observations.frame
-    preset = choices.choose_preset(options, sum(ranks.allgather(len(frame))))
-    if not options.replace(**{each.option: each.value for each in preset}).layered:
+    if not options.layered:
         return observations, options, Strays(None, [], [])
     keep = bool(options.keep_strays)
     odd = _stray_values(observations, options, ranks)

@@ -93,8 +93,7 @@ def on_water(
     frame, rows = observations.frame, sum(ranks.allgather(len(observations)))
     lon, lat = _places(frame)
     away = np.ones(lon.size, bool)
-    preset = {each.option: each.value for each in choices.choose_preset(options, rows)}
-    layered, built_in = options.replace(**preset).layered, options.mask in (None, "lakes")
+    layered, built_in = options.layered, options.mask in (None, "lakes")
     if layered and built_in and (box := small_water(lon, lat, ranks)):
         options = _on_a_lake(box, frame, options, ranks)
         sea, away = _water(options, False, ranks), ~box.widened().contains(lon, lat)

@@ -1,6 +1,6 @@
 """How well the model fits each row: DIC, PPLC, predictive p-values and outlier probabilities.
 
-Each rank goes through stored draws at the rows it read. The plain criteria integrate the true
+Each rank goes through stored draws at the rows of one strip. The plain criteria integrate the true
 values (theta) out, and so compare any two runs on the same rows. The `_theta` ones condition on
 draws of theta, as the paper does, and mean something only where instrument errors are known.
 """
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import row_blocks
 from dpcmpi.models.dpc.products.tables import extreme_shares, row_table
@@ -23,11 +24,14 @@ from dpcmpi.models.dpc.study.records import (
     is_celsius,
     row_keys,
 )
+from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
 from dpcmpi.numerics.jit import inline, jit, loop
 from dpcmpi.numerics.random import branch, hash_integers, normal, uniform
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.route import Route
 from dpcmpi.parallel.sums import order_free_sum
+from dpcmpi.parallel.teams import Teams
 
 CRITERIA = ("dic", "effective_parameters", "pplc", "dic_theta", "pplc_theta")
 _COLUMNS = ("fitted", "theta", "offset", "p_value", "outlier_probability")
@@ -174,20 +178,32 @@ def _assess_block(
     }
 
 
+def _to_strips(frame: pd.DataFrame, options: FitOptions, ranks: Communicator) -> Route:
+    """A rank's rows may lie anywhere, and would then need the draws of every tile."""
+    assert options.region is not None
+    lon, lat = (frame[name].to_numpy(np.float64) for name in ("lon", "lat"))
+    count = tile_count(sum(ranks.allgather(len(frame))))
+    tile = Tiles.cut(Region.of(*options.region), lon, lat, count, ranks).of(lon, lat)
+    return Route(Teams(ranks, ranks, ranks.size, 1), owners(tile, count, ranks.size, ranks)[tile])
+
+
 def assess(
     fitted: FittedModel, observations: Observations, options: FitOptions, ranks: Communicator
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The summary's `assessment`, and this rank's part of the table of rows. Collective."""
     frame, variable = observations.frame, options.variable
     stated = error_variances(frame, is_celsius(variable, observations.units), options.error)
-    most = assessed_draws(int(fitted.month_counts.sum()))
-    found = {name: np.empty(len(frame), np.float32) for name in CRITERIA + _COLUMNS}
-    for block in row_blocks(fitted, len(frame)):
-        rows = frame.iloc[block]
+    route, most = _to_strips(frame, options, ranks), assessed_draws(int(fitted.month_counts.sum()))
+    own = route.send_table(frame)
+    stated = route.send(stated)
+    found = {name: np.empty(len(own), np.float32) for name in CRITERIA + _COLUMNS}
+    for block in row_blocks(fitted, own["lon"].to_numpy(), own["lat"].to_numpy()):
+        rows = own.iloc[block]
         value = rows[variable].to_numpy(np.float64, copy=True)
         shares = _assess_block(fitted, rows, value, stated[block], options.seed, most)
         for name, values in shares.items():
             found[name][block] = values
+    found |= {name: route.send_back(found[name]) for name in _COLUMNS}
     criteria = {name: order_free_sum(found.pop(name), ranks) for name in CRITERIA}
     table = row_table(frame, variable, found, [axis.column for axis in fitted.setting.axes])
     return criteria | {"p_values": extreme_shares(table, ranks)}, table

@@ -4,6 +4,7 @@ The fit's own residuals cannot tell, since its finest layers follow the rows tha
 same rows give the shape of the predictions' tails.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,7 @@ from dpcmpi.numerics.random import hash_integers
 
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 ONE_IN, LEAST_ROWS, LEAST_BLOCKS = 10, 50, 2
+MOST_ROWS = 100_000
 POOR = 0.9
 """A warning says if the 95% intervals cover less, by over two standard errors."""
 MOST_HALVINGS, GROUP_BLOCKS = 3, 10
@@ -27,12 +29,16 @@ GROUP_ERRORS = 3.0
 """A warning of one region or season takes so many standard errors, since up to 12 are tried."""
 
 
-def rows_to_hold_out(block: NDArray[np.uint64]) -> NDArray[np.bool_] | None:
-    """Whole blocks, from each row's number by `block_numbers`. None if there are too few."""
-    chosen = np.unique(block)[::ONE_IN]
-    held = np.isin(block, chosen)
-    enough = chosen.size >= LEAST_BLOCKS and LEAST_ROWS <= held.sum() <= held.size / 2
-    return held if enough else None
+def last_held_block(block: NDArray[np.uint64], rows: int) -> np.uint64 | None:
+    """Blocks with numbers up to this are held out, or None if there are too few.
+
+    `block` holds those of a sample of the rows, by `block_numbers`.
+    """
+    numbers = np.unique(block)
+    count = math.ceil(numbers.size * min(1 / ONE_IN, MOST_ROWS / rows))
+    held = np.count_nonzero(block <= numbers[count - 1])
+    enough = count >= LEAST_BLOCKS and LEAST_ROWS <= held <= block.size / 2
+    return numbers[count - 1] if enough else None
 
 
 def coverage(p_value: NDArray, block: NDArray) -> dict[str, Any]:

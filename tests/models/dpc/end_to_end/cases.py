@@ -3,6 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from dpcmpi.models.dpc.layered.algebra import schwarz
+from dpcmpi.models.dpc.layered.inference import samples
+from dpcmpi.models.dpc.study import records
+from dpcmpi.results import pieces
 from tests.models.dpc.test_globe import casts
 
 BOX = (-44, -36, 30, 38)
@@ -30,3 +34,12 @@ def voyages(count=600, years=4, region=BOX, seed=0):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
+
+
+def as_if_massive(patch, patches):
+    """Give a few hundred rows what only very many would have."""
+    patch.setattr(schwarz, "patch_count", lambda *_: patches)
+    patch.setattr(samples, "SAMPLE_ROWS", 100)
+    patch.setattr(records, "SAMPLED_ROWS", 300)
+    patch.setattr(pieces, "SHORTEST_PIECE", 170)
+    patch.setattr(pieces, "MOST_PIECES", 2)

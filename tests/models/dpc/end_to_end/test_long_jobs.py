@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import dpcmpi
 from dpcmpi.engine.stopping import STOP
+from dpcmpi.models.dpc.layered.inference import pilot
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from tests.engine.toy import assert_same_draws, assert_same_run, stored
 from tests.models.dpc.end_to_end.cases import BRIEF, ONE, voyages
@@ -25,13 +26,16 @@ def signal_at(patch, number):
 
 
 def signal_in_pilot(patch, name):
-    poll = STOP.poll
+    """In every round. Returns the list of the rounds that are then made."""
+    next_round, made = pilot._next_round, []
 
-    def signalled():
-        poll()
+    def signalled(*arguments):
         STOP.reason = name
+        made.append(next_round(*arguments))
+        return made[-1]
 
-    patch.setattr(STOP, "poll", signalled)
+    patch.setattr(pilot, "_next_round", signalled)
+    return made
 
 
 def furthest(path):
@@ -46,7 +50,7 @@ def test_its_config_repeats_a_run_on_more_blas_threads(layered, tmp_path):
 
 
 def test_a_run_that_is_stopped_again_and_again_is_the_unbroken_one(
-    layered, ships, tmp_path, monkeypatch, caplog
+    layered, ships, tmp_path, monkeypatch
 ):
     """In the pilot search, in the warm-up, among the draws, and at the last of them."""
 
@@ -55,14 +59,16 @@ def test_a_run_that_is_stopped_again_and_again_is_the_unbroken_one(
             dpcmpi.fit(ships, tmp_path, resume=True, **BRIEF, **more)
         return furthest(tmp_path)
 
+    for turn, name in enumerate(("SIGTERM", "SIGUSR1"), 1):
+        with monkeypatch.context() as patch:
+            made = signal_in_pilot(patch, name)
+            assert stopped(name) == 0
+        assert [each.turn for each in made] == [turn]
     with monkeypatch.context() as patch:
-        signal_in_pilot(patch, "SIGTERM")
-        assert stopped("SIGTERM") == 0
-    assert "the next job begins it again" in caplog.text
-    with monkeypatch.context() as patch:
-        signal_in_pilot(patch, "SIGUSR1")  # a job that requeues itself must get somewhere
-        assert stopped("SIGUSR1", max_time=1e-3) == 1
-    monkeypatch.setattr(LayeredSampler, "_search", None)  # a checkpoint holds what it found
+        signal_at(patch, 1)
+        assert stopped("SIGUSR1") == 1
+    assert not list(tmp_path.glob("chains/*/search-*"))
+    monkeypatch.setattr(pilot, "_next_round", None)  # a checkpoint holds what it found
     for sweep in (3, 6):
         with monkeypatch.context() as patch:
             signal_at(patch, sweep)

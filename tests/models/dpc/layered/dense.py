@@ -9,9 +9,10 @@ from dpcmpi.engine.sampler import Step
 from dpcmpi.geo.fields import Gridded
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_strip_order
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip
 from dpcmpi.models.dpc.layered.definition import PROFILES, Priors
-from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Batch, Field, Training
+from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_layers
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN
 from dpcmpi.models.dpc.layered.inference import moves
@@ -144,7 +145,9 @@ class Small:
         )
         rows = random_rows(self.rows + 6, self.months, rng, self.kinds)
         is_new = np.isin(rows.key, np.arange(6))
-        self.basis = build_basis(self.study, rows.subset(~is_new).coordinates, self.spacing, True)
+        self.basis = build_basis(
+            self.study, rows.subset(~is_new), self.spacing, True, Communicator()
+        )
         layers = choose_layers(
             self.study, len(self.basis.lattices), has_epochs=True, is_confounded=True
         )
@@ -152,11 +155,8 @@ class Small:
         self.basis = replace(self.basis, layers=layers, epochs=epochs)
         if self.bed is None:  # as it would be with many rows
             self.basis = replace(self.basis, carrier_level=1)
-        self.records, self.new = (
-            in_strip_order(rows.subset(~is_new), self.basis.tiles),
-            rows.subset(is_new),
-        )
-        self.training = Training(self.basis, self.records.coordinates)
+        self.records, self.new = rows.subset(~is_new), rows.subset(is_new)
+        self.training = Training.of_one_tile(self.basis, self.records.coordinates)
         self.prior = self.basis.prior(Priors())
         self._field = Field(self.training, self.new.coordinates, steps=AT_ROWS)
         both = Records(*map(np.concatenate, zip(self.records, self.new, strict=True)))
@@ -213,12 +213,14 @@ class Small:
         return both[: self.rows], both[self.rows :]
 
     def sampler(self, values):
-        records = self.records._replace(value=values)
-        return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
+        return self.sampler_of(self.records._replace(value=values))
+
+    def sampler_of(self, records):
+        return LayeredSampler(self.study, self.basis, records, Strip.alone(self.rows), Priors())
 
     def field(self, sampler):
         """The last sweep's draws at the new rows, as (row, lane)."""
-        return self._field.evaluate(*self._field.take_up(sampler.batch()))
+        return self._field.evaluate(*self._field.take_up(sampler.batch))
 
     def fields_at_the_mode(self, sampler, sweeps):
         """Draws at the new rows with theta held, as (row, draw)."""
@@ -226,8 +228,7 @@ class Small:
         for sweep in range(sweeps):
             streams = np.array([subkey(1, lane, sweep) for lane in range(LANES)])
             draw = moves.draw_coefficients(sampler.posterior, state, streams)
-            resident = moves.resident_sums(sampler.posterior, draw)
-            batch = Batch(state.theta, None, streams, resident, draw.weights)
+            batch = sampler.batch_of(state, streams, draw.weights, draw.unexplained)
             found.append(self._field.evaluate(*self._field.take_up(batch)))
         return np.hstack(found)
 

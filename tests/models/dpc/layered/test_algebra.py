@@ -7,9 +7,9 @@ import pytest
 
 from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.layered.algebra import entries, solver
-from dpcmpi.models.dpc.layered.algebra.covariance import variances_at
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.tall import in_lanes
+from dpcmpi.models.dpc.layered.algebra.variances import Amplitudes
 from dpcmpi.models.dpc.layered.definition import UNIFORM
 from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field, variances_anywhere
 from dpcmpi.models.dpc.layered.draws.mean import PosteriorMean
@@ -99,15 +99,19 @@ def test_the_preconditioners_entries_are_those_of_the_layers_without_carriers(
 
 
 def test_away_from_the_rows_the_amplitude_stops_at_their_largest(small):
-    basis, (index, weights), theta = small.basis, small.training.gammas, small.prior.mean.copy()
+    basis, (index, weights), theta = (
+        small.basis,
+        small.basis.gammas_at(small.records),
+        small.prior.mean.copy(),
+    )
     reached = np.bincount(index[:, :9].ravel(), weights[:, :9].ravel())
     theta[small.prior.sds + np.where(reached > 1, reached, np.inf).argmin()] = 5
     lon, lat = (each.ravel() for each in np.mgrid[-84:-76:0.2, 6:12:0.2])
     places = Coordinates.of_places(lon, lat, np.zeros((lon.size, len(small.kinds))))
-    theta, gammas = in_every_lane(theta), basis.gammas_at(places)
-    largest = variances_at(basis, theta, small.training.gammas).amplitude.max()
-    assert variances_at(basis, theta, gammas).amplitude.max() > 1.2 * largest
-    found = variances_anywhere(small.training, theta, gammas)
+    theta, amplitudes = in_every_lane(theta), Amplitudes(basis, places)
+    largest = Amplitudes(basis, small.records).variances(theta).amplitude.max()
+    assert amplitudes.variances(theta).amplitude.max() > 1.2 * largest
+    found = variances_anywhere(small.training, theta, amplitudes)
     assert found.amplitude.max() == pytest.approx(largest)
     np.testing.assert_allclose(
         found.unresolved, (found.amplitude * np.exp(theta[len(basis.layers)])) ** 2
@@ -159,7 +163,7 @@ def test_the_tolerance_adds_under_a_hundredth_to_a_draws_variance(small, sampler
 
 
 def test_a_monthly_mean_is_the_mean_of_the_field_through_the_month(small, sampler):
-    batch = sampler.batch()
+    batch = sampler.batch
     two, time = small.new.coordinates.subset(slice(2, 4)), (np.arange(48 * 64) + 0.5) / 64
     places = Coordinates.of_places(two.lon, two.lat, two.axes)
     axes = [each[None] for each in two.axes.T]
@@ -178,7 +182,7 @@ def test_the_posterior_mean_is_the_average_of_the_kriging_means(small, sampler):
     stored, n = sampler.fields(), small.rows
     assert len({each["theta"].tobytes() for each in stored}) > 1
     field = Field(small.training, small.new.coordinates, steps=AT_ROWS)
-    batches = PosteriorMean.of(small.training, stored).batches(small.training)
+    batches = PosteriorMean.of(small.training, stored, sampler.cutter).batches(small.training)
     found = np.hstack([field.evaluate(*field.take_up(batch)) for batch in batches]).mean(axis=1)
     matrices = [small.covariance(each["theta"]) for each in stored]
     values = sampler.posterior.value[:, 0]

@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 from scipy.special import log_ndtr, ndtri_exp
 
-from dpcmpi.models.dpc.layered.definition import Priors
-from dpcmpi.models.dpc.layered.sampler import LayeredSampler
-from dpcmpi.parallel.communicator import Communicator
 from tests.models.dpc.layered.dense import Small, steps
 from tests.models.dpc.layered.test_joint import rank_p_value
 
@@ -35,7 +32,7 @@ class Censored(Small):
             records = records._replace(bound=(self.side * hidden).astype(np.int8))
         elif self.taken == "dropped":
             records = records._replace(error_variance=np.where(hidden, 1e4, records.error_variance))
-        return LayeredSampler(self.study, self.training, records, Communicator(), Priors())
+        return self.sampler_of(records)
 
 
 def exact_moments(small, theta, values, rng, chains=200, sweeps=800):

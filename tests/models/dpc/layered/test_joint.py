@@ -56,7 +56,7 @@ def forgotten_perturbation(monkeypatch):
     monkeypatch.setattr(
         moves,
         "draw_coefficients",
-        lambda post, state, *rest: draw(post, state, *rest)._replace(weights=state.weights.copy()),
+        lambda post, state, *rest: draw(post, state, *rest)._replace(auxiliary=0 * state.weights),
     )
 
 
@@ -99,10 +99,11 @@ def joint_scores(small, rounds, sweeps):
         first = theta = np.column_stack([from_prior() for _ in range(LANES)])
         found = []
         for sweep in range(1, sweeps + 1):
-            posterior.value[:] = np.transpose([small.simulate(each, rng)[0] for each in theta.T])
+            posterior.value = np.column_stack([small.simulate(each, rng)[0] for each in theta.T])
             at = posterior.covariance.variances(theta)
-            weights, _ = posterior.solver.solve(at, posterior.value, posterior.tolerance)
-            sampler.state = moves.State(theta, at, weights)
+            weights, info = posterior.solver.solve(at, posterior.value, posterior.tolerance)
+            unexplained = posterior.smooth_part.explaining(info.residual)
+            sampler.state = moves.State(theta, at, weights, unexplained)
             sampler.proposer.data[:] = sampler.proposer.contrasts.of(posterior.value)
             sampler.sweep(steps(turn, sweep))
             parts = theta, posterior.value, small.field(sampler), sampler.state.theta

@@ -2,7 +2,8 @@
 
 import pytest
 
-from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field, Training
+from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field
+from dpcmpi.models.dpc.layered.draws.training import Training
 from tests.joint import Z_LIMIT
 from tests.models.dpc.layered.dense import Small
 from tests.models.dpc.layered.test_joint import joint_scores
@@ -25,6 +26,6 @@ def test_sweeps_keep_the_joint_distribution(small):
 
 def test_the_joint_test_fails_when_rows_get_the_covariate_of_others(small):
     small.records = small.records._replace(axes=small.records.axes[::-1].copy())
-    small.training = Training(small.basis, small.records.coordinates)
+    small.training = Training.of_one_tile(small.basis, small.records.coordinates)
     small._field = Field(small.training, small.new.coordinates, steps=AT_ROWS)
     assert abs(joint_scores(small, ROUNDS, SWEEPS)).max() > Z_LIMIT

@@ -4,8 +4,7 @@ import pytest
 from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture, is_significant, screen
-from dpcmpi.models.dpc.layered.inference.pilot import run_pilot
-from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.models.dpc.layered.inference.pilot import Round, Sample, rounds
 from tests.models.dpc.layered.dense import Small, steps
 
 
@@ -13,7 +12,7 @@ def test_the_mixture_is_recovered_though_the_variances_are_out_by_a_factor():
     rng, rows = np.random.default_rng(0), 20_000
     variance, wild = rng.uniform(0.5, 2, rows), rng.random(rows) < 0.04
     residual = rng.normal(0, np.sqrt(variance + 49 * wild))
-    strip, prior = Strip(Communicator(), rows), Mixture.prior(Priors(), 1)
+    strip, prior = Strip.alone(rows), Mixture.prior(Priors(), 1)
     factor, mixture = screen(strip, residual, variance / 2, prior)
     assert mixture.typical == pytest.approx((0.04, 49), rel=0.15)
     assert np.median(factor[~wild]) < 1.02
@@ -33,11 +32,13 @@ def test_discounting_pays_only_where_rows_err_alone(small, dirty):
         np.arange(small.rows, dtype=np.uint64),
     )
     values += dirty * (rng.random(small.rows) < 0.15) * rng.normal(0, 1, small.rows)
-    assert run_pilot([small.sampler(values).posterior], blocks).gross != dirty
+    posterior = small.sampler(values).posterior
+    first = Round.first(posterior, posterior.prior.mean, 0, gross=True)
+    assert list(rounds(Sample(posterior, blocks), first))[-1].gross != dirty
 
 
 def test_the_gain_of_one_long_track_is_not_significant():
-    strip, gain = Strip(Communicator(), 400), np.repeat([1.0, 0.0], [100, 300])
+    strip, gain = Strip.alone(400), np.repeat([1.0, 0.0], [100, 300])
     assert is_significant(strip, gain, np.arange(400))
     assert not is_significant(strip, gain, np.arange(400) // 100)
 

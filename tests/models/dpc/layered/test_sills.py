@@ -14,6 +14,7 @@ from dpcmpi.models.dpc.layered.geometry.sills import split_by_sills
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.axes import SHIFTS, Axis, Setting
 from dpcmpi.models.dpc.study.records import is_new_cast
+from dpcmpi.parallel.communicator import Communicator
 from tests.models.dpc.layered.dense import PANAMA, Small
 
 REGION = Region.of(-44, -36, 30, 38)
@@ -136,7 +137,7 @@ def small():
 
 def test_the_passes_follow_a_cast_from_one_band_to_the_next(small):
     covariance, n = small.sampler(np.zeros(small.rows)).posterior.covariance, small.rows
-    assert (~covariance.rows.same & ~is_new_cast(small.training.where)).sum() > 20
+    assert (~covariance.rows.same & ~is_new_cast(small.records.coordinates)).sum() > 20
     theta, values = small.prior.mean, np.random.default_rng(0).standard_normal((n, LANES))
     found = covariance.times(covariance.variances(in_every_lane(theta)), values, new_vectors(n))
     expected = small.covariance(theta)[:n, :n] @ values
@@ -144,14 +145,15 @@ def test_the_passes_follow_a_cast_from_one_band_to_the_next(small):
 
 
 def test_stored_bands_give_a_row_the_same_knots_whatever_else_is_asked(small):
-    basis, where = small.basis, small.training.where
+    basis, where = small.basis, small.records.coordinates
     loaded = type(basis).from_arrays(basis.to_arrays(), basis.months, basis.dates)
-    for level, whole in enumerate(small.training.stencils[: len(basis.lattices)]):
+    for level in range(len(basis.lattices)):
+        whole = basis.stencils(level, where)
         some = loaded.stencils(level, where.subset(slice(None, None, 7)))
         assert np.array_equal(some.knots[some.cell], whole.knots[whole.cell[::7]])
 
 
 def test_without_barriers_there_are_no_sills(small):
     assert all(each.bands for each in small.basis.lattices)
-    basis = build_basis(small.study, small.training.where, 1.0, barriers=False)
+    basis = build_basis(small.study, small.records, 1.0, False, Communicator())
     assert not any(each.bands for each in basis.lattices)

@@ -1,5 +1,6 @@
 """A design's coefficients in memory, and their way between the layers, carriers and rows."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
 from dpcmpi.models.dpc.layered.algebra.passes import Source, Target
+from dpcmpi.models.dpc.layered.algebra.shares import DesignShare
 from dpcmpi.models.dpc.layered.algebra.sheets import Values
-from dpcmpi.models.dpc.layered.algebra.strips import Strip, new_vectors
+from dpcmpi.models.dpc.layered.algebra.stencils import sticky
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.carriers import ON_RING, RING, Transfers
-from dpcmpi.models.dpc.layered.geometry.design import CYCLE, Design, Rows
+from dpcmpi.models.dpc.layered.geometry.design import CYCLE, Design
 from dpcmpi.numerics.jit import lanewise, loop
-from dpcmpi.numerics.lanes import convert, like, load_row, store_row
-from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.numerics.lanes import convert, fused, like, load_row, store_row
+from dpcmpi.parallel.sums import order_free_column_sums
 
 _LINK = np.dtype([(name, "i8") for name in ("start", "knots", "first", "length")])
 """By layer: where its values go on its carrier; how many knots a function has there; and its rows
@@ -75,20 +78,21 @@ def _load(layers: NDArray, links: NDArray, index: NDArray, weights: NDArray, hel
 
 
 @loop
-def _unload(
-    layers: NDArray, links: NDArray, index: NDArray, weights: NDArray, sums: NDArray
-) -> None:
-    """The transpose of `_load`."""
+def _unload(layers: NDArray, tables: Any, wanted: NDArray, sums: NDArray) -> None:
+    """The transpose of `_load`, for the `wanted` rows of the transfers. As `scatter_resident`, it
+    is exact if the layers' sums start large."""
+    links, index, weights = tables
     for layer in layers:
         link, span = links[layer.number], layer.span
         for knot in range(link.length):
             near, shares = index[link.first + knot], weights[link.first + knot]
-            for function in range(layer.count):
+            for function in range(layer.count if wanted[link.first + knot] else 0):
                 for j in range(span):
                     value = load_row(sums, link.start + function * link.knots + knot * span + j)
                     own = sums[layer.start + function * layer.knots + j :]
                     for k in range(9):
-                        _add(own, near[k] * span, shares[k] * value)
+                        share, at = sticky(like(value, shares[k])), near[k] * span
+                        store_row(own, at, fused(share, value, load_row(own, at)))
 
 
 @loop
@@ -100,16 +104,6 @@ def _mix(matrix: NDArray, knots: int, functions: NDArray, out: NDArray) -> None:
             for k in range(matrix.shape[1]):
                 total += matrix[i, k] * load_row(functions, k * knots + knot)
             store_row(out, i * knots + knot, total)
-
-
-@loop
-def _add_squares(layers: NDArray, sums: NDArray, out: NDArray) -> None:
-    for layer in layers:
-        for j in range(0 if layer.carrier == layer.number else layer.span):
-            total = load_row(out, layer.sd + j)
-            for at in range(layer.start + j, layer.start + layer.count * layer.knots, layer.span):
-                total += load_row(sums, at) * load_row(sums, at)
-            store_row(out, layer.sd + j, total)
 
 
 def _links(basis: Basis, design: Design, transfers: Transfers) -> NDArray:
@@ -134,37 +128,10 @@ class Coefficients:
     def __init__(self, basis: Basis, design: Design, transfers: Transfers) -> None:
         self.design = design
         self._tables = _links(basis, design, transfers), transfers.near, transfers.weights
-        self._is_direct = np.array([each is None for each in basis.carriers])[design.owners()[0]]
         self._rings = design.sheets[design.sheets["harmonics"] > 0]
         self._sums, self.held = new_vectors(design.summed), new_vectors(design.size, np.float32)
         self.resident = self._sums[: design.resident]
         """Those of the layers, in double precision. The passes read what is `held`."""
-
-    def project(self, design: Design, strip: Strip, rows: Rows, values: Values) -> None:
-        """Make the resident coefficients B' values. Collective.
-
-        The carried layers' sums are over every strip. The others' are over this one, and exact.
-        """
-        sums, carriers = self._sums, self._sums[design.resident : design.carried]
-        origin = np.ldexp(6.0, np.frexp(strip.largest(*values) * strip.total_rows + 1e-100)[1])
-        _fill(sums, origin, False)
-        passes.scatter_resident(design, rows, values, sums)
-        _fill(sums, -origin, True)
-        carriers[:] = strip.team.total(carriers)
-        for ring in self._rings:
-            _mix(_FROM_RING, ring["knots"], sums[ring["start"] :], sums[ring["harmonics"] :])
-        _unload(design.layers, *self._tables, sums)
-
-    def totals(self, team: Communicator, chosen: NDArray | slice = slice(None)) -> NDArray:
-        """After `project`, some resident coefficients' sums over all the strips. Collective."""
-        totals, direct = self.resident[chosen].copy(), self._is_direct[chosen]
-        if team.size > 1 and direct.any():
-            totals[direct] = team.total(totals[direct])
-        return totals
-
-    def add_squares(self, by_slot: NDArray) -> None:
-        """Add those of the carried layers' coefficients."""
-        _add_squares(self.design.layers, self._sums, by_slot)
 
     def add_prior(self, source: Source) -> None:
         passes.add_prior(self.design, source, self.held, self._sums)
@@ -180,6 +147,72 @@ class Coefficients:
 
     def convolve(self, design: Design, source: Source, target: Target) -> NDArray[np.float64]:
         """B diag(factor) coefficients, of which the source makes the streamed ones."""
-        self.hold(design, target.factor)
+        if not design.sheets["streamed"].all():
+            self.hold(design, target.factor)
         passes.convolve(design, source, target, self.held, np.zeros(design.sheets.size, np.int64))
         return target.out
+
+
+class SharedCoefficients(Coefficients):
+    """Those of a strip, for a mask of the layers or for all. Every method is collective.
+
+    Each strip sums over its own rows. The columns of knots that neighbouring strips share are then
+    sent to their owners. All these sums are exact, so they do not depend on the cuts.
+    """
+
+    def __init__(self, share: DesignShare, wanted: NDArray | None = None) -> None:
+        footing, self.share = share.footing, share
+        design = Design.over(footing.basis, footing.knots, wanted)
+        super().__init__(footing.basis, design, footing.transfers)
+        carriers = design.sheets[design.sheets["number"] >= len(footing.basis.layers)]
+        self._layers = design.layers[design.layers["streamed"] == 0]
+        self._of_carriers, self._of_layers = (
+            share.loan(design, x) for x in (carriers, self._layers)
+        )
+        hosts = (share.owned[host] for _, host in footing.transfers.length)
+        self._unloaded = np.concatenate([np.zeros(0, bool), *hosts])
+
+    @cached_property
+    def numbers(self) -> NDArray[np.int64]:
+        """Of the resident coefficients, in the design of all the strips. -1 for `ELSEWHERE`."""
+        return self.share.numbers(self.design, self._layers)
+
+    @cached_property
+    def owned(self) -> NDArray[np.intp]:
+        """The resident coefficients that this strip owns."""
+        own = (
+            self.design.numbers(x, np.flatnonzero(self.share.owned[x["level"]]))
+            for x in self._layers
+        )
+        return np.concatenate([np.zeros(0, np.intp), *own])
+
+    def project_to_owners(self, design: Design, values: Values) -> None:
+        """Make the `owned` resident coefficients B' values."""
+        sums, strip, layers = self._sums, self.share.strip, design.resident
+        origin = np.ldexp(6.0, np.frexp(strip.largest(*values) * strip.total_rows + 1e-100)[1])
+        _fill(sums, origin, False)
+        passes.scatter_resident(design, self.share.rows, values, sums)
+        _fill(sums[layers:], -origin, True)
+        self._of_carriers.add_back(sums, sums)
+        for ring in self._rings:
+            _mix(_FROM_RING, ring["knots"], sums[ring["start"] :], sums[ring["harmonics"] :])
+        _unload(design.layers, self._tables, self._unloaded, sums)
+        _fill(sums[:layers], -origin, True)
+        self._of_layers.add_back(sums, sums)
+
+    def project(self, design: Design, values: Values) -> None:
+        """Make all the resident coefficients B' values."""
+        self.project_to_owners(design, values)
+        self._of_layers.lend(self._sums, self._sums)
+
+    def squares(self, slots: int) -> NDArray[np.float64]:
+        """(slot, lane): the sums of those of the carried layers' coefficients, over every strip."""
+        found, share = np.zeros((slots, LANES)), self.share
+        for layer in self._layers[self._layers["carrier"] != self._layers["number"]]:
+            own = self.resident[
+                self.design.numbers(layer, np.flatnonzero(share.owned[layer["level"]]))
+            ]
+            by_slot = np.square(own).reshape(-1, layer["span"] * LANES)
+            total = order_free_column_sums(by_slot, share.strip.team, share.whole.resident)
+            found[layer["sd"] :][: layer["span"]] = total.reshape(-1, LANES)
+        return found

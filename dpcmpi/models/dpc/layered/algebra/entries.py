@@ -16,8 +16,8 @@ from dpcmpi.models.dpc.layered.geometry.design import (
     SEMIANNUAL,
     TREND,
     Design,
-    Rows,
 )
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.numerics.jit import jit, lanewise, loop
 from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 

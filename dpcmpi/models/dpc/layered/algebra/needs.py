@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.stencils import spline_at
-from dpcmpi.models.dpc.layered.geometry.design import Design, Rows
+from dpcmpi.models.dpc.layered.geometry.design import Design
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.numerics.jit import jit
 
 

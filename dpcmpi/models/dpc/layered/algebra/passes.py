@@ -13,7 +13,8 @@ from dpcmpi.models.dpc.layered.algebra.needs import Needs
 from dpcmpi.models.dpc.layered.algebra.sheets import Products, Values, gather, scatter
 from dpcmpi.models.dpc.layered.algebra.stencils import run_of
 from dpcmpi.models.dpc.layered.algebra.strips import BLOCK, LANES
-from dpcmpi.models.dpc.layered.geometry.design import Design, Rows
+from dpcmpi.models.dpc.layered.geometry.design import Design
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import (
     ROWS_AT_ONCE,
@@ -32,7 +33,7 @@ from dpcmpi.numerics.random import bits_at, counter_at, normal_lanes, scramble
 SHEET_SHIFT = 56
 NOTHING = np.zeros((0, LANES), np.float32)
 NO_VALUES = Values(NOTHING, NOTHING)
-NO_PRODUCTS = Products(NO_VALUES, np.zeros((0, 0, LANES)))
+NO_PRODUCTS = Products(NO_VALUES, np.zeros((0, 0, LANES)), np.zeros(0, np.uint32))
 
 
 class Source(NamedTuple):
@@ -123,6 +124,15 @@ def add_prior(design: Design, source: Source, work: NDArray, sums: NDArray) -> N
                 store_row(own, place, load_row(own, place) + part)
 
 
+@lanewise
+def _block_end(rows: Rows, start: int) -> int:
+    """A block cuts only a cast that is longer than it, so rounding follows from the cast alone."""
+    end = stop = min(start + BLOCK, rows.time.size)
+    while start < end < rows.time.size and rows.same[end]:
+        end -= 1
+    return end if end > start else stop
+
+
 @loop
 def scatter_resident(design: Design, rows: Rows, values: Values, sums: NDArray) -> None:
     """Add B' values to the coefficients of the resident sheets that reach the rows.
@@ -130,10 +140,12 @@ def scatter_resident(design: Design, rows: Rows, values: Values, sums: NDArray) 
     If these start so large that every term is rounded to the same grid, on which addition is exact,
     the sums do not depend on the order of the rows (Demmel and Nguyen, 2013).
     """
-    for first in range(0, rows.time.size, BLOCK):
+    stop = 0
+    while stop < rows.time.size:
+        start, stop = stop, _block_end(rows, stop)
         for sheet in design.sheets:
             if not sheet.streamed:
-                scatter(sheet, rows, values, first, min(first + BLOCK, rows.time.size), sums)
+                scatter(sheet, rows, values, start, stop, sums)
 
 
 @lanewise
@@ -182,8 +194,9 @@ def convolve(design: Design, source: Source, target: Target, held: NDArray, begu
     """out = B diag(factor) coefficients, of which the resident ones are already `held`."""
     rows, products, model = target.rows, target.products, load_row(target.factor, 0)
     plain, local = stack_rows(BLOCK, model), stack_rows(BLOCK, model)
-    for start in range(0, rows.time.size, BLOCK):
-        stop = min(start + BLOCK, rows.time.size)
+    stop = 0
+    while stop < rows.time.size:
+        start, stop = stop, _block_end(rows, stop)
         for row in range(BLOCK):
             store_row(plain, row, 0.0)
             store_row(local, row, 0.0)
@@ -197,9 +210,10 @@ def convolve(design: Design, source: Source, target: Target, held: NDArray, begu
                 gather(sheet, rows, row, end, held, into)
                 row = end
         for row in range(start, stop):
-            value = like(model, 0) if len(products.by_slot) else load_row(plain, row - start)
+            at = np.uint64(row) % np.uint64(BLOCK)
+            value = like(model, 0) if len(products.by_slot) else load_row(plain, at)
             if len(target.amplitude):
-                value += load_row(local, row - start) * load_row(target.amplitude, row)
+                value += load_row(local, at) * load_row(target.amplitude, row)
             store_row(target.out, row, convert(value, np.float64))
 
 

@@ -23,7 +23,8 @@ from dpcmpi.models.dpc.layered.algebra.stencils import (
     timing,
 )
 from dpcmpi.models.dpc.layered.algebra.strips import BLOCK
-from dpcmpi.models.dpc.layered.geometry.design import CYCLE, MEAN, MOST_SPAN, OFFSET, Rows
+from dpcmpi.models.dpc.layered.geometry.design import CYCLE, MEAN, MOST_SPAN, OFFSET
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import convert, fused, like, load_row, stack_rows, store_row
 
@@ -40,7 +41,9 @@ class Products(NamedTuple):
 
     against: Values
     by_slot: NDArray[np.float64]
-    """(block, slot, lane)"""
+    """(tile, slot, lane)"""
+    tile: NDArray[np.uint32]
+    """Of each row."""
 
 
 @lanewise
@@ -61,7 +64,7 @@ def _value(local: bool, values: Values, row: Any) -> Any:
 
 @lanewise
 def _add_product(products: Products, row: int, slot: int, value: Any) -> None:
-    sums = products.by_slot[row // BLOCK]
+    sums = products.by_slot[products.tile[row]]
     store_row(sums, slot, load_row(sums, slot) + convert(value, np.float64))
 
 
@@ -84,6 +87,9 @@ def _scatter_along(sheet: Any, rows: Rows, values: Values, start: int, run: Any)
     work = stack_rows(MOST_SPAN, zero)
     while start < end:
         cast, corners = cast_from(rows, along, span, start, end), rows.corners[cell[start]]
+        if not rows.live[cell[start]]:
+            start = cast[0]
+            continue
         _project(sheet, along, values, start, cast, work)
         if sheet.kind == OFFSET:
             one, weight = held[0][corners[0] * span :], sticky(like(zero, within[0, start]))
@@ -102,6 +108,8 @@ def _scatter_run(many: bool, sheet: Any, rows: Rows, values: Values, start: int,
     (end, held, (rate, phase)), local = run, sheet.local
     cell, within = rows.cell[sheet.level], rows.within[sheet.level]
     for row in range(np.uint64(start), np.uint64(end)):
+        if not rows.live[cell[row]]:
+            continue
         value, corners = _value(local, values, row), rows.corners[cell[row]]
         time = in_time(many, like(value, rate * rows.time[row] + phase))
         deposit(many, held, corners, 1, 0, time, in_space(within, row, value), value)
@@ -163,7 +171,7 @@ def _gather_run(kind: int, sheet: Any, rows: Rows, start: int, run: Any, into: A
     (end, held, (rate, phase)), (factors, out, products) = run, into
     cell, within = rows.cell[sheet.level], rows.within[sheet.level]
     factor, many, local = load_row(factors, sheet.sd), kind <= CYCLE, sheet.local
-    total = zero = like(factor, 0)
+    zero = like(factor, 0)
     for row in range(np.uint64(start), np.uint64(end)):
         corners, at = rows.corners[cell[row]], row % np.uint64(BLOCK)
         if kind == OFFSET:
@@ -173,9 +181,8 @@ def _gather_run(kind: int, sheet: Any, rows: Rows, start: int, run: Any, into: A
             value = evaluate(many, held, corners, 1, 0, time, in_space(within, row, zero))
         store_row(out, at, load_row(out, at) + factor * value)
         if len(products.by_slot):
-            total += value * _value(local, products.against, row)
-    if len(products.by_slot):
-        _add_product(products, start, sheet.sd, factor * total)
+            against = _value(local, products.against, row)
+            _add_product(products, row, sheet.sd, factor * value * against)
 
 
 @loop

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.errors import InputError
-from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel
-from dpcmpi.models.dpc.layered.algebra.covariance import Covariance, Variances
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
+from dpcmpi.models.dpc.layered.algebra.schwarz import Schwarz
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import load, store
 
@@ -21,8 +22,8 @@ class SolveInfo(NamedTuple):
     iterations: NDArray[np.float64]
     converged: NDArray[np.bool_]
     """False after `MAX_ITERATIONS`, or if the residual is no longer a number."""
-    unexplained: NDArray[np.float64]
-    """The preconditioner's coarse coefficients that best explain the last residual."""
+    residual: NDArray[np.float64]
+    """b - K x, until the next solve overwrites it."""
 
 
 @loop
@@ -36,7 +37,7 @@ def _combine(a: NDArray, x: NDArray, b: NDArray, y: NDArray) -> None:
 class Solver:
     """Every method is collective over the strip's team."""
 
-    def __init__(self, covariance: Covariance, preconditioner: TwoLevel) -> None:
+    def __init__(self, covariance: Covariance, preconditioner: Schwarz) -> None:
         self.covariance = covariance
         self.preconditioner = preconditioner
         self._work = [new_vectors(covariance.error.size) for _ in range(3)]
@@ -44,15 +45,17 @@ class Solver:
     def attempt(
         self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None
     ) -> tuple[NDArray[np.float64], SolveInfo]:
-        """Stop when r'K^-1 r of the residual r, by the preconditioner, is within tolerance."""
+        """Stop when r'K^-1 r of the residual r, by the preconditioner, is within tolerance.
+
+        Any `start` is overwritten by the solution.
+        """
         covariance, inverse = self.covariance, self.preconditioner
         residual, direction, image = self._work
         dot = covariance.strip.dot
         ones = np.ones(LANES)
-        solution = new_vectors(len(right))
+        solution = new_vectors(len(right)) if start is None else start
         residual[:] = right
         if start is not None:
-            solution[:] = start
             residual -= covariance.times(at, solution, image)
         size = dot(residual, inverse.times(residual, direction))
         iterations = np.zeros(LANES)
@@ -66,8 +69,7 @@ class Solver:
             size = dot(residual, inverse.times(residual, image))
             turn = np.divide(size, previous_size, out=np.zeros(LANES), where=going)
             _combine(ones, image, turn, direction)
-        unexplained = inverse.explained[: inverse.columns.sd.size] * inverse.columns.sd
-        return solution, SolveInfo(iterations, size <= tolerance, unexplained)
+        return solution, SolveInfo(iterations, size <= tolerance, residual)
 
     def solve(
         self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.geometry.design import CYCLE, TREND, Rows
+from dpcmpi.models.dpc.layered.geometry.design import CYCLE, TREND
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.numerics.jit import lanewise
 from dpcmpi.numerics.lanes import fused, like, load_row, store_row, with_last_bit
 

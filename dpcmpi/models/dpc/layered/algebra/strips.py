@@ -1,17 +1,29 @@
-"""The rows in one order, cut into strips, and sums over them that do not depend on the cuts."""
+"""A rank's rows, and sums over all the ranks' rows that do not depend on the cuts.
+
+A *strip* is a run of whole tiles. Its rows are kept in order of time. Sums are made tile by tile,
+each in the order of its own rows, and the tiles' sums are then added in their order.
+"""
+
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import DOUBLES, convert, larger, like, load, load_row, store
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.halo import Loan
+from dpcmpi.parallel.route import Route
+from dpcmpi.parallel.spread import Spread, by_rank
+from dpcmpi.parallel.teams import Teams
 
 LANES = DOUBLES
 BLOCK = 128
-"""Sums over rows are made in blocks of this many, and a block lies on one rank."""
+"""The most rows that a pass takes through all the sheets at once."""
 
 
 def new_vectors(size: int, dtype: DTypeLike = np.float64) -> NDArray:
@@ -27,21 +39,11 @@ def in_every_lane(values: NDArray) -> NDArray[np.float64]:
     return copies
 
 
-def in_strip_order(records: Records, tiles: SplineLattice) -> Records:
-    """By time; rows of one time tile by tile, in columns from the west; and casts together."""
-    x, y = tiles.squares.position(records.lon, records.lat)
-    keys = records.key, records.lat, records.lon, np.floor(y), np.floor(x), records.time
-    return records.subset(np.lexsort(keys))
-
-
 @loop
-def _block_dots(left: NDArray, right: NDArray, out: NDArray) -> None:
-    """out[block] = sum over the block's rows of left * right"""
-    for block in range(out.shape[0]):
-        total = like(load(out, 0), 0)
-        for row in range(block * BLOCK, min((block + 1) * BLOCK, left.shape[0])):
-            total += load(left, row) * load(right, row)
-        store(out, block, total)
+def _add_products(left: NDArray, right: NDArray, tile: NDArray, out: NDArray) -> None:
+    """out[tile] += sum over the tile's rows of left * right"""
+    for row in range(len(left)):
+        store(out, tile[row], load(out, tile[row]) + load(left, row) * load(right, row))
 
 
 @loop
@@ -57,45 +59,72 @@ def fill_largest(values: NDArray, amplitude: NDArray, out: NDArray) -> None:
 
 
 class Strip:
-    """A rank's run of whole blocks of rows. Every method is collective."""
+    """From the tile of each of a rank's rows. Building it, and every method, is collective."""
 
-    def __init__(self, team: Communicator, rows: int) -> None:
-        self.team, self.total_rows, self._all_blocks = team, rows, -(-rows // BLOCK)
-        cuts = self._all_blocks * np.arange(team.size + 1) // team.size
-        self._own_blocks = slice(*cuts[team.rank : team.rank + 2])
-        self.blocks = int(np.diff(cuts)[team.rank])
-        self.edges = np.minimum(cuts * BLOCK, rows)
-        self.own = slice(*self.edges[team.rank : team.rank + 2])
-        self.numbers = np.arange(self.own.start, self.own.stop)
+    def __init__(self, team: Communicator, tile: NDArray, tiles: int) -> None:
+        self.team, self.tile, self.tiles = team, tile.astype(np.uint32), tiles
+        own_counts = np.bincount(tile, minlength=tiles)
+        self.tile_edges = np.append(0, np.cumsum(team.total(own_counts)))
+        self.edges = np.cumsum([0, *team.allgather(tile.size)])
+        self.total_rows, first = int(self.edges[-1]), self.edges[team.rank]
+        self.order = np.argsort(tile, kind="stable").astype(np.uint32)
+        """The rows, tile after tile."""
+        self.numbers = np.empty(tile.size, np.int64)
+        """Each row's place in that order, among the rows of all the strips."""
+        self.numbers[self.order] = first + np.arange(tile.size)
 
-    def total(self, by_block: NDArray) -> NDArray:
-        """The sum over every rank's blocks, in order."""
-        every = np.zeros((self._all_blocks, *by_block.shape[1:]))
-        every[self._own_blocks] = by_block
-        return self.team.total(every).sum(axis=0)
+    @classmethod
+    def alone(cls, rows: int) -> Self:
+        """One tile on one rank."""
+        return cls(Communicator(), np.zeros(rows, np.uint32), 1)
+
+    def total(self, by_tile: NDArray) -> NDArray:
+        """The sum over every rank's tiles, in order."""
+        return self.team.total(by_tile).sum(axis=0)
 
     def sums(self, values: NDArray) -> NDArray[np.float64]:
         """Over the rows, of (quantity, row)."""
-        padded = np.zeros((len(values), self.blocks * BLOCK))
-        padded[:, : values.shape[1]] = values
-        return self.total(padded.reshape(len(values), self.blocks, BLOCK).sum(axis=2).T)
+        by_tile = [np.bincount(self.tile, each, self.tiles) for each in values]
+        return self.total(np.stack(by_tile, axis=1, dtype=np.float64))
 
     def dot(self, left: NDArray, right: NDArray) -> NDArray[np.float64]:
-        by_block = np.empty((self.blocks, LANES))
-        _block_dots(left, right, by_block)
-        return self.total(by_block)
+        _add_products(left, right, self.tile, by_tile := np.zeros((self.tiles, LANES)))
+        return self.total(by_tile)
 
     def largest(self, values: NDArray, amplitude: NDArray) -> NDArray[np.float64]:
         by_rank = np.zeros((self.team.size, LANES))
         fill_largest(values, amplitude, by_rank[self.team.rank])
         return self.team.total(by_rank).max(axis=0)
 
-    def everywhere(self, values: NDArray) -> NDArray:
-        """Every strip's rows, on every rank."""
-        return np.concatenate(self.team.allgather(values))
+    def spread(self, values: NDArray) -> Spread:
+        """The values of every strip's rows, by their numbers."""
+        return Spread(self.team, values[self.order])
 
-    def deal(self, values: NDArray) -> dict[int, NDArray]:
-        """Every strip's rows of lane k, on rank k modulo the team's size."""
-        size, lanes = self.team.size, range(self.team.rank, LANES, self.team.size)
-        parts = self.team.alltoall([values[:, rank::size].T for rank in range(size)])
-        return {k: np.concatenate([each[turn] for each in parts]) for turn, k in enumerate(lanes)}
+    def borrow(self, numbers: NDArray, places: NDArray) -> Loan:
+        """A plan that brings the rows with these numbers to these places."""
+        team = self.team
+        parts = by_rank(np.searchsorted(self.edges, numbers, "right") - 1, team.size)
+        asked = team.alltoall([numbers[part] for part in parts])
+        lent = {rank: self.order[each - self.edges[team.rank]] for rank, each in enumerate(asked)}
+        return Loan(team, lent, {rank: places[part] for rank, part in enumerate(parts)})
+
+
+def to_strips(
+    records: Records, region: Region, ordering: SplineLattice, teams: Teams
+) -> tuple[Records, Strip]:
+    """Send any share of the records to the strips of every team. Collective over the world.
+
+    Rows of one time go tile by tile, then by the cells of `ordering`, with casts together.
+    """
+    world, lon, lat = teams.world, records.lon, records.lat
+    tiles = Tiles.cut(region, lon, lat, tile_count(sum(world.allgather(lon.size))), world)
+    tile = tiles.of(lon, lat)
+    route = Route(teams, owners(tile, tiles.size, teams.size, world)[tile])
+    records, tile = (
+        Records._make([route.send(np.asarray(each)) for each in records]),
+        route.send(tile),
+    )
+    x, y = ordering.squares.position(records.lon, records.lat)
+    keys = records.key, records.lat, records.lon, np.floor(y), np.floor(x), tile, records.time
+    order = np.lexsort(keys)
+    return records.subset(order), Strip(teams.team, tile[order], tiles.size)

@@ -6,25 +6,24 @@ never its answer.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.models.dpc.layered.algebra import entries
 from dpcmpi.models.dpc.layered.algebra.entries import Table
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, new_vectors
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
-from dpcmpi.models.dpc.layered.geometry.design import Training, rows_of
+from dpcmpi.models.dpc.layered.geometry.rows import Footing
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.numerics.jit import jit, lanewise, loop
 from dpcmpi.numerics.lanes import convert, like, load_row, store_row
 from dpcmpi.numerics.neighbours import earlier_neighbours, shuffled
-from dpcmpi.parallel.halo import Halo, lazy_zeros
 
 NEIGHBOURS = 11
 """With the row itself, a multiple of four."""
@@ -123,7 +122,7 @@ def _regress(
 class _Rows(NamedTuple):
     """Some rows of a sparse matrix."""
 
-    start: NDArray[np.int64]
+    start: NDArray[np.uint32]
     column: NDArray[np.uint32]
     value: NDArray[np.float32]
 
@@ -144,7 +143,17 @@ def _multiply(matrix: _Rows, vectors: NDArray, out: NDArray) -> None:
             a, b = a + _term(matrix, vectors, entry, 0), b + _term(matrix, vectors, entry, 1)
             c, d = c + _term(matrix, vectors, entry, 2), d + _term(matrix, vectors, entry, 3)
             entry += np.uint64(4)
-        store_row(out, row, convert((a + b) + (c + d), out.dtype.type))
+        store_row(out, row, (a + b) + (c + d))
+
+
+@loop
+def _add_transposed(matrix: _Rows, vectors: NDArray, out: NDArray) -> None:
+    """out += matrix' @ vectors"""
+    for row in range(len(vectors)):
+        value = load_row(vectors, row)
+        for entry in range(np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])):
+            column = matrix.column[entry]
+            store_row(out, column, load_row(out, column) + matrix.value[entry] * value)
 
 
 @loop
@@ -155,69 +164,60 @@ def _round(values: NDArray, less: NDArray, out: NDArray) -> None:
         store_row(out, row, convert(value, np.float32))
 
 
-def _in_fours(matrix: sparse.csr_array, first: int) -> _Rows:
-    """Padded with zeros on the diagonal, where the first row is row `first` of the whole."""
-    counts = np.diff(matrix.indptr)
-    padding = np.repeat(np.arange(counts.size), -counts % 4)
-    at = matrix.indptr[padding + 1]
-    return _Rows(
-        np.append(0, np.cumsum(counts + -counts % 4, dtype=np.int64)),
-        np.insert(matrix.indices, at, first + padding).astype(np.uint32),
-        np.insert(matrix.data, at, 0),
-    )
-
-
 class Vecchia:
-    """Building it, and every method, is collective over the strip's team."""
+    """For the rows of a footing, of which a strip has a run. Every method is collective."""
 
-    def __init__(self, training: Training, strip: Strip) -> None:
-        self.strip, self._training = strip, training
-        self._candidates = _candidates(training.basis, training.where, strip.numbers)
-        self._vectors = [lazy_zeros((strip.total_rows, LANES), np.float32) for _ in range(2)]
+    def __init__(self, footing: Footing, strip: Strip) -> None:
+        self._footing, self._strip = footing, strip
+        self._own = slice(*strip.edges[strip.team.rank : strip.team.rank + 2])
+
+    @cached_property
+    def _candidates(self) -> NDArray[np.int32]:
+        return _candidates(self._footing.basis, self._footing.where, self._strip.numbers)
+
+    def free_candidates(self) -> None:
+        self.__dict__.pop("_candidates", None)
+
+    def _of_all(self, own: NDArray) -> NDArray:
+        return self._strip.spread(own).whole()
 
     def fit(self, variance: NDArray, amplitude: NDArray, noise: NDArray) -> None:
         """To the variances by slot, and the amplitude and noise variance of the strip's rows."""
-        strip, width = self.strip, NEIGHBOURS + 1
+        footing, strip, width = self._footing, self._strip, NEIGHBOURS + 1
         chosen = np.empty((strip.numbers.size, width), np.uint32)
         weights = np.empty(chosen.shape, np.float32)
-        training, everyone = self._training, strip.team.allgather
-        rows = rows_of(training.basis, training.stencils, training.where, training.knots)
-        table = Table.of(training.design, rows, variance, np.concatenate(everyone(amplitude)))
+        table = Table.of(footing.design, footing.rows, variance, self._of_all(amplitude))
         whole = noise + (1 + _JITTER) * entries.diagonal(table, strip.numbers.astype(np.int32))
-        own = np.concatenate(everyone(np.column_stack([whole, noise])))
-        _regress(table, own, self._candidates, chosen, weights)
-        self._forward = _Rows(np.arange(len(chosen) + 1) * width, chosen.ravel(), weights.ravel())
-        reader, owner = (
-            np.repeat(strip.numbers, width),
-            np.searchsorted(strip.edges, chosen, "right") - 1,
-        )
-        used = np.flatnonzero(weights)
-        parts = [used[owner.flat[used] == rank] for rank in range(strip.team.size)]
-        received = strip.team.alltoall(
-            [(chosen.flat[k], reader[k], weights.flat[k]) for k in parts]
-        )
-        row, column, value = (np.concatenate(each) for each in zip(*received, strict=True))
-        shape = strip.numbers.size, strip.total_rows
-        back = sparse.csr_array((value, (row.astype(np.int64) - strip.own.start, column)), shape)
-        self._back = _in_fours(back, strip.own.start)
-        self._halos = [
-            Halo.asking(strip.team, strip.edges, each.column)
-            for each in (self._forward, self._back)
-        ]
+        variances = self._of_all(np.column_stack([whole, noise]))
+        _regress(table, variances, self._candidates, chosen, weights)
+        starts = np.arange(len(chosen) + 1, dtype=np.uint32) * np.uint32(width)
+        self._forward = self._back = _Rows(starts, chosen.ravel(), weights.ravel())
+        needed = [np.zeros(0, np.intp)] * 2
+        if strip.team.size > 1:
+            self._back = self._in_own_columns(self._of_all(chosen), self._of_all(weights))
+            readers = np.flatnonzero(np.diff(self._back.start))
+            needed = [np.setdiff1d(each, strip.numbers) for each in (chosen, readers)]
+        self._loans = [strip.borrow(each, each) for each in needed]
+
+    def _in_own_columns(self, chosen: NDArray, weights: NDArray) -> _Rows:
+        """All the rows of R, with only their entries in the strip's columns."""
+        kept = (chosen >= self._own.start) & (chosen < self._own.stop)
+        starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.uint32)
+        return _Rows(starts, chosen[kept], weights[kept])
 
     @property
     def diagonal(self) -> NDArray:
         """Of R'R, at the strip's rows."""
-        start, _, value = self._back
-        row = np.repeat(np.arange(start.size - 1), np.diff(start))
-        return np.bincount(row, np.square(value, dtype=np.float64), start.size - 1)
+        squares = np.square(self._back.value, dtype=np.float64)
+        return np.bincount(self._back.column, squares, self._strip.total_rows)[self._own]
 
     def times(self, values: NDArray, out: NDArray, less: NDArray = _NOTHING) -> NDArray:
-        """out = R'R (values - less)"""
-        (whole, half), own = self._vectors, self.strip.own
+        """out = R'R (values - less), which may overwrite the values."""
+        whole, half = (new_vectors(self._strip.total_rows, np.float32) for _ in range(2))
+        own = self._own
         _round(values, less, whole[own])
-        self._halos[0].update(whole)
-        _multiply(self._forward, whole, half[own])
-        self._halos[1].update(half)
-        _multiply(self._back, half, out)
+        _multiply(self._forward, self._loans[0].lend(whole[own], whole), half[own])
+        whole[own] = 0
+        _add_transposed(self._back, self._loans[1].lend(half[own], half), whole)
+        out[:] = whole[own]
         return out

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.study.axes import Axis
+from dpcmpi.models.dpc.study.records import SAMPLED_ROWS
 from dpcmpi.results.intervals import summarise
 
 PLACES, VALUES = 200, 41
@@ -16,7 +18,7 @@ def effect(
     training: Training, number: int, axis: Axis, batches: Iterable[tuple[int, Batch]], unit: float
 ) -> dict[str, Any]:
     """Over the rows' range: the mean over their places, less that at the axis's typical value."""
-    where, layers = training.where, training.basis.layers
+    where, layers = training.evenly(SAMPLED_ROWS), training.basis.layers
     ends = np.linspace(where.axes[:, number].min(), where.axes[:, number].max(), VALUES)
     positions = np.append(ends, axis.position(np.array([axis.typical])))
     some = np.linspace(0, where.lon.size - 1, PLACES).astype(int)

@@ -4,7 +4,8 @@ A stored draw holds B'w for the resident coefficients that the data reach, and t
 from which the streamed ones are made again. Every coefficient's prior part comes from its key.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,21 +14,22 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra import passes
 from dpcmpi.models.dpc.layered.algebra.coefficients import Coefficients
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances, variances_at
 from dpcmpi.models.dpc.layered.algebra.needs import Needs
 from dpcmpi.models.dpc.layered.algebra.passes import NO_VALUES, Source, Target
 from dpcmpi.models.dpc.layered.algebra.sheets import Values
 from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
+from dpcmpi.models.dpc.layered.algebra.variances import Amplitudes, Variances
 from dpcmpi.models.dpc.layered.definition import STEPS, UNIFORM
-from dpcmpi.models.dpc.layered.geometry.design import Design, Training, locate, reach, rows_of
+from dpcmpi.models.dpc.layered.draws.training import Training
+from dpcmpi.models.dpc.layered.geometry.design import Design
+from dpcmpi.models.dpc.layered.geometry.rows import Footing, drift_keys
 from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.results.pieces import Indexed
 
 ERRORS = ("drift", "cast")
 """The offsets that a new row may share with fitted ones, and that are drawn as the field is."""
 AT_ROWS = (*UNIFORM, *ERRORS)
 NO_STREAMS = np.zeros(0, np.uint64)
-_ELSEWHERE = np.iinfo(np.int64).max
-"""Each level's last knot, which takes all that is not needed."""
 _LEAST_SD = 1e-18
 """Its square is still a normal number in single precision."""
 
@@ -39,9 +41,23 @@ class Batch(NamedTuple):
     mixture: NDArray[np.float64]
     streams: NDArray[np.uint64]
     """With none, there is no prior part, and the batch holds conditional means."""
-    resident: NDArray[np.floating]
-    weights: NDArray[np.floating]
-    """With no rows, if no sheet is streamed."""
+    resident: Indexed
+    weights: Indexed
+    """By the rows' numbers. With no rows, if no sheet is streamed."""
+
+
+@dataclass(frozen=True)
+class OnDemand:
+    """An array of a batch, whose rows are read or made only when they are asked for."""
+
+    length: int
+    rows: Callable[[NDArray], NDArray]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, numbers: NDArray) -> NDArray:
+        return self.rows(numbers)
 
 
 def steps_of(training: Training, number: int, keys: NDArray, batch: Batch) -> NDArray[np.float64]:
@@ -56,27 +72,24 @@ def steps_of(training: Training, number: int, keys: NDArray, batch: Batch) -> ND
 
 
 def offsets_of(
-    training: Training, term: str, batch: Batch
-) -> Iterator[tuple[float, NDArray, NDArray]]:
-    """For each layer of a term: its `months`, the platforms or platform-days that have an offset,
-    ascending, and those offsets, as (offset, lane)."""
+    training: Training, term: str, platform_days: NDArray, batch: Batch
+) -> Iterator[NDArray]:
+    """For each layer of a term, its offsets of some platform-days that were fitted, by lane."""
     for number, layer in enumerate(training.basis.layers):
         if layer.term == term:
-            keys = training.design.knots_of(training.design.layers[number])
-            yield layer.months, keys, steps_of(training, number, keys, batch)
+            yield steps_of(training, number, drift_keys(platform_days, layer.months), batch)
 
 
-def variances_anywhere(training: Training, theta: NDArray, gammas: tuple) -> Variances:
+def variances_anywhere(training: Training, theta: NDArray, amplitudes: Amplitudes) -> Variances:
     """Season apart, the amplitude stops at the fitted rows' largest.
 
     Where it rises towards the edge of the data, its splines would carry on to several times that.
     """
-    basis, plain = training.basis, training.basis.seasons(theta)[0]
-    largest = variances_at(basis, plain, training.gammas).amplitude.max(axis=0)
-    kept = np.minimum(largest / variances_at(basis, plain, gammas).amplitude, 1)
-    sd, amplitude, _ = variances_at(basis, theta, gammas)
-    amplitude *= kept
-    return Variances(sd, amplitude, np.square(amplitude * np.exp(theta[len(basis.layers)])))
+    plain = training.basis.seasons(theta)[0]
+    largest = training.loudest_amplitudes.variances(plain).amplitude.max(axis=0)
+    kept = np.minimum(largest / np.exp(amplitudes.logarithm(plain)), 1)
+    at = amplitudes.variances(theta)
+    return at._replace(amplitude=at.amplitude * kept)
 
 
 class Field:
@@ -91,18 +104,17 @@ class Field:
     ) -> None:
         """Without `streamed`, only resident sheets count. Of the `STEPS`, only those named do."""
         self.training, self.basis = training, training.basis
-        stencils = locate(self.basis, where)
-        knots, transfers = reach(self.basis, stencils)
-        knots = [np.append(each, _ELSEWHERE) for each in knots]
+        footing = Footing(self.basis, where)
         wanted = np.array([x.term not in STEPS or x.term in steps for x in self.basis.layers])
         wanted &= streamed | (training.design.layers["streamed"] == 0)
-        self.design = Design.over(self.basis, knots, wanted)
-        self.coefficients = Coefficients(self.basis, self.design, transfers)
-        self.rows = self._source_rows = rows_of(self.basis, stencils, where, knots)
-        self._streamed = bool(self.design.sheets["streamed"].any())
-        if self._streamed:
-            self._source_rows = rows_of(self.basis, training.stencils, training.where, knots)
-        self._gammas = self.basis.gammas_at(where)
+        self.design = Design.over(self.basis, footing.knots, wanted)
+        self.coefficients = Coefficients(self.basis, self.design, footing.transfers)
+        self.rows = self._source_rows = footing.rows
+        self._near = None
+        if self.design.sheets["streamed"].any():
+            self._near = training.streaming_to(footing.knots)
+            self._source_rows = self._near.located.among(footing.knots)
+        self._amplitudes = Amplitudes(self.basis, where)
         self._stored, self._needed = self._common(wanted)
 
     def _common(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
@@ -123,10 +135,11 @@ class Field:
 
     def take_up(self, batch: Batch) -> tuple[Source, Variances]:
         """Make the resident coefficients, over their variances, and say how to make the rest."""
-        at, values = variances_anywhere(self.training, batch.theta, self._gammas), NO_VALUES
-        if self._streamed:
-            amplitude = variances_at(self.basis, batch.theta, self.training.gammas).amplitude
-            values = Values(np.ascontiguousarray(batch.weights, np.float32), amplitude)
+        at, values = variances_anywhere(self.training, batch.theta, self._amplitudes), NO_VALUES
+        if near := self._near:
+            weights = np.ascontiguousarray(batch.weights[near.numbers], np.float32)
+            values = Values(weights, near.amplitudes.variances(batch.theta).amplitude)
+            near.amplitudes.free_table()
         resident = self.coefficients.resident
         resident[:] = 0
         resident[self._needed] = batch.resident[self._stored]

@@ -5,14 +5,17 @@ its w. Their average has Monte Carlo error from theta alone (it is Rao-Blackwell
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
-from dpcmpi.models.dpc.layered.draws.field import NO_STREAMS, Batch, Training
+from dpcmpi.models.dpc.layered.draws.field import NO_STREAMS, Batch, OnDemand
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.results.arrays import Arrays
+from dpcmpi.results.pieces import Cutter, Indexed
 
 STORED = ("theta", "mean_resident", "mean_weights")
 """What a stored draw has for it."""
@@ -29,27 +32,31 @@ class PosteriorMean(NamedTuple):
     """Each layer's coefficients are its mean variance times B' (its weighted mean of w)."""
 
     theta: NDArray[np.float64]
-    resident: NDArray[np.float32]
-    weights: NDArray[np.float32]
+    resident: Indexed
+    weights: Indexed
     """(row, streamed layer)"""
 
     @classmethod
-    def of(cls, training: Training, draws: Iterable[Arrays]) -> Self:
-        """From draws with the same gammas."""
-        layers, owner = len(training.basis.layers), training.design.owners()[0]
-        streamed = _streamed(training)
+    def of(cls, training: Training, draws: Iterable[Arrays], cutter: Cutter) -> Self:
+        """From draws with the same gammas. Of a long array, this rank makes only its share."""
+        design, streamed, layers = training.design, _streamed(training), len(training.basis.layers)
+        coefficients, rows = cutter.numbers(design.resident), cutter.numbers(training.size)
+        owner = design.owners(coefficients)[0]
         total, resident = np.zeros(layers), np.zeros(owner.size)
-        weights, count = np.zeros((streamed.size, training.where.time.size)), 0
+        weights, count = np.zeros((streamed.size, rows.size)), 0
         for draw in draws:
             variance = np.exp(2 * draw["theta"][:layers])
             total += variance
-            resident += variance[owner] * draw["mean_resident"]
+            resident += variance[owner] * draw["mean_resident"][coefficients]
+            drawn = draw["mean_weights"][rows] if streamed.size else 0
             for own, layer in zip(weights, streamed, strict=True):
-                own += variance[layer] * draw["mean_weights"]
+                own += variance[layer] * drawn
             count += 1
-        theta = np.append(np.log(total / count) / 2, draw["theta"][layers:])
-        resident, weights = resident / total[owner], weights.T / total[streamed]
-        return cls(theta, resident.astype(np.float32), weights.astype(np.float32))
+        return cls(
+            np.append(np.log(total / count) / 2, draw["theta"][layers:]),
+            cutter.share(design.resident, (resident / total[owner]).astype(np.float32)),
+            cutter.share(training.size, (weights.T / total[streamed]).astype(np.float32)),
+        )
 
     def batches(self, training: Training) -> Iterator[Batch]:
         """The mean is the average of all their lanes. Each streamed layer has one to itself."""
@@ -58,13 +65,17 @@ class PosteriorMean(NamedTuple):
         theta = np.repeat(self.theta[:, None], lanes, axis=1)
         theta[streamed] = _ABSENT
         theta[streamed, np.arange(streamed.size)] = self.theta[streamed] + np.log(lanes) / 2
-        weights = np.pad(self.weights, ((0, 0), (0, lanes - streamed.size)))
+        resident = OnDemand(len(self.resident), lambda numbers: self.resident[numbers][:, None])
         for first in range(0, lanes, LANES):
-            some = np.s_[:, first : first + LANES]
-            resident = np.broadcast_to(self.resident[:, None], (self.resident.size, LANES))
-            yield Batch(theta[some], np.zeros((2, LANES)), NO_STREAMS, resident, weights[some])
+            weights = OnDemand(len(self.weights), partial(self._in_lanes, first))
+            some = theta[:, first : first + LANES]
+            yield Batch(some, np.zeros((2, LANES)), NO_STREAMS, resident, weights)
 
-    def to_arrays(self) -> Arrays:
+    def _in_lanes(self, first: int, numbers: NDArray) -> NDArray[np.float32]:
+        weights = self.weights[numbers][:, first : first + LANES]
+        return np.pad(weights, ((0, 0), (0, LANES - weights.shape[1])))
+
+    def to_arrays(self) -> dict[str, Any]:
         return {f"mean_{name}": each for name, each in self._asdict().items()}
 
     @classmethod

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
-from dpcmpi.models.dpc.layered.draws.field import Batch, Training
+from dpcmpi.models.dpc.layered.draws.field import Batch
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.products.maps import slope_weights
 from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.calendar import mapped_months
@@ -19,30 +20,28 @@ PLACES, MONTHS_A_PLACE = 64, 4
 class Monitor:
     """The climatology, the anomaly and both trends, at places spread over the sea.
 
-    The ranks share the places. Building it, and `values`, is collective.
+    The ranks share the places from west to east, as they do the rows.
+    Building it, and `values`, is collective.
     """
 
     def __init__(self, study: Study, training: Training, team: Communicator) -> None:
         lon, lat = monitored_places(study.region, study.sea, PLACES)
         depth = np.resize(study.setting.depths or 0.0, lon.size)
-        counts = np.bincount(training.where.time.astype(int), minlength=study.months)
-        mapped = mapped_months(counts, study.terms.seasons, study.longest_gap)
+        mapped = mapped_months(training.month_counts, study.terms.seasons, study.longest_gap)
         months = np.flatnonzero(np.resize(mapped, study.months))
         turns = np.arange(lon.size * MONTHS_A_PLACE).reshape(lon.size, -1) * GOLDEN % 1
-        own = np.array_split(np.arange(lon.size), team.size)[team.rank]
+        eastwards = np.argsort(study.region.unwrap(lon), kind="stable")
+        shares = np.array_split(eastwards, team.size)
+        # Every rank takes part in fetching the draws, so one with no place of its own repeats one.
+        own = shares[team.rank] if shares[team.rank].size else eastwards[-1:]
         self._team, self._months = team, months[(turns[own] * months.size).astype(int)]
-        self._slope = slope_weights(mapped, study.months)
-        self._means = None
-        if own.size:
-            maps = on_maps(study.setting.axes, lon[own], lat[own], depth[own], study.months)
-            axes = [np.nan_to_num(each, nan=0.5) for each in maps]
-            first = np.reshape([each[0] for each in axes], (len(axes), own.size)).T
-            places = Coordinates.of_places(lon[own], lat[own], first)
-            self._means = MonthlyMeans(training, places, axes)
+        self._order, self._slope = np.argsort(eastwards), slope_weights(mapped, study.months)
+        maps = on_maps(study.setting.axes, lon[own], lat[own], depth[own], study.months)
+        axes = [np.nan_to_num(each, nan=0.5) for each in maps]
+        first = np.reshape([each[0] for each in axes], (len(axes), own.size)).T
+        self._means = MonthlyMeans(training, Coordinates.of_places(lon[own], lat[own], first), axes)
 
     def _own_values(self, batch: Batch) -> NDArray[np.float32]:
-        if self._means is None:
-            return np.zeros((LANES, 4, 0, MONTHS_A_PLACE), np.float32)
         field, trend, _ = self._means.of(batch, np.zeros((12, 1)), 1.0)
         place = np.arange(len(self._months))[:, None]
         normals = field.reshape(*trend.shape, -1, 12).mean(axis=2, dtype=np.float64)
@@ -55,6 +54,6 @@ class Monitor:
         return np.stack(maps, axis=1, dtype=np.float32)
 
     def values(self, batch: Batch) -> NDArray[np.float32]:
-        """(lane, map, value), from a batch with every strip's weights."""
+        """(lane, map, value)"""
         every = np.concatenate(self._team.allgather(self._own_values(batch)), axis=2)
-        return every.reshape(LANES, 4, -1)
+        return every[:, :, self._order].reshape(LANES, 4, -1)

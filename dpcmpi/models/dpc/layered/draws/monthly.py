@@ -7,22 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.needs import EVERYTHING, Needs
 from dpcmpi.models.dpc.layered.algebra.passes import Source, stream_to
 from dpcmpi.models.dpc.layered.algebra.stencils import cast_from, in_space, interpolate, sum_along
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.algebra.tall import product
-from dpcmpi.models.dpc.layered.draws.field import Batch, Field, Training, steps_of
+from dpcmpi.models.dpc.layered.algebra.variances import Variances
+from dpcmpi.models.dpc.layered.draws.field import Batch, Field, steps_of
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.geometry.design import (
     CYCLE,
     MEAN,
     MOST_SPAN,
     SPLINES,
     Design,
-    Rows,
 )
 from dpcmpi.models.dpc.layered.geometry.epochs import month_shares
+from dpcmpi.models.dpc.layered.geometry.rows import Rows
 from dpcmpi.models.dpc.layered.geometry.splines import quadratic
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.numerics.jit import loop
@@ -285,7 +286,7 @@ class MonthlyMeans:
         (source, at), time = self.field.take_up(batch), self.field.rows.time
         seasons, size = self.field.basis.seasons(batch.theta)[1], time.size
         own = seasons[time.astype(np.int64) % 12]
-        at = Variances(at.sd, at.amplitude / own, at.unresolved / own**2)
+        at = at._replace(amplitude=at.amplitude / own)
         amplitude = at.amplitude.astype(np.float32)
         places = Places(self._rows, EVERYTHING, amplitude.copy(), at.factor)
         self.field.coefficients.hold(self.field.design, at.factor)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS, STEPS
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
-from dpcmpi.models.dpc.layered.geometry.design import Training
 
 MONTHS_PER_DECADE = 120
 

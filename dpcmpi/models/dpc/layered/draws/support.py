@@ -4,12 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dpcmpi.models.dpc.layered.draws.field import Training
+from dpcmpi.models.dpc.layered.draws.training import SUPPORT_LEVEL, Training
 from dpcmpi.models.dpc.layered.geometry.splines import Stencils
 from dpcmpi.models.dpc.study.records import Coordinates
 
-LEVEL = 2
-"""Rows count for as far as they share knots of this level, which land and sills keep apart."""
 ENOUGH = 0.4
 """A row at the place itself counts for about 0.3, and one a knot away for 0.12."""
 FULL = 2.0
@@ -28,15 +26,18 @@ def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
     )
 
 
-def _rows_near(training: Training, places: Coordinates, month: NDArray, months: int) -> NDArray:
-    """(month, place): the weighted count of the rows, given the month of each.
+def _rows_near(training: Training, places: Coordinates, months: int) -> NDArray:
+    """(month, place): the weighted count of the rows, in months that repeat after so many.
 
     In a water column they must be near in depth too, and with the sea bed, in the depth of that.
     """
-    basis, where = training.basis, training.where
-    level = min(LEVEL, len(basis.lattices) - 1)
-    to_knots = _matrix(training.stencils[level], training.knots[level])
-    to_places = _matrix(basis.stencils(level, places), training.knots[level])
+    basis = training.basis
+    level = min(SUPPORT_LEVEL, len(basis.lattices) - 1)
+    stencils = basis.stencils(level, places)
+    knots = np.unique(stencils.knots)
+    where = training.rows_of(training.tiles_reaching({level: knots}))[1]
+    month = where.time.astype(int) % months
+    to_knots, to_places = _matrix(basis.stencils(level, where), knots), _matrix(stencils, knots)
     is_depth = np.isin(basis.axes, ("depth", "bed"))
     theirs, asked = (each.axes[:, is_depth].sum(axis=1) for each in (where, places))
     asked = (asked / NEAR_IN_DEPTH * 4).round() * NEAR_IN_DEPTH / 4
@@ -54,13 +55,13 @@ def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
 
     A month that has no rows anywhere has no support.
     """
-    month = training.where.time.astype(int) % 12
-    count = _rows_near(training, places, month, 12)
+    count = _rows_near(training, places, 12)
     beside = np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0))
-    return (count + beside >= ENOUGH) & np.isin(np.arange(12), month)[:, None]
+    return (count + beside >= ENOUGH) & (training.month_counts.reshape(-1, 12).sum(axis=0) > 0)[
+        :, None
+    ]
 
 
 def anomaly_supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
     """(month, place): whether enough rows lie near in that very month."""
-    month = training.where.time.astype(int)
-    return _rows_near(training, places, month, training.basis.months) >= ENOUGH
+    return _rows_near(training, places, training.basis.months) >= ENOUGH

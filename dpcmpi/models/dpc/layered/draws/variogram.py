@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dpcmpi.geo.distance import KM_PER_DEGREE
 from dpcmpi.models.dpc.layered.definition import DAY, TRANSIENT
 from dpcmpi.models.dpc.layered.draws.parameters import layer_variances
-from dpcmpi.models.dpc.layered.geometry.design import Training
+from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.results.intervals import summarise
 
 LAGS = 25

@@ -1,6 +1,6 @@
 """The layers' basis functions, and what the parameters mean for them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -55,6 +55,8 @@ class Basis:
     """See `epochs.epoch_edges`."""
     unseen_cycle: float = 1.0
     """See `VariancePrior`."""
+    most_resident: int = 0
+    """A wide sheet with up to so many coefficients is not streamed: see `design`."""
 
     def timed(self, time: NDArray) -> NDArray[np.float64]:
         """Where rows of these times stand."""
@@ -157,8 +159,8 @@ class Basis:
         return self.lattices[0].squares.height
 
     @property
-    def tiles(self) -> SplineLattice:
-        """By which rows of one time are ordered."""
+    def ordering(self) -> SplineLattice:
+        """By whose cells rows of one time are ordered."""
         return self.lattices[min(3, len(self.lattices) - 1)]
 
     def stencils(self, level: int, where: Coordinates) -> Stencils:
@@ -192,6 +194,7 @@ class Basis:
             arrays |= {f"{level}.{name}": each for name, each in lattice.to_arrays().items()}
         arrays["carrier_level"] = np.array(self.carrier_level)
         arrays |= {"monthly": np.array(self.monthly), "epochs": self.epochs}
+        arrays["most_resident"] = np.array(self.most_resident)
         return arrays | {"amplitude_knots": self.amplitude_knots, "axes": np.array(self.axes, str)}
 
     @classmethod
@@ -207,4 +210,5 @@ class Basis:
         amplitude = lattice("amplitude"), arrays["amplitude_knots"]
         axes, level = tuple(arrays["axes"].tolist()), int(arrays["carrier_level"])
         monthly, epochs = bool(arrays.get("monthly", False)), arrays.get("epochs", np.zeros(0))
-        return cls(layers, lattices, *amplitude, months, dates, axes, level, monthly, epochs)
+        basis = cls(layers, lattices, *amplitude, months, dates, axes, level, monthly, epochs)
+        return replace(basis, most_resident=int(arrays.get("most_resident", 0)))

@@ -14,8 +14,10 @@ from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.axes import Axis
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Coordinates, cast_keys
+from dpcmpi.models.dpc.study.records import Coordinates, Records, cast_keys, sample_of
 from dpcmpi.models.dpc.study.squares import is_too_fine
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.sums import count_distinct
 
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
 CELLS_PER_ROOT_ROW, SERIES_MONTHS = 12, 3
@@ -41,8 +43,9 @@ DRIFTS = (3, 24)
 """The days for which a platform's error lasts. Without these, its track is taken for weather."""
 
 
-def _occupied(region: Region, rows: Coordinates, spacing: float) -> int:
-    return len(SplineLattice.over(region, spacing, 0).locate(rows.lon, rows.lat).knots)
+def _occupied(lattice: SplineLattice, rows: Coordinates, ranks: Communicator) -> int:
+    """How many cells hold rows. Collective."""
+    return count_distinct(lattice.cells(rows.lon, rows.lat), ranks)
 
 
 def extent(region: Region) -> float:
@@ -51,34 +54,36 @@ def extent(region: Region) -> float:
     return min(max((region.east - region.west) * cosine, region.north - region.south), 120)
 
 
-def _casts(study: Study, rows: Coordinates) -> Coordinates:
-    """The rows, or in a water column one of each cast."""
-    if not study.setting.depths:
-        return rows
-    return rows.subset(np.unique(cast_keys(rows), return_index=True)[1])
+def _casts(study: Study, rows: Coordinates, ranks: Communicator) -> int:
+    """How many rows there are, or in a water column how many casts. Collective."""
+    if study.setting.depths:
+        return count_distinct(cast_keys(rows), ranks)
+    return sum(ranks.allgather(rows.lon.size))
 
 
-def choose_spacing(study: Study, rows: Coordinates) -> Choice:
+def choose_spacing(study: Study, rows: Coordinates, ranks: Communicator) -> Choice:
     """Go down the ladder until the sites are told apart, or the cells with data are too many."""
-    rows = _casts(study, rows)
-    sites = np.unique(rows.lon + 1j * rows.lat)
-    places = rows._replace(lon=sites.real, lat=sites.imag)
-    is_series = study.terms.anomalies and np.unique(rows.time // 1).size >= SERIES_MONTHS
-    budget = CELLS_PER_ROOT_ROW * math.sqrt(rows.lon.size) if is_series else math.inf
+    casts = _casts(study, rows, ranks)
+    keys, first = np.unique(cast_keys(rows._replace(time=0 * rows.time)), return_index=True)
+    places, sites = rows.subset(first), count_distinct(keys, ranks)
+    months = count_distinct(rows.time.astype(np.int64), ranks)
+    is_series = study.terms.anomalies and months >= SERIES_MONTHS
+    budget = CELLS_PER_ROOT_ROW * math.sqrt(casts) if is_series else math.inf
     rungs = [each for each in LADDER if each <= extent(study.region) / 8] or LADDER[-1:]
-    rungs = [each for each in rungs if not is_too_fine(study.region, each, rows.lon.size)]
+    rungs = [each for each in rungs if not is_too_fine(study.region, each, casts)]
     counts: list[int] = []
     for coarser, spacing in zip([rungs[0], *rungs], rungs, strict=False):
-        counts.append(cells := _occupied(study.region, places, spacing))
+        cells = _occupied(SplineLattice.over(study.region, spacing, 0), places, ranks)
+        counts.append(cells)
         if cells > budget:
             for wide, before, halved in zip(rungs, counts, counts[2:], strict=False):
                 if halved < CLUSTERED * before and before > AMPLITUDE_CELLS:
                     return Choice("spacing", wide, "it tells the clusters of rows apart")
-            return Choice("spacing", coarser, f"{rows.lon.size:,} rows cannot fill finer cells")
-        if cells >= SEPARATED * sites.size:
-            if rows.lon.size >= REVISITS * sites.size:
+            return Choice("spacing", coarser, f"{casts:,} rows cannot fill finer cells")
+        if cells >= SEPARATED * sites:
+            if casts >= REVISITS * sites:
                 spacing = rungs[min(rungs.index(spacing) + 2, len(rungs) - 1)]
-            return Choice("spacing", spacing, f"it tells the {sites.size:,} sites apart")
+            return Choice("spacing", spacing, f"it tells the {sites:,} sites apart")
     return Choice("spacing", rungs[-1], "the finest that is chosen unasked")
 
 
@@ -180,30 +185,37 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
     return layers + offsets
 
 
-def _carrier_level(lattices: list[SplineLattice], rows: Coordinates) -> int:
+def _carrier_level(
+    lattices: list[SplineLattice], rows: Coordinates, casts: int, ranks: Communicator
+) -> int:
     """The finest whose cells hold many rows. With sills, whose knots change with depth, the top."""
     top = len(lattices) - 1
     for level in range(top if any(each.bands for each in lattices) else 1, top):
-        if (
-            ROWS_PER_CARRIER_CELL * len(lattices[level].locate(rows.lon, rows.lat).knots)
-            < rows.lon.size
-        ):
+        if ROWS_PER_CARRIER_CELL * _occupied(lattices[level], rows, ranks) < casts:
             return level
     return top
 
 
-def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool) -> Basis:
+def build_basis(
+    study: Study, records: Records, spacing: float, barriers: bool, ranks: Communicator
+) -> Basis:
+    """From any share of the records. Collective."""
+    rows, sample = records.coordinates, sample_of(records, ranks).coordinates
     region, sea = study.region, study.sea if barriers else None
     levels = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1) + 1
     lattices = [SplineLattice.over(region, spacing * 2**k, k, sea) for k in range(levels)]
     if barriers:
         lattices = [split_by_sills(each, study.setting) for each in lattices]
     wide = [each for each in [64, 45, 32, 23, *LADDER] if each > 2 * spacing]
-    fitting = (each for each in reversed(wide) if _occupied(region, rows, each) <= AMPLITUDE_CELLS)
+    fitting = (
+        each
+        for each in reversed(wide)
+        if np.unique(SplineLattice.over(region, each, 0).cells(*sample[:2])).size <= AMPLITUDE_CELLS
+    )
     amplitude = SplineLattice.over(region, next(fitting, 90), levels)
-    knots = np.unique(amplitude.locate(rows.lon, rows.lat).knots)
+    knots = np.unique(amplitude.locate(sample.lon, sample.lat).knots)
     needs_epochs = study.terms.platform_offsets and study.terms.anomalies
-    epochs = epoch_edges(rows, study.months) if needs_epochs else np.zeros(0)
+    epochs = epoch_edges(sample, study.months) if needs_epochs else np.zeros(0)
     is_confounded = bool(study.calendar and study.calendar.is_confounded)
     return Basis(
         layers=choose_layers(study, levels, bool(epochs.size), is_confounded),
@@ -213,8 +225,9 @@ def build_basis(study: Study, rows: Coordinates, spacing: float, barriers: bool)
         months=study.months,
         dates=study.terms.dates,
         axes=tuple(axis.kind for axis in study.setting.axes),
-        carrier_level=_carrier_level(lattices, _casts(study, rows)),
+        carrier_level=_carrier_level(lattices, rows, _casts(study, rows, ranks), ranks),
         monthly=study.monthly,
         epochs=epochs,
-        unseen_cycle=_unseen_cycle(rows),
+        unseen_cycle=_unseen_cycle(sample),
+        most_resident=sum(ranks.allgather(rows.lon.size)) // 2,
     )

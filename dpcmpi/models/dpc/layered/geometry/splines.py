@@ -144,6 +144,11 @@ class SplineLattice:
             water += self.raster.nearest_cell(squares, x, y)
         return x, y, water
 
+    def cells(self, lon: NDArray, lat: NDArray) -> NDArray[np.int64]:
+        """A number for the cell of each place, at the surface."""
+        (x, y, water), squares = self._inside(lon, lat), self.squares
+        return (water * squares.rows + y.astype(np.int64)) * squares.columns + x.astype(np.int64)
+
     def locate(self, lon: NDArray, lat: NDArray, depth: NDArray | None = None) -> Stencils:
         """A place outside takes the values at the edge; one ashore, those of its nearest sea.
 

@@ -40,7 +40,7 @@ def update(posterior: Posterior, theta: NDArray, weights: NDArray, turn: int) ->
     `weights` is K^-1 y for the present ones, and the preconditioner must be built for those.
     """
     side, shift, inflation = posterior.bound, posterior.shift, posterior.inflation
-    noise = posterior.error + posterior.at(theta).unresolved[:, 0]
+    noise = posterior.error + posterior.at(theta).lane(0).unresolved
     total = posterior.solver.preconditioner.leave_one_out_variance()
     variance = np.maximum(total - inflation, noise)
     sd = np.sqrt(variance)

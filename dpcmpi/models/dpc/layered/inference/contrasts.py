@@ -16,8 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.columns import Columns
-from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
-from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.tall import (
     add_product,
     in_lanes,
@@ -27,10 +26,13 @@ from dpcmpi.models.dpc.layered.algebra.tall import (
     side_by_side,
     summed_product,
 )
+from dpcmpi.models.dpc.layered.geometry.design import Design
 from dpcmpi.models.dpc.layered.inference.posterior import Posterior
 
 COARSE_COEFFICIENTS, COARSE_CONTRASTS = 400, 96
 """The most columns of U near the rows, and the most combinations of them that are kept."""
+MOST_GATHERED = 100_000
+"""Coefficients that every rank may hold, to spare it passes over the rows."""
 LEAST_SHARE = 0.002
 """Of a combination's variance that those layers must hold. Their variances may yet grow."""
 _TOLERANCE = 1e-2
@@ -38,14 +40,12 @@ _REDUNDANT = 1e-3
 """A contrast with less of its variance left, given the others, is dropped."""
 
 
-def _coarse_layers(covariance: Covariance, free: NDArray) -> NDArray[np.intp]:
-    """The free layers with the fewest coefficients, among those that `Columns` can hold."""
-    table = covariance.design.layers
-    near = np.array([np.unique(each.knots).size for each in covariance.training.stencils])
-    size = near[table["level"]] * table["count"] * table["span"]
-    able = np.intersect1d(free, np.flatnonzero(table["streamed"] + table["local"] == 0))
+def _smallest(design: Design, among: NDArray, most: int) -> NDArray[np.intp]:
+    """Of some layers, the resident ones with the fewest coefficients, up to so many in all."""
+    size = design.layers["knots"] * design.layers["count"]
+    able = among[design.layers["streamed"][among] == 0]
     able = able[np.argsort(size[able], kind="stable")]
-    return able[np.cumsum(size[able]) <= COARSE_COEFFICIENTS]
+    return np.sort(able[np.cumsum(size[able]) <= most])
 
 
 def _best_informed(posterior: Posterior, columns: Columns) -> NDArray[np.float64]:
@@ -86,20 +86,16 @@ class Contrasts:
         """`curvature` is about that of minus the log posterior."""
         self._posterior, self._free = posterior, free
         self.at_mode = posterior.at(mode)
-        self.weights, _ = posterior.solver.solve(self.at_mode, posterior.value, posterior.tolerance)
-        """K^-1 y at the mode, in every lane."""
-        coarse = _coarse_layers(posterior.covariance, free)
-        groups = [
-            self._coarse_vectors(coarse),
-            self.weights[:, :1].astype(np.float32),
-            self._sensitivities(np.setdiff1d(free, coarse), curvature),
-        ]
-        sizes = [each.shape[1] for each in groups]
-        self._vectors = np.hstack(groups)
-        del groups
-        self._choose_resident()
-        batches = map(self._resident_sums, in_lanes(self._vectors))
-        self._sums = side_by_side(batches, self._sd.size, sum(sizes))
+        weights, info = posterior.solver.solve(self.at_mode, posterior.value, posterior.tolerance)
+        self.unexplained = posterior.smooth_part.explaining(info.residual)
+        self.weights = weights[:, 0].copy()
+        """K^-1 y at the mode."""
+        del weights
+        design = posterior.covariance.share.whole
+        layers = free[free < design.layers.size]
+        plain = layers[design.layers["local"][layers] == 0]
+        sizes = self._find_vectors(_smallest(design, plain, COARSE_COEFFICIENTS), curvature)
+        self._gather(_smallest(design, layers, MOST_GATHERED))
         parts = np.array([self._covariance(part) for part in range(free.size + 1)])
         combinations = _orthonormal(parts.sum(axis=0), sizes)
         self._basis = np.hstack(combinations)
@@ -108,44 +104,42 @@ class Contrasts:
         self.parts = self._basis.T @ parts @ self._basis
         """Those of G."""
 
-    def _solved(self, rights: Iterator[NDArray], count: int) -> NDArray[np.float32]:
+    def _columns_of(self, layers: NDArray) -> Columns:
+        share, at = self._posterior.covariance.share, self.at_mode
+        return Columns(share, share.whole.coefficients_of(layers), at.sd[:, 0], at.amplitude)
+
+    def _solve_into(self, rights: Iterator[NDArray], out: NDArray) -> None:
         solver = self._posterior.solver
-        solutions = (solver.solve(self.at_mode, each, _TOLERANCE)[0] for each in rights)
-        return side_by_side(solutions, len(self.weights), count)
+        side_by_side((solver.solve(self.at_mode, each, _TOLERANCE)[0] for each in rights), out)
 
-    def _coarse_vectors(self, layers: NDArray) -> NDArray[np.float32]:
-        covariance = self._posterior.covariance
-        numbers = np.flatnonzero(np.isin(covariance.design.owners()[0], layers))
-        columns = Columns(covariance, numbers, self.at_mode)
-        combinations, work = (
-            _best_informed(self._posterior, columns),
-            new_vectors(len(self.weights)),
-        )
-        rights = (columns.spread(each, work) for each in in_lanes(combinations))
-        return self._solved(rights, combinations.shape[1])
+    def _find_vectors(self, coarse: NDArray, curvature: NDArray) -> list[int]:
+        """Returns the sizes of V's three groups."""
+        columns, rows = self._columns_of(coarse), self.weights.size
+        combinations = _best_informed(self._posterior, columns)
+        others, middle = np.setdiff1d(self._free, coarse), combinations.shape[1]
+        self._vectors = np.empty((rows, middle + 1 + others.size), np.float32)
+        rights = (columns.spread(each, new_vectors(rows)) for each in in_lanes(combinations))
+        self._solve_into(rights, self._vectors[:, :middle])
+        self._vectors[:, middle] = self.weights
+        # Each direction is one posterior sd long, so a loose solve is as good in all of them.
+        directions = np.zeros((len(curvature), others.size))
+        directions[others] = np.linalg.inv(np.linalg.cholesky(curvature[np.ix_(others, others)])).T
+        covariance, weights = self._posterior.covariance, in_every_lane(self.weights)
+        derivatives = covariance.derivatives(self.at_mode, weights, directions)
+        self._solve_into(derivatives, self._vectors[:, middle + 1 :])
+        return [middle, 1, others.size]
 
-    def _sensitivities(self, sds: NDArray, curvature: NDArray) -> NDArray[np.float32]:
-        """Each direction is one posterior sd long, so a loose solve is as good in all of them."""
-        directions = np.zeros((len(curvature), sds.size))
-        directions[sds] = np.linalg.inv(np.linalg.cholesky(curvature[np.ix_(sds, sds)])).T
-        rights = self._posterior.covariance.derivatives(self.at_mode, self.weights, directions)
-        return self._solved(rights, sds.size)
-
-    def _choose_resident(self) -> None:
-        """A resident layer's part comes from its coefficients, and any other from the rows."""
-        layer, slot = self._posterior.covariance.design.owners()
-        self._coefficients = np.flatnonzero(np.isin(layer, self._free))
-        self._sd = self.at_mode.sd[slot[self._coefficients], :1]
-        layer = layer[self._coefficients]
+    def _gather(self, layers: NDArray) -> None:
+        """These layers' parts come from their coefficients, and any other's from the rows."""
+        self._gathered = columns = self._columns_of(layers)
+        layer = columns.share.whole.owners(columns.numbers)[0]
         self._resident = {
             part: slice(*np.searchsorted(layer, [number, number + 1]))
             for part, number in enumerate(self._free)
-            if number in layer
+            if number in layers
         }
-
-    def _resident_sums(self, vectors: NDArray) -> NDArray[np.float64]:
-        sums = self._posterior.covariance.resident_sums(self.at_mode, vectors)
-        return self._sd * sums[self._coefficients]
+        sums = np.empty((columns.count, self._vectors.shape[1]), np.float32)
+        self._sums = side_by_side(map(columns.collect, in_lanes(self._vectors)), sums)
 
     def _part_times(self, part: int, vectors: NDArray) -> NDArray[np.float64]:
         sds, is_held = np.arange(self._posterior.prior.sds), part == self._free.size
@@ -159,12 +153,12 @@ class Contrasts:
             return (sums.T @ sums).astype(np.float64)
         vectors = self._vectors
         images = (self._part_times(part, each) for each in in_lanes(vectors))
-        found = inner_products(self._posterior.strip, vectors, side_by_side(images, *vectors.shape))
+        found = inner_products(self._posterior.strip, vectors, images)
         return (found + found.T) / 2
 
     def products_with(self, vectors: NDArray) -> tuple[NDArray, NDArray]:
         """For each part P of K: V'P vectors, as (part, contrast, lane), and vectors'P vectors."""
-        sums, strip = self._resident_sums(vectors), self._posterior.strip
+        sums, strip = self._gathered.collect(vectors), self._posterior.strip
         crossed, forms = [], []
         for part in range(self._free.size + 1):
             if own := self._resident.get(part):
@@ -180,7 +174,7 @@ class Contrasts:
 
     def of(self, vectors: NDArray) -> NDArray[np.float64]:
         """V' vectors"""
-        sums = summed_product(self._posterior.strip, self._vectors, vectors)
+        sums = summed_product(self._posterior.strip, self._vectors, np.ascontiguousarray(vectors))
         return product(self._basis.T, sums)
 
     def added(self, vectors: NDArray, coordinates: NDArray) -> NDArray[np.float64]:

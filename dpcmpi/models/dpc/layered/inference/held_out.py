@@ -42,10 +42,12 @@ def hiding(posterior: Posterior, hidden: NDArray[np.bool_]) -> Iterator[None]:
 def predict(posterior: Posterior, theta: NDArray, values: NDArray, hidden: NDArray) -> NDArray:
     """The kriging predictions of the hidden rows, as (hidden row, lane), while they are hidden."""
     at = posterior.at(theta)
-    values = np.where(hidden[:, None], 0, values)
-    weights, _ = posterior.solver.solve(at, values, DRAW_TOLERANCE * posterior.strip.total_rows)
+    values = np.ascontiguousarray(np.where(hidden[:, None], 0, values))
+    weights, info = posterior.solver.solve(at, values, DRAW_TOLERANCE * posterior.strip.total_rows)
     layers = np.arange(posterior.prior.sds) < len(posterior.covariance.basis.layers)
-    return posterior.covariance.part_times(at, layers, False, weights)[hidden]
+    smooth = posterior.smooth_part
+    missed = smooth.columns.spread(smooth.explaining(info.residual), values)[hidden]
+    return posterior.covariance.part_times(at, layers, False, weights)[hidden] + missed
 
 
 def forecast(posterior: Posterior, theta: NDArray, hidden: NDArray, effort: float) -> Forecasts:
@@ -63,5 +65,5 @@ def forecast(posterior: Posterior, theta: NDArray, hidden: NDArray, effort: floa
                 truth[:, 0] = posterior.observed[hidden]
             errors.append(truth - predict(posterior, theta, values, hidden))
     real, simulated = np.split(np.hstack(errors), [1], axis=1)
-    noise_variance = (at.unresolved[:, 0] + posterior.error)[hidden]
+    noise_variance = (at.lane(0).unresolved + posterior.error)[hidden]
     return Forecasts(real[:, 0], np.square(simulated).mean(axis=1) + noise_variance)

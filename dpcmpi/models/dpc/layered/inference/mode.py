@@ -50,6 +50,8 @@ class Score(NamedTuple):
     """Of minus the log posterior."""
     weights: NDArray[np.float64]
     """K^-1 y"""
+    forms: NDArray[np.float64]
+    """w'K_a w / 2, for each parameter."""
     info: SolveInfo
 
 
@@ -73,7 +75,8 @@ def score(posterior: Posterior, theta: NDArray, seed: int, weights: NDArray | fl
     solved, info = posterior.solver.solve(at, right, tolerance, guess)
     forms = posterior.covariance.energy(at, solved).slopes
     gradient = _difference(forms[:, 1:].mean(axis=1), forms[:, 0]) @ posterior.levelling
-    return Score(gradient + posterior.prior.energy(theta)[1], solved[:, 0], info)
+    gradient += posterior.prior.energy(theta)[1]
+    return Score(gradient, solved[:, 0].copy(), forms[:, 0], info)
 
 
 def _limited_step(curvature: NDArray, gradient: NDArray, limits: NDArray) -> NDArray:

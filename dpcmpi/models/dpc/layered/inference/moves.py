@@ -16,15 +16,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.covariance import Variances
 from dpcmpi.models.dpc.layered.algebra.lanes import for_each_lane, one_thread
 from dpcmpi.models.dpc.layered.algebra.solver import SolveInfo
 from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.inference import hamiltonian
 from dpcmpi.models.dpc.layered.inference.contrasts import Contrasts
 from dpcmpi.models.dpc.layered.inference.pilot import Pilot
 from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior
 from dpcmpi.models.dpc.layered.inference.surrogate import Statistics, Surrogate
+from dpcmpi.parallel.spread import Spread
 
 LONGEST_PATH, SHORTENING = 3.2, 0.8
 """Given z, a normal theta is half way to its last value, and a path of duration pi reflects it into
@@ -41,6 +42,8 @@ class State(NamedTuple):
     at: Variances
     weights: NDArray[np.float64]
     """K^-1 y, which gives the coefficients' conditional mean."""
+    unexplained: NDArray[np.float64]
+    """The `SmoothPart` of what that solve left."""
 
 
 class Draw(NamedTuple):
@@ -48,12 +51,16 @@ class Draw(NamedTuple):
 
     state: State
     streams: NDArray[np.uint64]
-    weights: NDArray[np.float64]
     auxiliary: NDArray[np.float64]
     """z"""
+    unexplained: NDArray[np.float64]
     residual: NDArray[np.float64]
     """Each value less the drawn field and offsets."""
     info: SolveInfo
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        return self.state.weights - self.auxiliary
 
 
 def draw_coefficients(posterior: Posterior, state: State, streams: NDArray[np.uint64]) -> Draw:
@@ -61,22 +68,24 @@ def draw_coefficients(posterior: Posterior, state: State, streams: NDArray[np.ui
     simulated = posterior.covariance.simulate(state.at, streams)
     tolerance = DRAW_TOLERANCE * posterior.strip.total_rows
     auxiliary, info = posterior.solver.solve(state.at, simulated.values, tolerance)
-    weights = state.weights - auxiliary
-    noise_variance = state.at.unresolved + posterior.covariance.error[:, None]
-    return Draw(
-        state, streams, weights, auxiliary, simulated.noise + noise_variance * weights, info
-    )
+    unexplained = state.unexplained - posterior.smooth_part.explaining(info.residual)
+    weights = np.subtract(state.weights, auxiliary, out=simulated.values)
+    residual = posterior.covariance.add_noise(state.at, weights, simulated.noise)
+    return Draw(state, streams, auxiliary, unexplained, residual, info)
 
 
-def resident_sums(posterior: Posterior, draw: Draw) -> NDArray[np.float32]:
-    """B' weights, where the coarse coefficients take up the smooth part of the solve's residual.
-
-    That is small beside their prior sd, but not beside their posterior's.
-    """
-    at, coarse = draw.state.at, posterior.solver.preconditioner.columns
-    sums = posterior.covariance.resident_sums(at, draw.weights)
-    sums[coarse.numbers] -= draw.info.unexplained / np.maximum(at.sd[coarse.slots] ** 2, 1e-300)
-    return sums.astype(np.float32)
+def resident_sums(
+    posterior: Posterior, at: Variances, weights: NDArray, unexplained: NDArray
+) -> Spread:
+    """B' weights, where the coarse coefficients take up what the solves left unexplained."""
+    covariance, coarse = posterior.covariance, posterior.smooth_part.columns
+    numbers = covariance.coefficients.numbers[covariance.coefficients.owned]
+    sums = covariance.owned_sums(at, weights)
+    _, here, there = np.intersect1d(numbers, coarse.numbers, True, True)
+    variances = np.maximum(at.sd[coarse.slots[there]] ** 2, 1e-300)
+    sums[here] += unexplained[there] * coarse.sd[there] / variances
+    length = covariance.share.whole.resident
+    return Spread.of_rows(posterior.strip.team, length, numbers, sums.astype(np.float32))
 
 
 class Proposer(NamedTuple):
@@ -100,8 +109,9 @@ class Proposer(NamedTuple):
     @property
     def mode(self) -> State:
         """In every lane."""
-        theta = in_every_lane(self.surrogate.mode)
-        return State(theta, self.contrasts.at_mode, self.contrasts.weights)
+        theta, contrasts = in_every_lane(self.surrogate.mode), self.contrasts
+        weights = in_every_lane(contrasts.weights)
+        return State(theta, contrasts.at_mode, weights, contrasts.unexplained)
 
 
 class Proposal(NamedTuple):
@@ -150,7 +160,8 @@ def propose(
 def _data_energy(posterior: Posterior, state: State) -> NDArray[np.float64]:
     """y'K^-1 y / 2, taken as y'w - w'K w / 2, whose error is of second order in that of w."""
     image = posterior.covariance.times(state.at, state.weights, new_vectors(len(state.weights)))
-    return posterior.strip.dot(state.weights, posterior.value - image / 2)
+    image *= -0.5
+    return posterior.strip.dot(state.weights, np.add(image, posterior.value, out=image))
 
 
 class MoveInfo(NamedTuple):
@@ -174,11 +185,12 @@ def move_sds(
     at = posterior.covariance.variances(proposal.theta)
     guess = proposer.contrasts.added(current.weights, proposal.weights_change)
     weights, solve = posterior.solver.attempt(at, posterior.value, posterior.tolerance, guess)
-    proposed = State(proposal.theta, at, weights)
+    proposed = State(proposal.theta, at, weights, posterior.smooth_part.explaining(solve.residual))
     change = _data_energy(posterior, proposed) - _data_energy(posterior, current)
     missed = np.where(solve.converged, change - proposal.expected_change, np.inf)
     is_accepted = missed < proposal.slack
     theta = np.where(is_accepted, proposal.theta, current.theta)
     np.copyto(weights, current.weights, where=~is_accepted)
-    state = State(theta, posterior.covariance.variances(theta), weights)
+    unexplained = np.where(is_accepted, proposed.unexplained, current.unexplained)
+    state = State(theta, posterior.covariance.variances(theta), weights, unexplained)
     return state, MoveInfo(np.exp(-missed.clip(0)), is_accepted, solve)

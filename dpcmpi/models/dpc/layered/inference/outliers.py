@@ -121,10 +121,10 @@ def update(
 def is_significant(strip: Strip, gain: NDArray, blocks: NDArray) -> bool:
     """Whether the rows' gains are over two standard errors, with rows of a block as one.
 
-    `blocks` are those of every strip. Collective.
+    Only a small sample of the rows is ever tried. Collective.
     """
-    block = np.unique(blocks, return_inverse=True)[1]
-    gains = np.bincount(block, strip.everywhere(gain))
+    block = np.unique(strip.spread(blocks).whole(), return_inverse=True)[1]
+    gains = np.bincount(block, strip.spread(gain).whole())
     score = gains.sum() / np.sqrt((gains**2).sum() + 1e-300)
     log.debug("Discounting moderate outliers gains %.1f standard errors", score)
     return bool(score > 2)

@@ -5,18 +5,17 @@ the seed, the chains or the ranks. Every function is collective.
 """
 
 import logging
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.engine.stopping import STOP
 from dpcmpi.models.dpc.layered.inference import bounds, held_out, mode, outliers
 from dpcmpi.models.dpc.layered.inference.information import average_information
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
-from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior
-from dpcmpi.results.arrays import Arrays
+from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior, Preconditioned
 
 log = logging.getLogger(__name__)
 
@@ -45,30 +44,55 @@ class Pilot(NamedTuple):
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
     inflation: NDArray[np.float64]
-    """The variance that each row, of every strip, gains as a bound or as a possible outlier."""
+    """The variance that each of the strip's rows gains as a bound or as a possible outlier."""
     shift: NDArray[np.float64]
     """What is added to the value of each bound."""
 
-    def to_arrays(self) -> Arrays:
-        return {f"pilot_{name}": np.array(value) for name, value in self._asdict().items()}
 
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        return cls._make(arrays[f"pilot_{name}"][()] for name in cls._fields)
+class Round(NamedTuple):
+    """The state of the pilot after a round, from which a later job can carry on."""
 
-    @classmethod
-    def is_in(cls, arrays: Arrays) -> bool:
-        return all(f"pilot_{name}" in arrays for name in cls._fields)
-
-
-class Estimate(NamedTuple):
-    """What some rounds end with. The rows' inflations and shifts are in the posterior."""
-
+    sample: int
+    """Which of the ever larger samples of the rows it has reached."""
+    gross: bool
+    turn: int
+    """How many rounds it has made on that sample, with that treatment of outliers."""
     search: mode.Search
     information: NDArray[np.float64]
     mixture: Mixture
+    preconditioned: Preconditioned
     weights: NDArray[np.float64]
     """K^-1 y, a step before."""
+    inflation: NDArray[np.float64]
+    shift: NDArray[np.float64]
+
+    @classmethod
+    def first(cls, posterior: Posterior, theta: NDArray, sample: int, gross: bool) -> Self:
+        """It builds the preconditioner."""
+        posterior.precondition(theta, EFFORT)
+        return cls(
+            sample=sample,
+            gross=gross,
+            turn=0,
+            search=mode.Search.starting_at(theta),
+            information=np.zeros((theta.size, theta.size)),
+            mixture=Mixture.prior(posterior.priors, 1),
+            preconditioned=posterior.preconditioned,
+            weights=np.zeros(posterior.error.size),
+            inflation=posterior.inflation,
+            shift=posterior.shift,
+        )
+
+    def take_up(self, posterior: Posterior) -> None:
+        """Put a posterior of this sample in the state that the round left it in."""
+        posterior.inflate(self.preconditioned.inflation)
+        posterior.precondition(self.preconditioned.theta, EFFORT)
+        posterior.inflate(self.inflation)
+        posterior.shift_by(self.shift)
+
+    @property
+    def is_last(self) -> bool:
+        return self.search.is_done or self.turn == MAX_ROUNDS
 
 
 def _has_moved(posterior: Posterior, change: NDArray, information: NDArray) -> bool:
@@ -78,50 +102,49 @@ def _has_moved(posterior: Posterior, change: NDArray, information: NDArray) -> b
     return bool(squared_change > STALE**2 or np.mean(change**2) > 0.25)
 
 
-def _settle(
-    posterior: Posterior, theta: NDArray, gross: bool, seen: NDArray | bool = True
-) -> Estimate:
-    """Update the mode, and the bounds and outliers among the `seen` rows, until none moves.
-
-    The preconditioner must suit the start.
-    """
-    search, preconditioned_at = mode.Search.starting_at(theta), theta
-    mixture = Mixture.prior(posterior.priors, 1)
-    weights = np.zeros(posterior.error.size)
-    information = np.zeros((theta.size, theta.size))
+def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Round:
+    """Update the mode, and the bounds and outliers among the `seen` rows."""
+    theta, turn, information, mixture = last.search.theta, last.turn, last.information, last.mixture
     has_bounds = posterior.strip.team.any(bool(posterior.bound.any()))
+    is_reweighed = posterior.reweighing(posterior.inflation) > STALE
+    has_moved = _has_moved(posterior, theta - posterior.preconditioned.theta, information)
+    is_stale = turn > 0 and (has_bounds or is_reweighed or has_moved)
+    if is_stale:
+        posterior.precondition(theta, EFFORT)
+    score = mode.score(posterior, theta, turn, last.weights)
+    if is_stale or turn == 0:
+        information = average_information(posterior, theta, score)
+    may_close = turn >= bounds.ROUNDS if has_bounds else turn >= LEAST_ROUNDS and not is_reweighed
     near = NEAR * max(theta.size, DRAW_TOLERANCE * posterior.strip.total_rows)
-    for turn in range(MAX_ROUNDS):
-        STOP.poll()
-        theta = search.theta
-        is_reweighed = posterior.reweighing(posterior.inflation) > STALE
-        has_moved = _has_moved(posterior, theta - preconditioned_at, information)
-        is_stale = turn > 0 and (has_bounds or is_reweighed or has_moved)
-        if is_stale:
-            posterior.precondition(theta, EFFORT)
-            preconditioned_at = theta
-        gradient, weights, info = mode.score(posterior, theta, turn, weights)
-        if is_stale or turn == 0:
-            information = average_information(posterior, theta, weights)
-        may_close = (
-            turn >= bounds.ROUNDS if has_bounds else turn >= LEAST_ROUNDS and not is_reweighed
-        )
-        curvature = information + posterior.prior.curvature(theta)
-        search = mode.advance(search, gradient, curvature, near * may_close)
-        if has_bounds:
-            bounds.update(posterior, theta, weights, turn)
-        if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
-            mixture = outliers.update(posterior, theta, weights, mixture, turn, gross, seen)
-        log.debug(
-            "Pilot round %d%s: %d iterations, squared distance from the mode %.0f",
-            *(turn, ", preconditioned anew" * is_stale, info.iterations.max(), search.distance),
-        )
-        if search.is_done:
-            break
-    return Estimate(search, information, mixture, weights)
+    curvature = information + posterior.prior.curvature(theta)
+    search = mode.advance(last.search, score.gradient, curvature, near * may_close)
+    if has_bounds:
+        bounds.update(posterior, theta, score.weights, turn)
+    if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
+        mixture = outliers.update(posterior, theta, score.weights, mixture, turn, last.gross, seen)
+    log.debug(
+        "Pilot round %d%s: %d iterations, squared distance from the mode %.0f",
+        *(turn, ", preconditioned anew" * is_stale, score.info.iterations.max(), search.distance),
+    )
+    return last._replace(
+        turn=turn + 1,
+        search=search,
+        information=information,
+        mixture=mixture,
+        preconditioned=posterior.preconditioned,
+        weights=score.weights,
+        inflation=posterior.inflation,
+        shift=posterior.shift,
+    )
 
 
-def _discounting_pays(posterior: Posterior, plain: Estimate, blocks: NDArray) -> bool:
+def _settling(posterior: Posterior, state: Round, seen: NDArray | bool = True) -> Iterator[Round]:
+    """The rounds that follow one, until nothing moves."""
+    while not state.is_last:
+        yield (state := _next_round(posterior, state, seen))
+
+
+def _discounting_pays(posterior: Posterior, plain: Round, blocks: NDArray) -> bool:
     """Whether hidden blocks are predicted better if moderate outliers are discounted too.
 
     The variances must be fitted again: at the old ones, any added noise would seem to help.
@@ -130,7 +153,7 @@ def _discounting_pays(posterior: Posterior, plain: Estimate, blocks: NDArray) ->
     moderate, _ = outliers.reweigh(posterior, theta, plain.weights, False, 1.0)
     if posterior.reweighing(moderate) < STALE:
         return False
-    hidden = (blocks % np.uint64(TRIAL_ONE_IN) == 0)[posterior.strip.own]
+    hidden = blocks % np.uint64(TRIAL_ONE_IN) == 0
 
     def errors(theta: NDArray) -> NDArray:
         predicted = held_out.predict(posterior, theta, posterior.value, hidden)
@@ -138,40 +161,43 @@ def _discounting_pays(posterior: Posterior, plain: Estimate, blocks: NDArray) ->
 
     gain = np.zeros(hidden.size)
     with held_out.hiding(posterior, hidden):
-        posterior.precondition(theta, EFFORT)
+        first = Round.first(posterior, theta, plain.sample, gross=False)
         gain[hidden] = errors(theta)
-        gain[hidden] -= errors(_settle(posterior, theta, False, ~hidden).search.theta)
+        (last,) = deque(_settling(posterior, first, ~hidden), maxlen=1)
+        gain[hidden] -= errors(last.search.theta)
     return outliers.is_significant(posterior.strip, gain, blocks)
 
 
-def run_pilot(posteriors: Iterable[Posterior], blocks: NDArray[np.uint64] | None) -> Pilot:
-    """Search ever more of the rows: the last of the `posteriors` has them all.
+class Sample(NamedTuple):
+    """Some of the rows, for the pilot to search."""
 
-    Only gross outliers are discounted, unless the rows of the first have `blocks`: random numbers,
-    shared by rows that err together.
-    """
-    found, gross = None, True
-    for posterior in posteriors:
-        theta = found.search.theta if found else posterior.prior.mean
-        posterior.precondition(theta, EFFORT)
-        found = _settle(posterior, theta, gross)
-        if (
-            blocks is not None
-            and posterior.outliers
-            and _discounting_pays(posterior, found, blocks)
-        ):
-            gross = False
-            posterior.precondition(found.search.theta, EFFORT)
-            found = _settle(posterior, found.search.theta, gross)
-        blocks = None
-    assert found is not None
+    posterior: Posterior
+    blocks: NDArray[np.uint64] | None
+    """Random numbers, shared by rows that err together. Only gross outliers are discounted, unless
+    the first sample has these, and a trial on it shows a gain."""
+
+
+def rounds(sample: Sample, state: Round) -> Iterator[Round]:
+    """Those that follow one on the same sample, whose posterior is as it left it."""
+    posterior, blocks = sample
+    for state in _settling(posterior, state):  # noqa: B020
+        yield state
+    may_discount = posterior.outliers and state.gross
+    if may_discount and blocks is not None and _discounting_pays(posterior, state, blocks):
+        first = Round.first(posterior, state.search.theta, state.sample, gross=False)
+        yield from _settling(posterior, first)
+
+
+def conclude(posterior: Posterior, last: Round) -> Pilot:
+    """From the last round, on all the rows."""
+    theta = last.search.theta
     return Pilot(
-        found.search.theta,
-        found.search.step,
-        found.information,
-        np.array(found.mixture),
-        gross,
-        posterior.misfit(found.search.theta),
-        posterior.strip.everywhere(posterior.inflation),
-        posterior.strip.everywhere(posterior.shift),
+        theta=theta,
+        last_step=last.search.step,
+        information=last.information,
+        mixture=np.array(last.mixture),
+        gross=last.gross,
+        misfit=posterior.misfit(theta),
+        inflation=last.inflation,
+        shift=last.shift,
     )

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.coarse import TwoLevel
-from dpcmpi.models.dpc.layered.algebra.covariance import Covariance, Variances
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
+from dpcmpi.models.dpc.layered.algebra.residuals import SmoothPart
+from dpcmpi.models.dpc.layered.algebra.schwarz import Schwarz
 from dpcmpi.models.dpc.layered.algebra.solver import Solver
-from dpcmpi.models.dpc.layered.algebra.strips import Strip, in_every_lane
-from dpcmpi.models.dpc.layered.algebra.vecchia import Vecchia
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, in_every_lane
+from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
-from dpcmpi.models.dpc.layered.geometry.design import Training
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.rows import Footing
 from dpcmpi.models.dpc.study.records import Records
-from dpcmpi.parallel.communicator import Communicator
 
 SMALLEST_ERROR = 0.003
 """Of any row, on the study's scale, lest repeated values seem exact."""
@@ -24,6 +27,17 @@ DRAW_TOLERANCE = 1e-3
 the sd with which their neighbours predict them."""
 ENERGY_TOLERANCE = 0.1
 """In all: about twice the error that the solves leave in a log acceptance ratio."""
+
+
+class Preconditioned(NamedTuple):
+    """What a preconditioner was built for."""
+
+    theta: NDArray[np.float64]
+    inflation: NDArray[np.float64]
+
+
+def _as_lanes(values: NDArray) -> NDArray[np.float64]:
+    return np.broadcast_to(values[:, None], (values.size, LANES))
 
 
 @dataclass
@@ -46,22 +60,21 @@ class Posterior:
     @classmethod
     def of(
         cls,
-        training: Training,
-        records: Records,
-        team: Communicator,
+        basis: Basis,
+        region: Region,
+        own: Records,
+        strip: Strip,
         outliers: bool,
         priors: Priors,
     ) -> Self:
-        """From all the records, in strip order. Collective."""
-        basis, strip = training.basis, Strip(team, records.key.size)
-        own = records.subset(strip.numbers)
+        """From a strip's records. Collective."""
         error = np.fmax(own.error_variance.astype(np.float64), SMALLEST_ERROR**2)
-        covariance = Covariance(training, strip, error)
-        solver = Solver(covariance, TwoLevel(covariance, Vecchia(training, strip)))
+        covariance = Covariance(Footing(basis, own.coordinates), strip, error)
+        solver = Solver(covariance, Schwarz(covariance.share, region))
         observed = own.value.astype(np.float64)
         return cls(
             strip=strip,
-            value=in_every_lane(observed),
+            value=_as_lanes(observed),
             error=error,
             covariance=covariance,
             solver=solver,
@@ -88,16 +101,16 @@ class Posterior:
         flat = np.zeros(basis.parameters)
         flat[:sds] = [-layer.local for layer in basis.layers] + [-1]
         flat[sds : sds + basis.amplitude_knots.size] = 1
-        mean_amplitude = np.append(np.zeros(sds), self.covariance.training.gamma_weights)
+        mean_amplitude = np.append(np.zeros(sds), self.covariance.gamma_weights)
         return np.eye(flat.size) - np.outer(flat, mean_amplitude)
 
     def at(self, theta: NDArray) -> Variances:
         """What one theta means, in every lane."""
         return self.covariance.variances(in_every_lane(theta))
 
-    def amplitude(self, theta: NDArray) -> NDArray[np.float64]:
+    def amplitude(self, theta: NDArray) -> NDArray[np.float32]:
         """At the strip's rows, for one theta."""
-        return self.covariance.own_amplitude(self.at(theta))[:, 0]
+        return self.at(theta).amplitude[:, 0]
 
     def misfit(self, theta: NDArray, size: NDArray | float = 1.0) -> float:
         """The geometric mean, over the rows, of the sd of noise and local layers, over `size`."""
@@ -121,19 +134,31 @@ class Posterior:
 
     def shift_by(self, shift: NDArray) -> None:
         """Add this to the values of the strip's rows, in place of the last."""
-        self.value[:] = (self.observed + shift)[:, None]
+        self.value = _as_lanes(self.observed + shift)
 
     def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
         """Make the solver quick near one theta; with less effort, for a few solves. Collective.
 
         It also sets `cavity`: about the variance of each row given the others, less its inflation.
         """
-        self.solver.preconditioner.fit(theta, effort)
-        self.cavity = 1 / self.solver.preconditioner.rest.diagonal - self.inflation
-        self._expected = self.inflation
+        inverse = self.solver.preconditioner
+        inverse.fit(theta, self.at(theta).lane(0), self.covariance.error, effort)
+        self.cavity = inverse.local_variance() - self.inflation
+        self.preconditioned = Preconditioned(theta, self.inflation)
+        self.__dict__.pop("smooth_part", None)
+
+    @cached_property
+    def smooth_part(self) -> SmoothPart:
+        """Of residuals, where the preconditioner was built. Collective."""
+        return SmoothPart(self.covariance, self.preconditioned.theta)
+
+    def free_tables(self) -> None:
+        """Those that only the pilot needs. They are made again if they are asked for."""
+        self.covariance.amplitudes.free_table()
+        self.solver.preconditioner.free_candidates()
 
     def reweighing(self, inflation: NDArray) -> float:
         """The root mean square change of the rows' log variances, from the preconditioner's."""
         cavity = np.maximum(self.cavity, self.error)
-        change = np.log((cavity + inflation) / (cavity + self._expected))
+        change = np.log((cavity + inflation) / (cavity + self.preconditioned.inflation))
         return math.sqrt(self.strip.sums(change[None] ** 2)[0] / self.strip.total_rows)

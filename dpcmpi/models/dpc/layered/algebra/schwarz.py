@@ -1,0 +1,117 @@
+"""The preconditioner: the sum of the approximate inverses of overlapping patches.
+
+This is the additive Schwarz method. The patches are strips of longitude, cut by latitude, and each
+takes the rows within a margin of its box too. Their number grows with the data, and the solver's
+iterations then hardly do. They depend on the rows alone: a rank may have several, or several ranks
+one. The preconditioner sets how fast a solve converges, and never its answer.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.algebra.patch import Patch
+from dpcmpi.models.dpc.layered.algebra.shares import DesignShare
+from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
+from dpcmpi.models.dpc.layered.algebra.variances import Variances
+from dpcmpi.models.dpc.study.records import Coordinates
+from dpcmpi.models.dpc.study.tiles import Tiles
+from dpcmpi.parallel.strips import cut_strips
+
+MARGIN = 2.0
+"""Of a patch, in finest knot spacings."""
+PATCH_ROWS, PATCH_KNOTS = 25_000, 150
+"""About the fewest of each, at the finest spacing, in a patch's box."""
+FEWEST_PATCHES = 8
+"""Their overlaps cost iterations. Data that would have fewer are better served by one."""
+
+
+def patch_count(rows: int, knots: int) -> int:
+    """A power of two."""
+    count = 2 ** round(math.log2(max(min(rows / PATCH_ROWS, knots / PATCH_KNOTS), 1)))
+    return count if count >= FEWEST_PATCHES else 1
+
+
+def ranks_of_patches(sizes: NDArray, ranks: int) -> list[range]:
+    """Those that work on each patch, in the order of both."""
+    if sizes.size >= ranks:
+        return [range(rank, rank + 1) for rank in cut_strips(sizes, ranks)]
+    edges = ranks * np.arange(sizes.size + 1) // sizes.size
+    return list(map(range, edges[:-1], edges[1:]))
+
+
+class Schwarz:
+    """Building it, and every method, is collective over the strip's team."""
+
+    def __init__(self, share: DesignShare, region: Region) -> None:
+        basis, where, strip = share.footing.basis, share.footing.where, share.strip
+        team, count = strip.team, patch_count(strip.total_rows, share.knots[0].size)
+        boxes = Tiles.cut(region, where.lon, where.lat, count, team)
+        occupied = team.total(np.bincount(boxes.of(where.lon, where.lat), minlength=count))
+        numbers = np.flatnonzero(occupied).tolist()
+        members = [boxes.near(k, where.lon, where.lat, MARGIN * basis.spacing) for k in numbers]
+        sizes = team.total(np.array([each.size for each in members]))
+        self.repeats = float(sizes.sum() / strip.total_rows)
+        """The mean number of patches that hold a row."""
+        workers = ranks_of_patches(sizes, team.size)
+        mine = [k for k, ranks in enumerate(workers) if team.rank in ranks]
+        colleagues = team.split(workers[mine[0]].start if mine else team.rank)
+        outgoing: list[list] = [[] for _ in range(team.size)]
+        for own, ranks in zip(members, workers, strict=True):
+            part = strip.numbers[own], *where.subset(own)
+            for rank in ranks:
+                outgoing[rank].append(part)
+        received = team.alltoall(outgoing)
+        del members, outgoing
+        self._patches, borrowed, at_home = [], [np.zeros(0, np.int64)], [np.zeros(0, bool)]
+        for k in mine:
+            parts = [theirs.pop(0) for theirs in received]
+            their_numbers, *columns = map(np.concatenate, zip(*parts, strict=True))
+            order = np.lexsort((their_numbers, Coordinates(*columns).time))
+            rows = Coordinates(*columns).subset(order)
+            self._patches.append(patch := Patch(basis, rows, colleagues))
+            borrowed.append(their_numbers[order][patch.own])
+            at_home.append(boxes.of(rows.lon, rows.lat)[patch.own] == numbers[k])
+        self._edges = np.cumsum([each.size for each in borrowed])
+        self._loan = strip.borrow(np.concatenate(borrowed), np.arange(self._edges[-1]))
+        self._at_home, self._rows = np.concatenate(at_home), strip.numbers.size
+        self._values = new_vectors(self._at_home.size)
+
+    def _each(self, borrowed: NDArray) -> Iterator[tuple[Patch, NDArray]]:
+        return zip(self._patches, np.split(borrowed, self._edges[1:-1]), strict=False)
+
+    def fit(self, theta: NDArray, at: Variances, error: NDArray, effort: float) -> None:
+        """To one theta, with a share of the usual effort. `at` is one lane."""
+        own = np.column_stack([at.amplitude, error])
+        for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 2)))):
+            patch.fit(theta, at._replace(amplitude=theirs[:, 0]), theirs[:, 1], effort)
+
+    def free_candidates(self) -> None:
+        """For when it is unlikely to be fitted again."""
+        for patch in self._patches:
+            patch.rest.free_candidates()
+
+    def times(self, values: NDArray, out: NDArray) -> NDArray:
+        """out ~ K^-1 values, times `repeats` or so."""
+        for patch, theirs in self._each(self._loan.lend(values, self._values)):
+            patch.apply(theirs)
+        out[:] = 0
+        self._loan.add_back(self._values, out)
+        return out
+
+    def _from_home(self, quantity: Callable[[Patch], NDArray]) -> NDArray[np.float64]:
+        """For each of the strip's rows, that of the patch whose box it lies in."""
+        found = np.concatenate([np.zeros(0), *map(quantity, self._patches)]) * self._at_home
+        self._loan.add_back(found[:, None].copy(), own := np.zeros((self._rows, 1)))
+        return own[:, 0]
+
+    def local_variance(self) -> NDArray[np.float64]:
+        """About that of each row given the others, and given the coefficients that they pin."""
+        return self._from_home(lambda patch: 1 / patch.rest.diagonal)
+
+    def leave_one_out_variance(self) -> NDArray[np.float64]:
+        """About 1 / the diagonal of K^-1."""
+        return self._from_home(Patch.leave_one_out_variance)

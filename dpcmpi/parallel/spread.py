@@ -1,0 +1,53 @@
+"""An array whose rows are spread over the ranks in consecutive runs."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpcmpi.parallel.communicator import Communicator
+
+
+def by_rank(ranks: NDArray, size: int) -> list[NDArray[np.intp]]:
+    """The positions in an array of ranks that name each one, ascending."""
+    counts = np.bincount(ranks, minlength=size)
+    return np.split(np.argsort(ranks, kind="stable"), np.cumsum(counts)[:-1])
+
+
+class Spread:
+    """`values` is this rank's run. Building it is collective, and so is indexing it."""
+
+    def __init__(self, team: Communicator, values: NDArray) -> None:
+        self.team, self.values = team, values
+        self._edges = np.cumsum([0, *team.allgather(len(values))])
+
+    @classmethod
+    def of_rows(cls, team: Communicator, length: int, numbers: NDArray, values: NDArray) -> Self:
+        """From the numbers and values of the rows that this rank has. No two have the same."""
+        edges = length * np.arange(team.size + 1) // team.size
+        first, stop = edges[team.rank : team.rank + 2]
+        parts = by_rank(np.searchsorted(edges, numbers, "right") - 1, team.size)
+        own = np.zeros((stop - first, *values.shape[1:]), values.dtype)
+        for their_numbers, theirs in team.alltoall([(numbers[k], values[k]) for k in parts]):
+            own[their_numbers - first] = theirs
+        return cls(team, own)
+
+    def __len__(self) -> int:
+        return int(self._edges[-1])
+
+    def __getitem__(self, numbers: NDArray) -> NDArray:
+        """Each rank asks for rows of its own choice."""
+        team = self.team
+        if team.size == 1:
+            return self.values[numbers]
+        parts = by_rank(np.searchsorted(self._edges, numbers, "right") - 1, team.size)
+        asked = team.alltoall([numbers[part] for part in parts])
+        answers = team.alltoall([self.values[each - self._edges[team.rank]] for each in asked])
+        found = np.empty((numbers.size, *self.values.shape[1:]), self.values.dtype)
+        for part, answer in zip(parts, answers, strict=True):
+            found[part] = answer
+        return found
+
+    def whole(self) -> NDArray:
+        """On every rank. Only for an array that is known to be short."""
+        return np.concatenate(self.team.allgather(self.values))
