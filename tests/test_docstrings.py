@@ -26,9 +26,7 @@ def arguments_of(function):
 
 
 WITH_ARGUMENTS = [
-    name
-    for name, each in PUBLIC.items()
-    if inspect.isfunction(each) and arguments_of(each) and name != "merge"
+    name for name, each in PUBLIC.items() if inspect.isfunction(each) and arguments_of(each)
 ]
 
 

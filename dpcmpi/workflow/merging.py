@@ -40,10 +40,30 @@ Tasks = Mapping[RunFolder, Record]
 def merge(
     runs: Iterable[str | PathLike[str]], out: str | PathLike[str], *, force: bool = False
 ) -> Run:
-    """Join the chains of finished runs, or stack their levels, into a new run.
+    """Join the chains of runs that were made separately, or stack their levels.
 
-    Joined chains give what running them together would have. Under mpirun every rank makes the
-    same call.
+    Joined chains give the same result as running them together.
+
+    Parameters
+    ----------
+    runs : list of str or path
+        Finished runs that differ only in `first_chain`, or in their level.
+    out : str or path
+        The run folder to write.
+    force : bool
+        Replace an existing run in `out`.
+
+    Returns
+    -------
+    Run
+        The merged run.
+
+    Examples
+    --------
+    >>> same = {"bins": (3, 4, 5), "chains": 1, "draws": 20}
+    >>> parts = [dpcmpi.mrf(casts, f"part{k}", first_chain=k, **same).path for k in (0, 1)]
+    >>> dpcmpi.merge(parts, "whole").summary["chains"]
+    2
     """
     folder, ranks = RunFolder(Path(out)), world()
     paths = [Path(runs)] if isinstance(runs, str | PathLike) else [Path(run) for run in runs]

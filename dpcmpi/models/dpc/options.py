@@ -59,7 +59,7 @@ class FitOptions(MapOptions, Sampling, Selection):
     preset: Literal["default", "layered", "lattice", "paper"] = option(
         "default",
         "'lattice' is a quicker model on one lattice, with intervals that are too narrow. 'paper' "
-        "is Lemos and Sansó's (2009). Default: 'layered', up to 2 million rows.",
+        "is Lemos and Sansó's (2009). Default: 'layered'.",
         MODEL,
         "NAME",
     )

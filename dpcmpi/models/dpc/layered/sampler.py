@@ -111,7 +111,7 @@ class LayeredSampler:
         """The pilot, round by round, on ever more of the rows."""
         if hasattr(self, "pilot"):
             return
-        log.info("Finding the variances' mode")
+        log.info("Finding the posterior mode of the variances")
         masks = [*sampled_rows(self._records, self.posterior.strip, self.basis.column), None]
         state = None
         with one_thread():

@@ -78,13 +78,13 @@ def choose_spacing(study: Study, rows: Coordinates, ranks: Communicator) -> Choi
         if cells > budget:
             for wide, before, halved in zip(rungs, counts, counts[2:], strict=False):
                 if halved < CLUSTERED * before and before > AMPLITUDE_CELLS:
-                    return Choice("spacing", wide, "it tells the clusters of rows apart")
-            return Choice("spacing", coarser, f"{casts:,} rows cannot fill finer cells")
+                    return Choice("spacing", wide, "it separates the clusters of rows")
+            return Choice("spacing", coarser, f"{casts:,} rows are too few for a finer one")
         if cells >= SEPARATED * sites:
             if casts >= REVISITS * sites:
                 spacing = rungs[min(rungs.index(spacing) + 2, len(rungs) - 1)]
-            return Choice("spacing", spacing, f"it tells the {sites:,} sites apart")
-    return Choice("spacing", rungs[-1], "the finest that is chosen unasked")
+            return Choice("spacing", spacing, f"it separates the {sites:,} sites")
+    return Choice("spacing", rungs[-1], "the finest that is chosen automatically")
 
 
 def _intervals(axis: Axis, apart: float) -> int:
