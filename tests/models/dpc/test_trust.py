@@ -77,19 +77,37 @@ def test_months_that_are_not_mapped_do_not_enter_a_slope():
 
 
 def test_an_area_mean_says_what_share_is_unsupported(run, caplog):
-    assert run.area_mean(region=WEST, annual=True, months="6,7")["unsupported"].max() == 0
+    assert run.area_mean(region=WEST, annual=True, months="6,7")["unsupported"].max() < 0.01
     assert "unsupported" not in caplog.text
     assert run.area_mean(region=WEST, annual=True, months="5")["unsupported"].min() == 1
     assert "100% of this answer is unsupported" in caplog.text
     with pytest.raises(dpcmpi.InputError, match="map only 4,5,6,7,8,9"):
         run.area_mean(annual=True, months="12,1")
     monthly = run.area_mean()["unsupported"]
-    expected = 1 - run.atlas["supported"].weighted(np.cos(np.radians(run.atlas["lat"]))).mean(
-        ("lat", "lon")
+    area = np.cos(np.radians(run.atlas["lat"]))
+    by_month, by_calendar = (
+        1 - run.atlas[name].weighted(area).mean(("lat", "lon"))
+        for name in ("anomaly_supported", "supported")
     )
-    assert 0 < expected[5] < 1
-    np.testing.assert_allclose(monthly, np.tile(expected[3:9], 5), atol=1e-5)
-    assert run.summary["unsupported_share"] == pytest.approx(float(monthly.mean()), abs=1e-5)
+    assert 0 < by_calendar[5] < by_month[5] < 1
+    np.testing.assert_allclose(monthly, by_month.dropna("time"), atol=1e-5)
+    assert run.summary["unsupported_share"] == pytest.approx(float(by_calendar.mean()), abs=1e-5)
+
+
+def test_a_year_without_rows_looks_observed_in_no_answer(run, tmp_path):
+    table = pd.read_csv(run.summary["sources"][0])
+    table[~table["time"].str.startswith("1993")].to_csv(tmp_path / "gap.csv", index=False)
+    gap = dpcmpi.fit(tmp_path / "gap.csv", tmp_path / "run", config=run.path / "config.toml")
+    asked = {"region": WEST, "annual": True, "months": "6,7"}
+    for answer in (gap.area_mean(**asked), gap.total(**asked), gap.exceedance(above=20, **asked)):
+        assert answer["unsupported"].sel(year=1993).min() == pytest.approx(1)
+        assert answer["unsupported"].sel(year=1994).mean() < 0.25
+    assert gap.seasonal_cycle((-48, 33), period=(1993, 1993))["unsupported"].min() == 1
+    assert gap.difference((1991, 1992), (1993, 1993))["unsupported"].min() == 1
+    empty, later = (gap.remap(base_period=(1993, last)) for last in (1993, 1994))
+    assert empty["supported"].max() == empty["n_observations"].sum() == 0
+    assert later["supported"].max() == 1
+    assert later["n_observations"].sum() == table["time"].str.startswith("1994").sum()
 
 
 def test_of_several_areas_the_warning_names_the_unsupported_one(run, tmp_path, caplog):
@@ -97,7 +115,7 @@ def test_of_several_areas_the_warning_names_the_unsupported_one(run, tmp_path, c
     zones = ((lon < WEST[1]) + 2 * (lon > EAST[0])).astype("i1").rename("zone")
     zones.assign_attrs(flag_values=[1, 2], flag_meanings="west east").to_netcdf(tmp_path / "a.nc")
     found = run.area_mean(mask=tmp_path / "a.nc", annual=True, months=7)["unsupported"]
-    assert found.mean("year").to_series().to_dict() == {"west": 0, "east": 1}
+    assert found.mean("year").to_series().to_dict() == pytest.approx({"west": 0, "east": 1})
     assert "100% of 'east' is unsupported" in caplog.text
 
 
@@ -107,9 +125,13 @@ def test_transects_cycles_and_differences_say_so_too(run):
     cycle = run.seasonal_cycle((-48, 33))["unsupported"]
     np.testing.assert_array_equal(cycle, [np.nan] * 3 + [0, 1, 0, 0, 0, 0] + [np.nan] * 3)
     change = run.difference((1991, 1992), (1994, 1995), months=7)
-    np.testing.assert_array_equal(change["unsupported"], 1 - run.atlas["supported"].sel(month=7))
-    july = run.area_mean(months=7)["unsupported"][0]
-    np.testing.assert_allclose(change["area_mean_unsupported"], july)
+    earlier, later = (
+        run.remap(base_period=years)["supported"].sel(month=7)
+        for years in ((1991, 1992), (1994, 1995))
+    )
+    np.testing.assert_array_equal(change["unsupported"], lacking := 1 - earlier * later)
+    july = lacking.weighted(np.cos(np.radians(lacking["lat"]))).mean()
+    np.testing.assert_allclose(change["area_mean_unsupported"], july, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

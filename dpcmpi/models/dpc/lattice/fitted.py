@@ -127,7 +127,7 @@ class FittedLattice(FittedModel):
         stored = self._stored("field", "mean_shapes", "noise", *_NOISE, *_OFFSETS, most=most)
         return map(self.at_rows(rows, seen), stored)
 
-    def extras(self, quantity: Quantity) -> Extras:
+    def extras(self, quantity: Quantity, base: tuple[int, int]) -> Extras:
         text = f"standard deviation of {quantity.name} about the smooth field"
         maps = {"unresolved_sd": MapDescription(text, quantity.units, True)} | KERNEL_MAPS
         return Extras(maps, self._structure)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -321,7 +321,7 @@ class FittedLayers(FittedModel):
             extra = extra * at.amplitude[back, :count].T ** 2
             yield RowDraws(values, offset, unit**2 * variance, chance, unit**2 * extra)
 
-    def extras(self, quantity: Quantity) -> Extras:
+    def extras(self, quantity: Quantity, base: tuple[int, int]) -> Extras:
         name, units = (f"log {quantity.name}", "1") if self.transform else quantity
         maps = {
             "supported": MapDescription("1 where data carry the climatology", "1", dims=("month",)),
@@ -332,7 +332,7 @@ class FittedLayers(FittedModel):
                 f"standard deviation of {name} about the field", units, True
             ),
         }
-        return Extras(maps | KERNEL_MAPS, self._structure)
+        return Extras(maps | KERNEL_MAPS, partial(self._structure, base))
 
     @property
     def labels(self) -> dict[str, list[str]]:
@@ -372,11 +372,20 @@ class FittedLayers(FittedModel):
         return found | {"effects": effects} if effects else found
 
     def supported(
-        self, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None, years: tuple[int, int]
     ) -> NDArray[np.bool_]:
-        return supported(self.training, self._places(lon, lat, depth)[0])
+        first, last = (year - self.first_year for year in years)
+        months = range(12 * first, 12 * (last + 1))
+        return supported(self.training, self._places(lon, lat, depth)[0], months)
 
-    def _structure(self, lon: NDArray, lat: NDArray, depth: NDArray) -> dict[str, NDArray]:
+    def anomaly_supported(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None
+    ) -> NDArray[np.bool_]:
+        return anomaly_supported(self.training, self._places(lon, lat, depth)[0])
+
+    def _structure(
+        self, base: tuple[int, int], lon: NDArray, lat: NDArray, depth: NDArray
+    ) -> dict[str, NDArray]:
         """The kernels' maps describe the finest layer's splines, which are the same everywhere."""
         theta = self._thetas(64)
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
@@ -385,7 +394,7 @@ class FittedLayers(FittedModel):
         at = variances_anywhere(self.training, plain, Amplitudes(self.basis, places))
         fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
-            "supported": supported(self.training, places),
+            "supported": self.supported(lon, lat, depth, base),
             "anomaly_supported": anomaly_supported(self.training, places),
             "unresolved_sd": self._scale(places)[1] * np.sqrt(at.unresolved[:, 0]),
         }

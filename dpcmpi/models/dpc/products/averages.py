@@ -83,8 +83,9 @@ def difference(run: JointDraws, options: asked.DifferenceOptions) -> xr.Dataset:
     maps = run.summary(("lat", "lon"), values, text, True)
     if not run.fitted.setting.held:
         maps |= prefixed("area_mean", run.summary((), overall, f"area-mean {text}", True))
-    if (lacking := support.unsupported(run.fitted, lon, lat)) is not None:
-        share = lacking[run.calendar(options.months)].mean(axis=0)
+    earlier, later = (support.unsupported(run.fitted, years, lon, lat) for years in (before, after))
+    if earlier is not None and later is not None:
+        share = (earlier | later)[run.calendar(options.months)].mean(axis=0)
         whole = float(share @ area)
         maps["unsupported"] = support.share_variable(
             ("lat", "lon"), placed(share, wet), "the months"

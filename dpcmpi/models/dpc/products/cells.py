@@ -190,9 +190,13 @@ def at_level(run: JointDraws, options: asked.OverArea) -> str:
 
 def unsupported_share(fitted: FittedModel, cells: Cells, steps: Steps) -> dict[str, xr.Variable]:
     """The variable `unsupported`, if the model can tell."""
-    if (lacking := support.unsupported(fitted, cells.lon, cells.lat, cells.depth)) is None:
-        return {}
-    share = steps.of_calendar(np.average(lacking, axis=1, weights=cells.size))
+    by_month = np.zeros(fitted.months)
+    for block in compact_blocks(cells.lon, cells.lat, 16 * fitted.months):
+        lon, lat, depth, size = cells.subset(block)
+        if (lacking := support.unobserved(fitted, lon, lat, depth)) is None:
+            return {}
+        by_month += (lacking * size).sum(axis=1)
+    share = (by_month[steps.months].mean(axis=1) / cells.size.sum()).clip(max=1)
     return {"unsupported": support.share_variable((steps.name,), share, "the area")}
 
 

@@ -79,7 +79,10 @@ def ensemble(run: JointDraws, options: EnsembleOptions) -> xr.Dataset:
 
 
 def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Dataset:
-    """All that atlas.nc holds. `rows` is the run's table, for the counts."""
+    """All that atlas.nc holds. `rows` is the run's table, for the counts.
+
+    Given a base period, the boxes count only its rows.
+    """
     every, run = run.fitted.depths, run.levels(options.depth)
     fitted, alone = run.fitted, Communicator()
     base = run.years(options.base_period or run.base_period, "base_period")
@@ -95,7 +98,8 @@ def remap(run: JointDraws, options: RemapOptions, rows: pd.DataFrame) -> xr.Data
     if options.depth is not None:  # the rows that count for the mapped depth nearest to it
         edges = (every[1:] + every[:-1]) / 2
         inside = inside[edges.searchsorted(inside["depth"]) == edges.searchsorted(options.depth)]
-    counts = tables.box_counts(inside, grid, region, fitted.depths, alone)
+    in_base = inside[inside["time"].dt.year.between(*base)] if options.base_period else inside
+    counts = tables.box_counts(in_base, grid, region, fitted.depths, alone)
     month = inside["time"].to_numpy().astype("datetime64[M]") - fitted.times[0].astype("M8[M]")
     atlas["n_observations_by_time"][:] = np.bincount(month.astype(int), minlength=fitted.months)
     atlas = with_counts(atlas, counts)

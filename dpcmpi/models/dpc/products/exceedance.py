@@ -58,9 +58,9 @@ def exceedance(run: JointDraws, options: ExceedanceOptions) -> xr.Dataset:
     dims = (steps.name, "lat", "lon")
     answer = new_atlas(grid, f"The {text}").assign_coords(steps.coords).assign_attrs(steps.attrs)
     answer["probability"] = field(dims, maps, text, "1")
-    if (lacking := support.unsupported(fitted, lon, lat)) is not None:
+    if (lacking := support.unobserved(fitted, lon, lat)) is not None:
         share = np.full_like(maps, np.nan)
-        share[:, row, column] = steps.of_calendar(lacking.T.astype(np.float32)).T
+        share[:, row, column] = lacking[steps.months].mean(axis=1, dtype=np.float32)
         answer["unsupported"] = support.share_variable(dims, share, "the months")
     answer["n_observations"] = steps.rows_used(fitted.month_counts)
     return run.labelled(answer)

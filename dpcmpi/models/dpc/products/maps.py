@@ -202,7 +202,7 @@ def make_atlas(
     sums = AreaSums(fitted, level, area, levels.size)
     base = base or (fitted.first_year, fitted.first_year + fitted.months // 12 - 1)
     axes = {"month": np.arange(1, 13, dtype=np.int32), "time": fitted.times.astype("datetime64[s]")}
-    axes, extras = axes | dict.fromkeys(column, levels), fitted.extras(quantity)
+    axes, extras = axes | dict.fromkeys(column, levels), fitted.extras(quantity, base)
     described = _descriptions(quantity) | extras.maps
     maps = {
         name: np.full((*(axes[axis].size for axis in about.dims), water.size), np.nan, np.float32)

@@ -65,7 +65,7 @@ def _period_mean(
     level = "" if "depth" in dims else run.where
     text = f"mean {run.quantity.name}{level} of {years[0]}-{years[1]}"
     variables = run.summary(dims, values, text, False)
-    if (lacking := support.unsupported(run.fitted, lon, lat, depth)) is not None:
+    if (lacking := support.unsupported(run.fitted, years, lon, lat, depth)) is not None:
         share = placed(lacking[run.calendar(options.months)].mean(axis=0), wet)
         variables["unsupported"] = support.share_variable(dims, share, "the months")
     return variables, text
@@ -126,7 +126,7 @@ def seasonal_cycle(run: JointDraws, options: asked.SeasonalCycleOptions) -> xr.D
     values[:, ~run.fitted.mapped_months] = np.nan
     text = f"monthly mean {run.quantity.name}{run.where} of {years[0]}-{years[1]}"
     variables, mapped = run.summary(("month",), values, text, False), run.fitted.mapped_months
-    if (lacking := support.unsupported(run.fitted, lon, lat)) is not None:
+    if (lacking := support.unsupported(run.fitted, years, lon, lat)) is not None:
         share = placed(lacking[mapped, 0], mapped)
         variables["unsupported"] = support.share_variable(("month",), share, "the month")
     answer = xr.Dataset(

@@ -18,10 +18,22 @@ LARGE = 0.25
 
 
 def unsupported(
+    fitted: FittedModel,
+    years: tuple[int, int],
+    lon: NDArray,
+    lat: NDArray,
+    depth: NDArray | None = None,
+) -> NDArray[np.bool_] | None:
+    """(calendar month, place) for means over some years, or None for a model that cannot tell."""
+    found = fitted.supported(lon, lat, depth, years)
+    return None if found is None else ~found
+
+
+def unobserved(
     fitted: FittedModel, lon: NDArray, lat: NDArray, depth: NDArray | None = None
 ) -> NDArray[np.bool_] | None:
-    """(calendar month, place), or None for a model that cannot tell."""
-    found = fitted.supported(lon, lat, depth)
+    """(month, place): where that very month has no rows near; or None as for `unsupported`."""
+    found = fitted.anomaly_supported(lon, lat, depth)
     return None if found is None else ~found
 
 
@@ -41,8 +53,8 @@ def warn_if_large(answer: xr.Dataset) -> None:
     if "area" in shares.dims:
         what = repr(shares.idxmax().item()) + f", the worst of {large:,} such areas," * (large > 1)
     log.warning(
-        "%.0f%% of %s is unsupported: no data lie near in those months, so it rests on the prior "
-        "or the background. `supported` in atlas.nc shows where.",
+        "%.0f%% of %s is unsupported: no data lie near in those months, so it rests on other "
+        "times and places. `supported` and `anomaly_supported` in atlas.nc show where.",
         *(100 * float(shares.max()), what),
     )
 

@@ -260,17 +260,23 @@ class FittedModel(ABC):
         """Asked only of a model with platform offsets."""
 
     @abstractmethod
-    def extras(self, quantity: Quantity) -> Extras:
-        """The model's own maps."""
+    def extras(self, quantity: Quantity, base: tuple[int, int]) -> Extras:
+        """The model's own maps, for a climatology of the years of `base`."""
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
         """The model's own keys of summary.json."""
 
     def supported(
-        self, lon: NDArray, lat: NDArray, depth: NDArray | None = None
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None, years: tuple[int, int]
     ) -> NDArray[np.bool_] | None:
-        """(calendar month, place): where data carry the climatology, if the model can tell."""
+        """(calendar month, place): where data carry the years' means, if the model can tell."""
+        return None
+
+    def anomaly_supported(
+        self, lon: NDArray, lat: NDArray, depth: NDArray | None
+    ) -> NDArray[np.bool_] | None:
+        """(month, place): where the month's own data carry it, if the model can tell."""
         return None
 
     def to_arrays(self) -> Arrays:

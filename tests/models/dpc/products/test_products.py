@@ -108,8 +108,9 @@ def test_remapping(tiny):
     assert moved.sizes["lon"] == 32
     assert moved["climatology"].sel(lon=slice(-54, None)).isnull().all()
     assert abs(moved["anomaly"].sel(time=slice("1984", None)).mean("time")).max() < 1e-4
-    inside = len(tiny.rows.query("lon >= -66 and 34 <= lat <= 38"))
-    assert moved["n_observations"].sum() == moved["n_observations_by_time"].sum() == inside
+    inside = tiny.rows.query("lon >= -66 and 34 <= lat <= 38")
+    assert moved["n_observations_by_time"].sum() == len(inside)
+    assert moved["n_observations"].sum() == (inside["time"].dt.year >= 1984).sum() < len(inside)
 
 
 def test_rows_lead_back_to_the_input(tiny):

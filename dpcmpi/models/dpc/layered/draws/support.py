@@ -26,16 +26,18 @@ def _matrix(stencils: Stencils, knots: NDArray) -> sparse.csr_array:
     )
 
 
-def _rows_near(training: Training, places: Coordinates, months: int) -> NDArray:
+def _rows_near(training: Training, places: Coordinates, months: int, counted: range) -> NDArray:
     """(month, place): the weighted count of the rows, in months that repeat after so many.
 
-    In a water column they must be near in depth too, and with the sea bed, in the depth of that.
+    Only rows of the `counted` months of the run do. In a water column they must be near in depth
+    too, and with the sea bed, in the depth of that.
     """
     basis = training.basis
     level = min(SUPPORT_LEVEL, len(basis.lattices) - 1)
     stencils = basis.stencils(level, places)
     knots = np.unique(stencils.knots)
     where = training.rows_of(training.tiles_reaching({level: knots}))[1]
+    where = where.subset((where.time >= counted.start) & (where.time < counted.stop))
     month = where.time.astype(int) % months
     to_knots, to_places = _matrix(basis.stencils(level, where), knots), _matrix(stencils, knots)
     is_depth = np.isin(basis.axes, ("depth", "bed"))
@@ -50,18 +52,18 @@ def _rows_near(training: Training, places: Coordinates, months: int) -> NDArray:
     return count
 
 
-def supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
+def supported(training: Training, places: Coordinates, counted: range) -> NDArray[np.bool_]:
     """(calendar month, place): whether enough rows lie near, in that month or in both beside it.
 
-    A month that has no rows anywhere has no support.
+    `counted` holds the months of some whole years. One with no rows anywhere has no support.
     """
-    count = _rows_near(training, places, 12)
+    count = _rows_near(training, places, 12, counted)
     beside = np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0))
-    return (count + beside >= ENOUGH) & (training.month_counts.reshape(-1, 12).sum(axis=0) > 0)[
-        :, None
-    ]
+    has_rows = training.month_counts[counted].reshape(-1, 12).any(axis=0)
+    return (count + beside >= ENOUGH) & has_rows[:, None]
 
 
 def anomaly_supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:
     """(month, place): whether enough rows lie near in that very month."""
-    return _rows_near(training, places, training.basis.months) >= ENOUGH
+    months = training.basis.months
+    return _rows_near(training, places, months, range(months)) >= ENOUGH
