@@ -59,7 +59,7 @@ def supported(training: Training, places: Coordinates, counted: range) -> NDArra
     """
     count = _rows_near(training, places, 12, counted)
     beside = np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0))
-    has_rows = training.month_counts[counted].reshape(-1, 12).any(axis=0)
+    has_rows = training.month_counts[counted].reshape(-1, 12).sum(axis=0) > 0
     return (count + beside >= ENOUGH) & has_rows[:, None]
 
 
