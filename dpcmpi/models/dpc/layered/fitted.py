@@ -45,6 +45,7 @@ from dpcmpi.models.dpc.study.fitted import (
     Quantity,
     RowDraws,
     RowOffsets,
+    centred,
     stored_facts,
 )
 from dpcmpi.models.dpc.study.records import Coordinates, Scale
@@ -214,10 +215,7 @@ class FittedLayers(FittedModel):
         if (weights is None and area is None) or not (is_whole and self.knows_mean):
             return draws
         sampled = FieldDraws._make(map(np.concatenate, zip(*draws, strict=True)))
-        pairs = zip(
-            sampled, _average([sampled]), _average(map(evaluate, self._mean_batches())), strict=True
-        )
-        return iter([FieldDraws._make(part + (mean - own) for part, own, mean in pairs)])
+        return centred(lambda: [sampled], _average(map(evaluate, self._mean_batches())))
 
     @property
     def knows_mean(self) -> bool:

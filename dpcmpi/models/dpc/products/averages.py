@@ -11,14 +11,9 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.models.dpc.products import support
 from dpcmpi.models.dpc.products.area_sums import has_slope, slope_per_decade
-from dpcmpi.models.dpc.products.cells import (
-    Cells,
-    at_level,
-    compact_blocks,
-    for_each_area,
-    unsupported_share,
-)
+from dpcmpi.models.dpc.products.cells import Cells, at_level, for_each_area, unsupported_share
 from dpcmpi.models.dpc.products.joint import JointDraws, describe, draws_at, placed, prefixed
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from dpcmpi.models.dpc.products.steps import Steps
 from dpcmpi.results.atlas import new_atlas
 from dpcmpi.results.intervals import summarise
@@ -73,11 +68,11 @@ def difference(run: JointDraws, options: asked.DifferenceOptions) -> xr.Dataset:
     grid, wet = run.grid(options.region, options.resolution)
     lon, lat = (each[wet] for each in grid.points())
     area = np.cos(np.radians(lat)) / np.cos(np.radians(lat)).sum()
-    values, parts, sums = np.full((5, *grid.shape), np.nan), [], []
+    values, sums = np.full((5, *grid.shape), np.nan), []
+    row, column = np.nonzero(wet)
     for block, draws in draws_at(run, lon, lat, shares[:, None]):
-        parts.append(summarise(draws[..., 0]))
+        values[:, row[block], column[block]] = summarise(draws[..., 0])
         sums.append(draws[..., 0] @ area[block])
-    values[:, wet] = np.concatenate(parts, axis=1)
     overall = summarise(np.sum(sums, axis=0))
     text = "change in {} from {}-{} to {}-{}".format(run.quantity.name + run.where, *before, *after)
     maps = run.summary(("lat", "lon"), values, text, True)

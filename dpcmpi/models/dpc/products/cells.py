@@ -17,7 +17,7 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import covariates, support, vertical
 from dpcmpi.models.dpc.products import options as asked
 from dpcmpi.models.dpc.products.joint import JointDraws, spelled
-from dpcmpi.models.dpc.products.maps import blocks
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from dpcmpi.models.dpc.products.steps import Steps
 from dpcmpi.models.dpc.study.fitted import FittedModel
 from dpcmpi.observations.cell_table import AREA, CellTable
@@ -39,21 +39,6 @@ class Cells(NamedTuple):
 
     def subset(self, which: NDArray) -> "Cells":
         return Cells._make(each[which] for each in self)
-
-
-def compact_blocks(lon: NDArray, lat: NDArray, bytes_each: int) -> list[NDArray[np.intp]]:
-    """Indices of places, in blocks that fit in memory and are about square."""
-
-    def halved(places: NDArray[np.intp], count: int) -> list[NDArray[np.intp]]:
-        if count == 1:
-            return [np.sort(places)]
-        longer = max(lon[places], lat[places], key=np.ptp)
-        places = places[np.argsort(longer, kind="stable")]
-        first = count // 2
-        cut = places.size * first // count
-        return halved(places[:cut], first) + halved(places[cut:], count - first)
-
-    return halved(np.arange(lon.size), len(blocks(lon.size, bytes_each)))
 
 
 def named_areas(options: asked.InArea) -> tuple[str, areas.Areas]:

@@ -7,11 +7,12 @@ import xarray as xr
 from dpcmpi.errors import InputError
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import tables
-from dpcmpi.models.dpc.products.cells import compact_blocks, output_grid
+from dpcmpi.models.dpc.products.cells import output_grid
 from dpcmpi.models.dpc.products.joint import JointDraws, centred_draws
 from dpcmpi.models.dpc.products.maps import (
     MAX_ANOMALY_VALUES,
     check_size,
+    compact_blocks,
     make_atlas,
     with_counts,
 )

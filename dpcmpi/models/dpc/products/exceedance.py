@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from dpcmpi.models.dpc.products import support
-from dpcmpi.models.dpc.products.cells import compact_blocks, output_grid
+from dpcmpi.models.dpc.products.cells import output_grid
 from dpcmpi.models.dpc.products.joint import JointDraws
-from dpcmpi.models.dpc.products.maps import check_size
+from dpcmpi.models.dpc.products.maps import check_size, compact_blocks
 from dpcmpi.models.dpc.products.options import ExceedanceOptions
 from dpcmpi.models.dpc.products.steps import Steps
 from dpcmpi.models.dpc.study.fitted import FittedModel

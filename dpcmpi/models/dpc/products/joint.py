@@ -15,7 +15,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.products import options as asked
-from dpcmpi.models.dpc.products.maps import blocks
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from dpcmpi.models.dpc.study.fitted import FieldDraws, FittedModel, Quantity, centred
 from dpcmpi.observations.cell_table import CellTable
 from dpcmpi.options import flag
@@ -203,7 +203,7 @@ def draws_at(
     """Blocks of places, each with its (draw, place, sum) of sums with the weights (month, sum)."""
     fitted = run.fitted
     each = 8 * fitted.draw_count * shares.shape[1] + 12 * fitted.months * (fitted.batch - 1)
-    for block in blocks(lon.size, each):
+    for block in compact_blocks(lon, lat, each):
         deep = None if depth is None else depth[block]
         batches = fitted.field_draws(
             lon[block], lat[block], depth=deep, weights=shares, most=run.most
@@ -215,13 +215,13 @@ def at_places(
     run: JointDraws, lon: NDArray, lat: NDArray, shares: NDArray, depth: NDArray | None = None
 ) -> NDArray:
     """The summary of `draws_at`, as (part, place, sum), made as the atlas's is."""
-    parts = [
-        summarise_normal(draws, draws.mean(axis=0, dtype=np.float64))
-        if run.fitted.knows_mean
-        else summarise(draws)
-        for _, draws in draws_at(run, lon, lat, shares, depth)
-    ]
-    return np.concatenate(parts, axis=1)
+    found = np.empty((5, lon.size, shares.shape[1]))
+    for block, draws in draws_at(run, lon, lat, shares, depth):
+        if run.fitted.knows_mean:
+            found[:, block] = summarise_normal(draws, draws.mean(axis=0, dtype=np.float64))
+        else:
+            found[:, block] = summarise(draws)
+    return found
 
 
 def placed(values: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:

@@ -107,6 +107,11 @@ def in_tiles(parts: list[NDArray[np.intp]], lon: NDArray, lat: NDArray) -> list[
     return [np.sort(order[each]) for each in parts]
 
 
+def compact_blocks(lon: NDArray, lat: NDArray, bytes_each: int) -> list[NDArray[np.intp]]:
+    """Indices of places, in blocks that fit in memory and are about square."""
+    return in_tiles(blocks(lon.size, bytes_each), lon, lat)
+
+
 def _split(
     fitted: FittedModel, batches: Iterable[FieldDraws], count: int, base: tuple[int, int]
 ) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.float32]]:

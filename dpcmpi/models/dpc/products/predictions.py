@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.products.maps import blocks, in_tiles
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from dpcmpi.models.dpc.products.predictive import Contaminated, in_data_units
 from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
 from dpcmpi.models.dpc.study.records import months_since
@@ -88,4 +88,4 @@ def predict_from(
 
 def row_blocks(fitted: FittedModel, lon: NDArray, lat: NDArray) -> list[NDArray[np.intp]]:
     """Indices of rows, in compact blocks whose draws and running moments fit in memory."""
-    return in_tiles(blocks(lon.size, 250 + 50 * fitted.batch), lon, lat) if lon.size else []
+    return compact_blocks(lon, lat, 250 + 50 * fitted.batch) if lon.size else []

@@ -12,15 +12,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.products.cells import (
-    Cells,
-    at_level,
-    compact_blocks,
-    for_each_area,
-    unsupported_share,
-)
+from dpcmpi.models.dpc.products.cells import Cells, at_level, for_each_area, unsupported_share
 from dpcmpi.models.dpc.products.exceedance import is_between
 from dpcmpi.models.dpc.products.joint import JointDraws, centred_draws, describe, prefixed
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from dpcmpi.models.dpc.products.options import TotalOptions
 from dpcmpi.models.dpc.products.steps import Steps
 from dpcmpi.results.atlas import field

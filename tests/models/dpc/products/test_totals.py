@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from dpcmpi import InputError
-from dpcmpi.models.dpc.products.cells import compact_blocks
+from dpcmpi.models.dpc.products.maps import compact_blocks
 from tests.geo.test_areas import box
 from tests.models.dpc.products.test_areas_and_seasons import EAST, WEST, feature
 from tests.models.dpc.products.test_products import assert_summarises
