@@ -119,7 +119,7 @@ class VariancePrior:
         self.sds = len(layers) + 1
         correlation = np.eye(self.sds + gammas)
         for (i, one), (k, other) in itertools.combinations(enumerate(layers), 2):
-            alike = in_depth or max(one.axis, other.axis) < 0
+            alike = max(one.axis, other.axis) < bool(in_depth)  # no axis, or that of depth
             if alike and one.term == other.term and one.term not in TRANSIENT + STEPS:
                 levels_apart = abs(one.level - other.level)
                 correlation[i, k] = correlation[k, i] = priors.smoothness**levels_apart

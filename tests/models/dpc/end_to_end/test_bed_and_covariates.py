@@ -107,3 +107,12 @@ def test_stations_on_a_shelf_do_not_support_the_deep_bed_beside_it(tmp_path):
     off = settings.off_the_break(supported.lon, supported.lat)
     assert supported.where(off < -0.2).mean() > 0.9
     assert supported.where(off > 0.2).max() == 0
+
+
+def test_a_water_column_takes_a_covariate(tmp_path):
+    table, options = settings.a_column(tmp_path)
+    table["wind"] = np.random.default_rng(1).uniform(-1, 1, len(table))
+    table["temperature"] += table["wind"]
+    run = dpcmpi.fit(table, tmp_path / "run", covariate=["wind"], **STEADY | options)
+    calm, windy = (run.area_mean(hold={"wind": x}, depth=100)["mean"] for x in (-0.5, 0.5))
+    np.testing.assert_allclose(windy - calm, 1, atol=0.15)
