@@ -1,8 +1,7 @@
 """Arrays whose rows are owned by different ranks.
 
-With a `Halo`, every rank allocates such an array whole and indexes it globally, but touches only
-the rows that it owns or borrows. The system backs untouched pages with no memory, so a rank pays
-for its own strip. With a `Loan`, each rank has short arrays of its own.
+Every rank allocates such an array whole and indexes it globally, but touches only the rows that it
+owns or borrows. The system backs untouched pages with no memory, so a rank pays for its own strip.
 """
 
 import math
@@ -95,77 +94,6 @@ class Halo:
         _pack(array, sent.rows, sent.buffer)
         self.team.swap(sent.by_rank, received.by_rank)
         _unpack(array, received.rows, received.buffer)
-
-
-@loop
-def _accumulate(array: NDArray, rows: NDArray, buffer: NDArray) -> None:
-    """array[rows] += buffer"""
-    for index, row in enumerate(rows):
-        for k in range(array.shape[1]):
-            array[row, k] += buffer[index, k]
-
-
-@loop
-def _copy(source: NDArray, rows: NDArray, target: NDArray, places: NDArray) -> None:
-    """target[places] = source[rows]"""
-    for row, place in zip(rows, places):  # noqa: B905
-        for k in range(source.shape[1]):
-            target[place, k] = source[row, k]
-
-
-@loop
-def _add(source: NDArray, rows: NDArray, target: NDArray, places: NDArray) -> None:
-    """target[places] += source[rows]"""
-    for row, place in zip(rows, places):  # noqa: B905
-        for k in range(source.shape[1]):
-            target[place, k] += source[row, k]
-
-
-class Loan:
-    """A plan by which ranks lend rows of one two-dimensional array, and borrow them into another.
-
-    Each dictionary is keyed by the other rank, which may be this one, and both ends list their
-    rows in the same order. Only ranks that share rows exchange messages.
-    """
-
-    def __init__(
-        self, team: Communicator, lent: dict[int, NDArray], borrowed: dict[int, NDArray]
-    ) -> None:
-        self.team, nothing = team, np.zeros(0, np.uint32)
-        self._lent, self._borrowed = (
-            {rank: rows.astype(np.uint32) for rank, rows in sorted(plan.items()) if rows.size}
-            for plan in (lent, borrowed)
-        )
-        self._own = self._lent.pop(team.rank, nothing), self._borrowed.pop(team.rank, nothing)
-        self._messages: dict[tuple[int, np.dtype], list[_Messages]] = {}
-
-    def _room(self, like: NDArray) -> list[_Messages]:
-        kind = like.shape[1], like.dtype
-        if kind not in self._messages:
-            plans = self._lent, self._borrowed
-            self._messages[kind] = [_Messages.of(plan, like) for plan in plans]
-        return self._messages[kind]
-
-    def lend(self, owners: NDArray, borrowers: NDArray) -> NDArray:
-        """Copy the lent rows into the borrowers' array, which is returned."""
-        _copy(owners, self._own[0], borrowers, self._own[1])
-        if self._lent or self._borrowed:
-            sent, received = self._room(borrowers)
-            _pack(owners, sent.rows, sent.buffer)
-            self.team.swap(sent.by_rank, received.by_rank)
-            _unpack(borrowers, received.rows, received.buffer)
-        return borrowers
-
-    def add_back(self, borrowers: NDArray, owners: NDArray) -> None:
-        """Add the borrowed rows to their owners', rank after rank and in the plan's order."""
-        received, sent = self._room(borrowers)
-        if self._lent or self._borrowed:
-            _pack(borrowers, sent.rows, sent.buffer)
-            self.team.swap(sent.by_rank, received.by_rank)
-        lower = sum(rows.size for rank, rows in self._lent.items() if rank < self.team.rank)
-        _accumulate(owners, received.rows[:lower], received.buffer[:lower])
-        _add(borrowers, self._own[1], owners, self._own[0])
-        _accumulate(owners, received.rows[lower:], received.buffer[lower:])
 
 
 class RowProduct:

@@ -15,7 +15,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
 from dpcmpi.models.dpc.layered.geometry.design import streamed_levels
 from dpcmpi.models.dpc.layered.geometry.rows import Located
 from dpcmpi.models.dpc.study.records import Coordinates, is_new_cast
-from dpcmpi.parallel.halo import Loan
+from dpcmpi.parallel.loans import Loan
 
 
 def _needed_by_each(share: DesignShare) -> dict[int, NDArray[np.intp]]:

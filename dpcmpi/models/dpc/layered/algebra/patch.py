@@ -28,9 +28,9 @@ NEGLIGIBLE = 0.003
 _PASSING = (*TRANSIENT, "daily", "cast")
 
 
-def budget(rows: int) -> int:
+def budget(rows: int, effort: float) -> int:
     """How many coefficients cost less than the iterations that they save."""
-    return min(coarse.MOST, int(10 * math.sqrt(rows)), rows // 2)
+    return min(coarse.MOST, int(effort * min(10 * math.sqrt(rows), rows / 2)))
 
 
 class Patch:
@@ -47,6 +47,7 @@ class Patch:
         strip = Strip(team, np.full(self.own.stop - self.own.start, team.rank), team.size)
         self._share = DesignShare(footing, strip, footing.rows.part(self.own))
         self.rest = Vecchia(footing, strip)
+        self.knot_counts = np.array([each.size for each in self._share.knots])
 
     def _choose(self, at: Variances, scatter: NDArray, most: int) -> tuple[NDArray, NDArray]:
         """The steady coefficients that are worth most; and the share of each layer's worth that
@@ -65,7 +66,7 @@ class Patch:
         """To one theta, with a share of the usual effort. `at` is one lane."""
         share, basis = self._share, self._share.footing.basis
         scatter = coarse.scatter_of_rows(basis, theta, at, error)
-        numbers, left = self._choose(at, scatter, int(effort * budget(share.strip.total_rows)))
+        numbers, left = self._choose(at, scatter, budget(share.strip.total_rows, effort))
         self._columns = Columns(share, numbers, at.sd)
         left *= left * basis.variances(theta) > NEGLIGIBLE * at.noise_sd**2
         self.rest.fit(at.sd**2 * basis.by_slot(left), at.amplitude, at.unresolved + error)

@@ -3,7 +3,10 @@
 This is the additive Schwarz method. The patches are strips of longitude, cut by latitude, and each
 takes the rows within a margin of its box too. Their number grows with the data, and the solver's
 iterations then hardly do. They depend on the rows alone: a rank may have several, or several ranks
-one. The preconditioner sets how fast a solve converges, and never its answer.
+one.
+
+A wide spline, or a platform's offset, reaches several patches, and their sum would count its prior
+in each. So each patch takes only its share of that prior's precision. The preconditioner sets how fast a solve converges, and never its answer.
 """
 
 import math
@@ -13,26 +16,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
 from dpcmpi.models.dpc.layered.algebra.patch import Patch
 from dpcmpi.models.dpc.layered.algebra.shares import DesignShare
-from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
-from dpcmpi.models.dpc.layered.algebra.variances import Variances
+from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.models.dpc.study.tiles import Tiles
 from dpcmpi.parallel.strips import cut_strips
 
-MARGIN = 2.0
+MARGIN = 1.0
 """Of a patch, in finest knot spacings."""
-PATCH_ROWS, PATCH_KNOTS = 25_000, 150
-"""About the fewest of each, at the finest spacing, in a patch's box."""
-FEWEST_PATCHES = 8
-"""Their overlaps cost iterations. Data that would have fewer are better served by one."""
+PATCH_KNOTS = 150
+"""About the fewest at the finest spacing, in a patch's box."""
+FEWEST_PATCHES, FEWEST_ROWS = 4, 120_000
+"""Overlaps cost iterations, so smaller data are better served by a single patch."""
 
 
 def patch_count(rows: int, knots: int) -> int:
-    """A power of two."""
-    count = 2 ** round(math.log2(max(min(rows / PATCH_ROWS, knots / PATCH_KNOTS), 1)))
-    return count if count >= FEWEST_PATCHES else 1
+    """A power of two, which rises as the square root of the rows until the knots are too few."""
+    count = 2 ** round(math.log2(max(min(math.sqrt(rows) / 40, knots / PATCH_KNOTS), 1)))
+    return count if count >= FEWEST_PATCHES and rows >= FEWEST_ROWS else 1
 
 
 def ranks_of_patches(sizes: NDArray, ranks: int) -> list[range]:
@@ -79,15 +82,30 @@ class Schwarz:
         self._loan = strip.borrow(np.concatenate(borrowed), np.arange(self._edges[-1]))
         self._at_home, self._rows = np.concatenate(at_home), strip.numbers.size
         self._values = new_vectors(self._at_home.size)
+        self._widening = self._log_widening(share, colleagues.is_root)
+
+    def _log_widening(self, share: DesignShare, counts: bool) -> NDArray[np.float64]:
+        """What a patch adds to theta: half the log of how many patches hold a layer's knots, for
+        each one that holds a row. Only one rank of a patch's team `counts` them."""
+        basis, held = share.footing.basis, np.zeros(len(share.knots), np.int64)
+        for patch in self._patches * counts:
+            held += patch.knot_counts
+        by_level = share.strip.team.total(held) / [each.size for each in share.knots] / self.repeats
+        by_layer = by_level[[basis.level_of(layer) for layer in basis.layers]].clip(min=1)
+        return np.append(np.log(by_layer) / 2, np.zeros(1 + basis.gammas))
 
     def _each(self, borrowed: NDArray) -> Iterator[tuple[Patch, NDArray]]:
         return zip(self._patches, np.split(borrowed, self._edges[1:-1]), strict=False)
 
-    def fit(self, theta: NDArray, at: Variances, error: NDArray, effort: float) -> None:
-        """To one theta, with a share of the usual effort. `at` is one lane."""
+    def fit(self, covariance: Covariance, theta: NDArray, effort: float) -> None:
+        """To one theta, with a share of the usual effort."""
+        theta, error = theta + self._widening, covariance.error
+        at = covariance.variances(in_every_lane(theta)).lane(0)
         own = np.column_stack([at.amplitude, error])
         for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 2)))):
             patch.fit(theta, at._replace(amplitude=theirs[:, 0]), theirs[:, 1], effort)
+            if len(self._patches) > 1:
+                patch.rest.free_candidates()
 
     def free_candidates(self) -> None:
         """For when it is unlikely to be fitted again."""
@@ -96,10 +114,11 @@ class Schwarz:
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values, times `repeats` or so."""
-        for patch, theirs in self._each(self._loan.lend(values, self._values)):
+        borrowed = self._loan.lend(values, self._values)
+        for patch, theirs in self._each(borrowed):
             patch.apply(theirs)
         out[:] = 0
-        self._loan.add_back(self._values, out)
+        self._loan.add_back(borrowed, out)
         return out
 
     def _from_home(self, quantity: Callable[[Patch], NDArray]) -> NDArray[np.float64]:

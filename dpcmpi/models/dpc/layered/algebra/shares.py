@@ -11,7 +11,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.geometry.design import Design
 from dpcmpi.models.dpc.layered.geometry.rows import Footing, Rows
 from dpcmpi.numerics.random import hash_integers
-from dpcmpi.parallel.halo import Loan
+from dpcmpi.parallel.loans import Loan
 
 
 def _owners(knots: NDArray, held: dict[int, NDArray]) -> NDArray[np.intp]:

@@ -40,7 +40,7 @@ class Solver:
     def __init__(self, covariance: Covariance, preconditioner: Schwarz) -> None:
         self.covariance = covariance
         self.preconditioner = preconditioner
-        self._work = [new_vectors(covariance.error.size) for _ in range(3)]
+        self._residual = new_vectors(covariance.error.size)
 
     def attempt(
         self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None
@@ -50,7 +50,8 @@ class Solver:
         Any `start` is overwritten by the solution.
         """
         covariance, inverse = self.covariance, self.preconditioner
-        residual, direction, image = self._work
+        residual = self._residual
+        direction, image = new_vectors(len(right)), new_vectors(len(right))
         dot = covariance.strip.dot
         ones = np.ones(LANES)
         solution = new_vectors(len(right)) if start is None else start

@@ -16,7 +16,7 @@ from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import DOUBLES, convert, larger, like, load, load_row, store
 from dpcmpi.parallel.communicator import Communicator
-from dpcmpi.parallel.halo import Loan
+from dpcmpi.parallel.loans import Loan
 from dpcmpi.parallel.route import Route
 from dpcmpi.parallel.spread import Spread, by_rank
 from dpcmpi.parallel.teams import Teams

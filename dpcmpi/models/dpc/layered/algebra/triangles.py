@@ -8,7 +8,7 @@ from scipy.linalg import cholesky, lapack
 from threadpoolctl import threadpool_limits
 
 from dpcmpi.numerics.jit import loop
-from dpcmpi.numerics.lanes import like, load, load_row, store
+from dpcmpi.numerics.lanes import like, load, load_row, store, store_row
 from dpcmpi.parallel.communicator import Communicator
 
 _PANEL = 4
@@ -47,6 +47,20 @@ def _multiply(panels: _Panels, x: NDArray, out: NDArray) -> None:
         values = values[stop - start :]
 
 
+@loop
+def _add_transposed(panels: _Panels, x: NDArray, out: NDArray) -> None:
+    """out += matrix' @ x, for all the panels of a lower triangle. It is rounded as `_multiply`
+    rounds the product with the upper one."""
+    values = panels.values
+    for k in range(len(panels.bounds)):
+        row, stop = panels.bounds[k, 0], panels.bounds[k, 2]
+        a, b, c, d = load(x, row), load(x, row + 1), load(x, row + 2), load(x, row + 3)
+        for j in range(np.uint64(stop)):
+            total = load_row(out, j) + values[j, 0] * a + values[j, 1] * b
+            store_row(out, j, total + values[j, 2] * c + values[j, 3] * d)
+        values = values[stop:]
+
+
 class InverseFactor:
     """T, with T'T the inverse of a matrix. One rank makes each entry of a product, so that it is
     the same on any number of them. Building it, and every method, is collective."""
@@ -58,8 +72,12 @@ class InverseFactor:
             with threadpool_limits(1):
                 upper = cholesky(matrix.T, overwrite_a=True, check_finite=False)
                 upper = lapack.dtrtri(upper, overwrite_c=True)[0] if upper.size else upper
+            upper_ranks = team.size if team.size > 1 else 0  # one rank keeps one triangle
             shares = [
-                (_share(upper.T, True, rank, team.size), _share(upper, False, rank, team.size))
+                (
+                    _share(upper.T, True, rank, team.size),
+                    upper_ranks and _share(upper, False, rank, upper_ranks),
+                )
                 for rank in range(team.size)
             ]
         self._team, (self._lower, self._upper) = team, team.alltoall(shares)[0]
@@ -70,7 +88,10 @@ class InverseFactor:
 
     def colour(self, white: NDArray) -> NDArray:
         """T' white, which has the inverse as its covariance."""
-        return self._times(self._upper, white)
+        if self._upper:
+            return self._times(self._upper, white)
+        _add_transposed(self._lower, white, out := np.zeros_like(white))
+        return out
 
     def solve(self, right: NDArray) -> NDArray:
         return self.colour(self._times(self._lower, right))

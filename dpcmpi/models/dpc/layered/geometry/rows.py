@@ -38,6 +38,8 @@ class Rows(NamedTuple):
     """Whether any of a cell's knots is wanted."""
 
     def part(self, chosen: slice) -> "Rows":
+        if chosen == slice(0, self.time.size):
+            return self
         edges = self.edges.clip(chosen.start, chosen.stop) - chosen.start
         by_row = (np.ascontiguousarray(each[..., chosen]) for each in self[:5])
         return Rows._make([*by_row, edges, self.corners, self.live])

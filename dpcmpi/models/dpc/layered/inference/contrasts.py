@@ -4,7 +4,7 @@ Their covariance G = V'K V is small, and linear in the variances. The columns of
 
 - K^-1 U, where U holds the columns of B of the layers with the fewest coefficients. Changing those
   layers' sds alters the likelihood only through these contrasts;
-- w = K^-1 y, and its derivatives in the other free sds. They give y'K^-1 y to third order.
+- w = K^-1 y, and its derivatives in the free sds. They give y'K^-1 y to third order.
 
 All are taken at the mode. V need not be exact: it sets how often a move is accepted, and never the
 posterior.
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.columns import Columns
-from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.tall import (
     add_product,
     in_lanes,
@@ -33,6 +33,8 @@ COARSE_COEFFICIENTS, COARSE_CONTRASTS = 400, 96
 """The most columns of U near the rows, and the most combinations of them that are kept."""
 MOST_GATHERED = 100_000
 """Coefficients that every rank may hold, to spare it passes over the rows."""
+MOST_ENTRIES = 5_000_000
+"""Of those combinations, over all the rows. Many rows pin the wide layers, which then need none."""
 LEAST_SHARE = 0.002
 """Of a combination's variance that those layers must hold. Their variances may yet grow."""
 _TOLERANCE = 1e-2
@@ -50,13 +52,16 @@ def _smallest(design: Design, among: NDArray, most: int) -> NDArray[np.intp]:
 
 def _best_informed(posterior: Posterior, columns: Columns) -> NDArray[np.float64]:
     """Combinations of the columns, of unit size in the metric of the preconditioner."""
+    most = min(COARSE_CONTRASTS, MOST_ENTRIES // posterior.strip.total_rows // LANES * LANES)
+    if not most:
+        return np.zeros((columns.count, 0))
     work, image = (new_vectors(posterior.error.size) for _ in range(2))
     inverse, shares = posterior.solver.preconditioner, [np.zeros((columns.count, 0))]
     for units in in_lanes(np.eye(columns.count)):
         shares.append(columns.collect(inverse.times(columns.spread(units, work), image)))
     matrix = np.hstack(shares)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    kept = np.flatnonzero(values > LEAST_SHARE)[-COARSE_CONTRASTS:]
+    kept = np.flatnonzero(values > LEAST_SHARE)[-most:]
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
@@ -116,18 +121,18 @@ class Contrasts:
         """Returns the sizes of V's three groups."""
         columns, rows = self._columns_of(coarse), self.weights.size
         combinations = _best_informed(self._posterior, columns)
-        others, middle = np.setdiff1d(self._free, coarse), combinations.shape[1]
-        self._vectors = np.empty((rows, middle + 1 + others.size), np.float32)
+        free, middle = self._free, combinations.shape[1]
+        self._vectors = np.empty((rows, middle + 1 + free.size), np.float32)
         rights = (columns.spread(each, new_vectors(rows)) for each in in_lanes(combinations))
         self._solve_into(rights, self._vectors[:, :middle])
         self._vectors[:, middle] = self.weights
         # Each direction is one posterior sd long, so a loose solve is as good in all of them.
-        directions = np.zeros((len(curvature), others.size))
-        directions[others] = np.linalg.inv(np.linalg.cholesky(curvature[np.ix_(others, others)])).T
+        directions = np.zeros((len(curvature), free.size))
+        directions[free] = np.linalg.inv(np.linalg.cholesky(curvature[np.ix_(free, free)])).T
         covariance, weights = self._posterior.covariance, in_every_lane(self.weights)
         derivatives = covariance.derivatives(self.at_mode, weights, directions)
         self._solve_into(derivatives, self._vectors[:, middle + 1 :])
-        return [middle, 1, others.size]
+        return [middle, 1, free.size]
 
     def _gather(self, layers: NDArray) -> None:
         """These layers' parts come from their coefficients, and any other's from the rows."""

@@ -142,7 +142,7 @@ class Posterior:
         It also sets `cavity`: about the variance of each row given the others, less its inflation.
         """
         inverse = self.solver.preconditioner
-        inverse.fit(theta, self.at(theta).lane(0), self.covariance.error, effort)
+        inverse.fit(self.covariance, theta, effort)
         self.cavity = inverse.local_variance() - self.inflation
         self.preconditioned = Preconditioned(theta, self.inflation)
         self.__dict__.pop("smooth_part", None)
