@@ -32,7 +32,7 @@ GROUPS = (
 )
 """The modules of this package that `register` commands, in the order of the help page."""
 
-COLLECTIVE = {"cross-validate", "demo", "merge", "resume"}
+COLLECTIVE = {"plan", "cross-validate", "demo", "merge", "resume"}
 """Under a launcher every rank runs these and the models' commands, and the root alone the rest."""
 
 

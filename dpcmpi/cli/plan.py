@@ -24,7 +24,7 @@ def plan(
 ) -> None:
     """Show how a fit would use N ranks, and its memory, disk and time, before you queue it.
 
-    It runs as one process, and times a little of the work on this machine.
+    It times a little of the work on this machine. Under a launcher the ranks share the reading.
 
     Example: dpcmpi plan wod/*.gz --spacing 2 --ranks 64
     """

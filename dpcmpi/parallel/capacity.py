@@ -14,8 +14,6 @@ MAX_RANKS = "DPCMPI_MAX_RANKS"
 """In the environment, it caps the ranks that a job starts of its own accord."""
 ROWS_PER_RANK = 5000
 BYTES_PER_RANK = 0.8e9
-_BYTES_PER_ROW = 100  # every rank holds each row's coordinates
-_MOST_ROWS_HELD = 20_000_000  # a larger input is most likely to be cut down by the selection
 _RANKS_FOR_UNKNOWN_ROWS = 4
 
 
@@ -70,8 +68,8 @@ def _granted() -> list[Limit]:
     return limits
 
 
-def _memory_limit(rows: int) -> Limit:
-    free, each = memory.spare(), BYTES_PER_RANK + _BYTES_PER_ROW * min(rows, _MOST_ROWS_HELD)
+def _memory_limit() -> Limit:
+    free, each = memory.spare(), BYTES_PER_RANK
     reason = f"each needs about {each / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free"
     return Limit(max(int(free / each), 1), reason)
 
@@ -82,7 +80,7 @@ def _tightest(*limits: Limit) -> Limit:
 
 def machine_limit() -> Limit:
     """The ranks for a job with work enough for any number."""
-    return _tightest(*_granted(), core_limit(), _memory_limit(0))
+    return _tightest(*_granted(), core_limit(), _memory_limit())
 
 
 def choose(count_rows: Callable[[], int | None], strips: int = 1) -> Limit:
@@ -97,4 +95,4 @@ def choose(count_rows: Callable[[], int | None], strips: int = 1) -> Limit:
         work = Limit(max(round(rows / ROWS_PER_RANK), 1), f"about {about} rows can use no more")
     if strips > work.ranks:
         work = Limit(strips, f"--strips is {strips}")
-    return _tightest(machine, _memory_limit(rows or 0), work)
+    return _tightest(machine, work)

@@ -22,6 +22,11 @@ class Teams:
         team = Communicator() if size == 1 else world.split(min(world.rank // size, count))
         return cls(world, team, size, count)
 
+    @classmethod
+    def as_one(cls, ranks: Communicator) -> Self:
+        """A single team of them all."""
+        return cls(ranks, ranks, ranks.size, 1)
+
     @property
     def index(self) -> int:
         return self.world.rank // self.size

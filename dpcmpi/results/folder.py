@@ -7,6 +7,7 @@ import json
 import logging
 import math
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
@@ -41,6 +42,7 @@ STOP_FILE = ".stop"
 
 _LOCK = ".lock"
 _REPLACED = ".replaced"
+_PIECE = r"model\.pieces/\d+\.h5"
 _PARTIAL = ".*.part.*"
 
 
@@ -119,8 +121,8 @@ class RunFolder:
 
         A replacement then takes the old run's place. Returns where the run now is.
         """
-        paths = (self / name for name in ("atlas.nc", "posterior.nc", "rows.parquet", "model.h5"))
-        digests = {path.name: checksum(path) for path in paths if path.exists()}
+        names = ["atlas.nc", "posterior.nc", "rows.parquet", "model.h5", *self._model_pieces()]
+        digests = {name: checksum(self / name) for name in names if (self / name).exists()}
         self.write_summary({**summary, "checksums": digests})
         with self._writable():
             replacement.move_in(self.path, RUN_FILES)
@@ -129,8 +131,12 @@ class RunFolder:
     def altered_results(self, summary: Mapping[str, Any]) -> list[Path]:
         """Those that are no longer as `finish` found them."""
         digests = summary.get("checksums", {})
-        paths = [self / name for name in RUN_FILES if name in digests]
-        return [path for path in paths if not path.exists() or checksum(path) != digests[path.name]]
+        names = [name for name in digests if name in RUN_FILES or re.fullmatch(_PIECE, name)]
+        paths = {self / name: digests[name] for name in names}
+        return [path for path, then in paths.items() if not path.exists() or checksum(path) != then]
+
+    def _model_pieces(self) -> list[str]:
+        return sorted(f"model.pieces/{path.name}" for path in (self / "model.pieces").glob("*.h5"))
 
     def check_free(self, force: bool) -> None:
         """Refuse to replace a run without `force`, and anything but a run even with it."""

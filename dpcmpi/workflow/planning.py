@@ -9,6 +9,7 @@ from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.registry import MODELS
 from dpcmpi.observations.read import Source, read_share
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.world import world
 from dpcmpi.workflow.fetching import fetch_inputs
 from dpcmpi.workflow.fitting import configure
 from dpcmpi.workflow.keywords import FitKeywords
@@ -47,8 +48,9 @@ def plan(
     """
     if ranks < 1:
         raise InputError(f"--ranks {ranks}: should be at least 1")
-    source, values, _ = configure(MODELS["dpc"], source, dict(options), config, Communicator())
+    source, values, _ = configure(MODELS["dpc"], source, dict(options), config, world())
     settings = FitOptions.parse(values, str(config or ""))
-    source, values, _ = fetch_inputs(MODELS["dpc"], source, values, Communicator())
+    source, values, _ = fetch_inputs(MODELS["dpc"], source, values, world())
     settings = settings.replace(**values)
-    return planner.plan(read_share(source, settings, Communicator()), settings, ranks)
+    readers = world() if settings.layered else Communicator()
+    return planner.plan(read_share(source, settings, readers), settings, ranks, readers)

@@ -116,8 +116,7 @@ def seabed(bench: Bench) -> dict[str, Any]:
 
 def globe(bench: Bench) -> dict[str, Any]:
     """All the ships' logs, whose few Arctic rows include mislocated tropical ones."""
-    options = {"spacing": 2, "warmup": 2, "draws": 4}
-    run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", options)
+    run, found = bench.atlas(bench.data / "navy_global.csv.gz", "globe", {})
     arctic = run.atlas.sel(lat=slice(72, 90))
     return found | {
         "arctic_mean": float(arctic.climatology.mean()),

@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import dpcmpi
 from benchmarks import baselines
 from benchmarks.harness import Bench, on_ranks
-from benchmarks.solves import prepared_rows
 from benchmarks.sweeps import without_avx512
 from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.vecchia import NEIGHBOURS
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.geometry.design import CYCLE, OFFSET
 from dpcmpi.models.dpc.layered.inference.posterior import Posterior
+from dpcmpi.models.dpc.layered.model import LayeredLayout
+from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study.preparation import prepare
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import fused, load_row, store_row
 from dpcmpi.parallel.communicator import Communicator
@@ -44,22 +47,21 @@ def _least(call: Callable[[], Any]) -> float:
 
 def _measure(source: str) -> dict[str, Any]:
     """Each weight of a stencil or a regression counts as one multiply-add of eight lanes."""
-    _, training, records, _ = prepared_rows(source)
-    posterior = Posterior.of(training, records, Communicator(), False, Priors())
+    study, records, options, _ = prepare(dpcmpi.read(source), FitOptions(), Communicator())
+    layout = LayeredLayout(study, records, options, Communicator())
+    own = layout.prepared(records, 1, None)
+    posterior = Posterior.of(layout.basis, study.region, own.records, own.strip, False, Priors())
     posterior.precondition(theta := posterior.prior.mean)
-    covariance, inverse, values = (
-        posterior.covariance,
-        posterior.solver.preconditioner,
-        posterior.value,
-    )
-    at, out, rows = covariance.variances(in_every_lane(theta)), 0 * values, len(values)
-    kinds, order = training.design.sheets["kind"], inverse.columns.count
+    covariance, inverse = posterior.covariance, posterior.solver.preconditioner
+    (patch,), values = inverse.patches, in_every_lane(posterior.observed)
+    at, out, rows = posterior.at(theta), 0 * values, len(values)
+    kinds, order = covariance.design.sheets["kind"], patch.columns.count
     stencils = np.select([kinds <= CYCLE, kinds == OFFSET], [27, 1], 9).sum()
     halves, coarse = new_vectors(_SUMS + 1, np.float32) + 0.5, new_vectors(order) + 1
     peak = _TURNS * _SUMS / _least(lambda: _multiply_add(halves))
     product = _least(lambda: covariance.times(at, values, out))
-    regressions = _least(lambda: inverse.rest.times(values, out))
-    dense, bandwidth = _least(lambda: inverse.factor.solve(coarse)), baselines.bandwidth()
+    regressions = _least(lambda: patch.rest.times(values, out))
+    dense, bandwidth = _least(lambda: patch.factor.solve(coarse)), baselines.bandwidth()
     return {
         "milliseconds: iteration, product, regressions, factor": [
             1e3 * each

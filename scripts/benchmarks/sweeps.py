@@ -84,7 +84,7 @@ def memory(bench: Bench) -> dict[str, Any]:
 
 
 def ten_million(bench: Bench) -> dict[str, Any]:
-    """The globe at one degree for 40 years, on the single lattice, which so many rows get."""
+    """The globe at one degree for 40 years, on the single lattice."""
     options, found = PAPER | {"preset": "lattice", "spacing": 1, "resolution": 1}, {}
     for rows, ranks in ((10**6, 2), (10**7, 2), (10**7, 4)):
         source = bench.simulated(rows, region=(-180, 180, -78, 80), period=(1981, 2020))

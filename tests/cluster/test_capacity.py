@@ -71,7 +71,7 @@ def test_a_control_groups_quota(files, ranks):
 def test_memory_strips_and_a_pools_worker(monkeypatch):
     assert capacity.choose(lambda: 100, strips=3).ranks == 3
     monkeypatch.setattr(memory, "spare", lambda: 4e9)
-    assert [capacity.choose(lambda n=n: n).ranks for n in (10**5, 10**7)] == [4, 2]
+    assert [capacity.choose(lambda n=n: n).ranks for n in (10**5, 10**7)] == [5, 5]
     monkeypatch.setattr(multiprocessing, "parent_process", object)
     assert capacity.choose(lambda: 10**5).ranks == 1
 

@@ -58,8 +58,10 @@ def slurm():
     shutil.rmtree(folder)
 
 
-def test_one_job_is_requeued_at_its_warning(slurm, reference):
+def test_one_job_is_requeued_at_its_warning(slurm, fitted):
+    reference = fitted("default", 4, 26)
     command = [reference.data, *reference.options, "--checkpoint-every=0", "-o", AWKWARD]
+    command.append("--strips=2")
     job = slurm("sbatch", "--parsable", "--ntasks=2", ROOT / "slurm/fit.sbatch", *command).strip()
     slurm.warn_once_sampling(job, AWKWARD)
     log = slurm.drain()
@@ -79,11 +81,11 @@ def test_an_array_of_chains_is_requeued_and_merged(slurm, reference):
     assert not Path("oops").exists()
 
 
-def test_an_array_of_levels_names_a_failed_task_and_then_stacks(slurm, reference):
-    table = pd.read_csv(reference.data)
+def test_an_array_of_levels_names_a_failed_task_and_then_stacks(slurm, brief):
+    table = pd.read_csv(brief.data)
     deep = table.assign(depth=100, temperature=table["temperature"] - 3)
     pd.concat([table.assign(depth=0), deep]).to_csv("profiles.csv", index=False)
-    options = ["atlas", "profiles.csv", *reference.options, "--chains=1", "--warmup=5", "--draws=5"]
+    options = ["atlas", "profiles.csv", *brief.options, "--chains=1", "--warmup=5", "--draws=5"]
     slurm(ROOT / "slurm/submit", "--ntasks=1", "levels", "0,100,5000", *options)
     assert "atlas.tasks/level-5000: missing" in slurm.drain()
     slurm(ROOT / "slurm/submit", "--ntasks=1", "levels", "0,100", *options)

@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -10,6 +11,7 @@ from dpcmpi.parallel.world import alone, world
 from tests.engine.toy import assert_same_run
 from tests.models.dpc.end_to_end.cases import BRIEF, as_if_massive, voyages
 from tests.models.dpc.end_to_end.test_long_jobs import furthest, signal_at, signal_in_pilot
+from tests.models.dpc.end_to_end.test_massive import repeated
 
 pytestmark = pytest.mark.mpi
 
@@ -17,6 +19,7 @@ TWO = BRIEF | {"chains": 2}
 ODD_CASES = {
     "one date": lambda: (voyages(520).assign(time=pd.Timestamp("2001-07-04")), {}),
     "the globe": lambda: (voyages(800, 1, (-180, 180, -40, 60)), {"spacing": 30, "resolution": 20}),
+    "repeats": lambda: (repeated(voyages(200, 2), 4, np.random.default_rng(0)), {}),
     "fewer tiles than ranks": lambda: (voyages(60, 2), {}),
 }
 

@@ -10,6 +10,7 @@ from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products import support, tables
 from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
+from dpcmpi.models.dpc.products.offsets import write_offsets
 from dpcmpi.models.dpc.study.admission import Admitted, admit
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
@@ -18,7 +19,6 @@ from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.validation import calibration, misfit
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.conventions import of_one_day
-from dpcmpi.results.tables import write_table
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +75,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
         if strays.rows is not None:
             rows = tables.with_strays(rows, strays.rows, options.variable)
         tables.write_rows(job.folder / "rows.parquet", rows, ranks)
+        if fitted.terms.platform_offsets:
+            write_offsets(job.folder / "offsets.csv", fitted, ranks)
     del rows
     log.info("Making the maps")
     quantity = Quantity(options.variable, job.observations.units.get(options.variable))
@@ -84,8 +86,6 @@ def fit(job: Job[FitOptions]) -> Result | None:
     if atlas is None:
         return None
     samplers.save(fitted, options, job.folder)
-    if fitted.terms.platform_offsets:
-        write_table(job.folder / "offsets.csv", tables.offset_table(fitted))
     summary, posterior = outcome.results(fitted.labels)
     summary |= {"n_used": int(fitted.month_counts.sum()), "dropped": job.observations.dropped}
     summary["warnings"] += warnings + misfit.doubts(tally, atlas, fitted.transform)

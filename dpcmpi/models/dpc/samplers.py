@@ -42,7 +42,7 @@ class Layout(Refittable, Protocol):
         returns runs the chains, and gives every rank the fitted model."""
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        """What a fit on that many ranks would do, worked out on one."""
+        """What a fit on that many ranks would do."""
 
     @staticmethod
     def load(arrays: Arrays, draws: Draws) -> FittedModel:

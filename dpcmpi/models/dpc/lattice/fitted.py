@@ -95,8 +95,9 @@ class FittedLattice(FittedModel):
     def _offsets(self, draw: Arrays) -> OffsetDraws:
         return OffsetDraws(*(np.float64(self.scale.unit) * draw[name][None] for name in _OFFSETS))
 
-    def offset_draws(self) -> Iterator[OffsetDraws]:
-        return map(self._offsets, self._stored(*_OFFSETS))
+    def offset_draws(self, days: slice) -> Iterator[OffsetDraws]:
+        for draws in map(self._offsets, self._stored(*_OFFSETS)):
+            yield draws._replace(daily=draws.daily[:, days])
 
     def at_rows(self, rows: Coordinates, seen: bool = False) -> Callable[[Arrays], RowDraws]:
         """What evaluates one draw at these rows, whether it is stored or fresh."""

@@ -84,6 +84,8 @@ class FittedLayers(FittedModel):
     background: Background | None
     profile: Profile | None
     training: Training
+    scatter: float = 0.0
+    """The variance of a row about the mean of its repeats: see `repeats`."""
     stored: Sequence[Path | Arrays] = ()
     mean: PosteriorMean | None = None
     held: Sequence[int] = ()
@@ -96,7 +98,7 @@ class FittedLayers(FittedModel):
     def to_arrays(self) -> Arrays:
         arrays = super().to_arrays() | self.basis.to_arrays() | self.training.to_arrays()
         arrays |= {"region": np.array(self.region), "own_scale": np.array(self.own)}
-        arrays |= {"tails": np.array(self.tails)}
+        arrays |= {"tails": np.array(self.tails), "scatter": np.array(self.scatter)}
         arrays |= {"profile": np.concatenate(self.profile)} if self.profile else {}
         arrays |= self.mean.to_arrays() if self.mean else {}
         return arrays | (self.background.to_arrays() if self.background else {})
@@ -114,6 +116,7 @@ class FittedLayers(FittedModel):
             if "profile" in arrays
             else None,
             training=Training.from_arrays(arrays, basis),
+            scatter=float(arrays.get("scatter", 0)),
             stored=draws.field_files(),
             mean=PosteriorMean.from_arrays(arrays),
         )
@@ -186,7 +189,7 @@ class FittedLayers(FittedModel):
         )
         return mean + spread * self.own.centre, spread * self.own.unit
 
-    def _scatter(self, theta: NDArray, at: Variances) -> NDArray:
+    def _sd_about_the_mean(self, theta: NDArray, at: Variances) -> NDArray:
         """(lane, place, calendar month): the sd of an observation about its month's mean field."""
         layers = self.basis.layers
         months, local = np.array([[each.months, each.local] for each in layers]).T
@@ -196,7 +199,9 @@ class FittedLayers(FittedModel):
         variances = np.array([self.basis.variances(each) for each in theta.T]) * lost
         wide, near = ((variances * share).sum(axis=1) for share in (1 - local, local))
         scaled, seasons = (at.unresolved + near * at.amplitude**2).T, self.basis.seasons(theta)[1].T
-        return np.sqrt(wide[:, None, None] + scaled[:, :, None] * seasons[:, None] ** 2)
+        return np.sqrt(
+            self.scatter + wide[:, None, None] + scaled[:, :, None] * seasons[:, None] ** 2
+        )
 
     def field_draws(
         self,
@@ -247,7 +252,9 @@ class FittedLayers(FittedModel):
             count, batch = counted
             field, trend, at = means.of(batch, baseline, unit)
             if self.transform:
-                sd = (unit[:, None] * self._scatter(batch.theta, at)).reshape(trend.size, 12)
+                sd = (unit[:, None] * self._sd_about_the_mean(batch.theta, at)).reshape(
+                    trend.size, 12
+                )
                 slopes = self.transform.to_means(field.reshape(trend.size, -1), sd)
                 trend *= slopes.reshape(trend.shape)
             field, trend = field[:count], trend[:count]
@@ -271,9 +278,9 @@ class FittedLayers(FittedModel):
             day += sum(offsets_of(self.training, term, days, batch))
         return OffsetDraws(*(self.own.unit * each[:, :count].T for each in (platform, day)))
 
-    def offset_draws(self) -> Iterator[OffsetDraws]:
+    def offset_draws(self, days: slice) -> Iterator[OffsetDraws]:
         for count, batch in self._batches():
-            yield self._offsets(batch, count, self.platform_days, ("daily", "drift"))
+            yield self._offsets(batch, count, self.platform_days[days], ("daily", "drift"))
 
     def row_draws(
         self, rows: Coordinates, *, seen: bool = False, most: int | None = None
@@ -303,7 +310,7 @@ class FittedLayers(FittedModel):
         for count, batch in batches:
             source, at = field.take_up(batch)
             values = baseline + unit * field.evaluate(source, at, ~is_error)[back, :count].T
-            offset, variance = np.zeros((1, 1)), at.unresolved[back, :count].T
+            offset, variance = np.zeros((1, 1)), at.unresolved[back, :count].T + self.scatter
             if offsets:
                 squares = np.exp(2 * batch.theta[: terms.size, :count])
                 unknown = (
@@ -394,5 +401,5 @@ class FittedLayers(FittedModel):
         return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
             "supported": self.supported(lon, lat, depth, base),
             "anomaly_supported": anomaly_supported(self.training, places),
-            "unresolved_sd": self._scale(places)[1] * np.sqrt(at.unresolved[:, 0]),
+            "unresolved_sd": self._scale(places)[1] * np.sqrt(at.unresolved[:, 0] + self.scatter),
         }

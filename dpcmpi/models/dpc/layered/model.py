@@ -33,6 +33,7 @@ from dpcmpi.models.dpc.layered.plan import (
     require_memory,
     stopping_rule,
 )
+from dpcmpi.models.dpc.layered.repeats import averaged
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.layered.scaling import on_own_scale
 from dpcmpi.models.dpc.options import FitOptions
@@ -64,10 +65,14 @@ class Prepared(NamedTuple):
     study: Study
     records: Records
     strip: Strip
+    teams: Teams
     profile: Profile | None
     error_variance: float
     """The mean over all the rows."""
     platform_days: NDArray[np.int64]
+    month_counts: NDArray[np.int64]
+    scatter: float
+    """See `repeats`."""
 
 
 class Found(NamedTuple):
@@ -107,34 +112,34 @@ class LayeredLayout:
         self.spacing: float = options.spacing or self.choices[0].announce()
         self.basis = build_basis(study, records, self.spacing, bool(options.barriers), ranks)
 
-    def _teams(self, records: Records, chains: int, strips: int | None) -> Teams:
-        """Unless the rows cannot fit in their memory."""
-        rows = sum(self.ranks.allgather(records.key.size))
-        teams = Teams.of(self.ranks, *choose_teams(rows, chains, self.ranks.size, strips))
-        with self.ranks.together():
-            require_memory(rows, teams.size)
-        return teams
-
-    def prepared(self, records: Records, teams: Teams) -> Prepared:
-        """From any share of the records."""
+    def prepared(self, records: Records, chains: int, strips: int | None) -> Prepared:
+        """From any share of the records, unless they cannot fit in the strips' memory."""
         records, ranks = records._replace(time=self.basis.timed(records.time)), self.ranks
         study, records, profile = on_own_scale(self.study, records, self.background, ranks)
         errors = np.fmax(records.error_variance, SMALLEST_ERROR**2, dtype=np.float64)
         days = np.unique(records.platform_day[: None if study.terms.platform_offsets else 0])
-        facts = order_free_mean(errors, ranks), np.unique(np.concatenate(ranks.allgather(days)))
+        error_variance = order_free_mean(errors, ranks)
+        days = np.unique(np.concatenate(ranks.allgather(days)))
+        counts = ranks.total(np.bincount(records.time.astype(int), minlength=study.months))
+        records, scatter = averaged(records, self.basis, ranks)
+        rows = sum(ranks.allgather(records.key.size))
+        teams = Teams.of(ranks, *choose_teams(rows, chains, ranks.size, strips))
+        with ranks.together():
+            require_memory(rows, teams.size)
+        self.footprint = footprint(study, self.basis, records, self.options, ranks)
         records, strip = to_strips(records, study.region, self.basis.ordering, teams)
-        return Prepared(study, records, strip, profile, *facts)
+        facts = error_variance, days, counts, scatter
+        return Prepared(study, records, strip, teams, profile, *facts)
 
     def _fitted(
         self,
         prepared: Prepared,
-        teams: Teams,
         found: Found,
         stored: Sequence[Path | Arrays],
         path: Path | None,
     ) -> FittedLayers:
         """Long arrays go in pieces beside `path`. With none, every rank holds them."""
-        study, records, strip, profile, error_variance, days = prepared
+        study, records, strip, teams, profile, *_ = prepared
         ranks, (training, misfit, held) = self.ranks, found
         cutter = Cutter.for_rows(ranks, training.size) if path else Cutter(ranks, sys.maxsize)
         where = records.coordinates.subset(strip.order[: None if teams.index == 0 else 0])
@@ -155,10 +160,11 @@ class LayeredLayout:
                 float(study.transform.inverse(np.array(self.study.scale.centre))),
                 study.scale.unit * misfit * quietest,
             ),
-            error_variance=error_variance / misfit**2,
+            error_variance=prepared.error_variance / misfit**2,
             platforms=study.platforms,
-            platform_days=days,
-            month_counts=training.month_counts,
+            platform_days=prepared.platform_days,
+            month_counts=prepared.month_counts,
+            scatter=prepared.scatter,
             region=study.region,
             own=study.scale,
             background=self.background,
@@ -172,8 +178,8 @@ class LayeredLayout:
             held=held.tolist(),
         )
 
-    def _sampler(self, teams: Teams, prepared: Prepared) -> Any:
-        if not teams.working:
+    def _sampler(self, prepared: Prepared) -> Any:
+        if not prepared.teams.working:
             return None
         return LayeredSampler(prepared.study, self.basis, *prepared[1:3], Priors())
 
@@ -181,9 +187,8 @@ class LayeredLayout:
         self, records: Records
     ) -> Callable[[FitOptions, RunFolder], tuple[FittedLayers, Outcome]]:
         chains, ranks = self.options.chains, self.ranks
-        teams = self._teams(records, chains, self.options.strips)
-        self.footprint = footprint(self.study, self.basis, records, self.options, ranks)
-        prepared = self.prepared(records, teams)
+        prepared = self.prepared(records, chains, self.options.strips)
+        teams = prepared.teams
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(len(self.basis.layers), self.study.months, chains),
@@ -191,7 +196,7 @@ class LayeredLayout:
         )
 
         def sample(options: FitOptions, folder: RunFolder) -> tuple[FittedLayers, Outcome]:
-            sampler = self._sampler(teams, prepared)
+            sampler = self._sampler(prepared)
             outcome = run_chains(
                 sampler, options, folder, teams, stopping_rule(options, self.study)
             )
@@ -201,7 +206,7 @@ class LayeredLayout:
             del sampler
             memory.trim()
             stored = outcome.draws.field_files()
-            fitted = self._fitted(prepared, teams, found, stored, folder / "model.h5")
+            fitted = self._fitted(prepared, found, stored, folder / "model.h5")
             if checked := ranks.broadcast(checked):
                 fitted.calibration, fitted.tails = checked, Tails(**checked["tails"])
             return fitted, outcome
@@ -247,13 +252,13 @@ class LayeredLayout:
                 yield from sampler.fields()
 
     def predict_held_out(self, training: Records, held: Records, length: Length) -> Predictive:
-        teams, ranks = self._teams(training, 1, None), self.ranks
-        sampler = self._sampler(teams, prepared := self.prepared(training, teams))
+        prepared, ranks = self.prepared(training, 1, None), self.ranks
+        sampler = self._sampler(prepared)
         stored = list(self._short_chains(sampler, length)) if sampler else []
-        if teams.size < ranks.size:
+        if prepared.teams.size < ranks.size:
             stored = ranks.broadcast(stored)
         found = ranks.broadcast(sampler and Found.of(sampler))
-        fitted = self._fitted(prepared, teams, found, stored, None)
+        fitted = self._fitted(prepared, found, stored, None)
         forecast = Forecast(fitted, held.key.size)
         if held.key.size:
             for batch in fitted.row_draws(held.coordinates):
@@ -262,6 +267,7 @@ class LayeredLayout:
         return forecast.result(held.error_variance * self.study.scale.unit**2)
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
-        self.footprint = footprint(self.study, self.basis, records, self.options, self.ranks)
         study, records, _ = on_own_scale(self.study, records, self.background, self.ranks)
-        return plan(study, self.basis, records, self.options, ranks)
+        records = averaged(records, self.basis, self.ranks).records
+        self.footprint = footprint(study, self.basis, records, self.options, self.ranks)
+        return plan(study, self.basis, records, self.options, ranks, self.ranks)

@@ -20,11 +20,12 @@ from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.options import MONTE_CARLO_ERROR, FitOptions
 from dpcmpi.models.dpc.study.choices import choose_strips
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.records import Records, sample_of
 from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.spread import by_rank
+from dpcmpi.parallel.sums import count_distinct
 
 ROW_WORK = 8
 """A row's cost between two messages, in the unit of `choose_strips`."""
@@ -107,36 +108,57 @@ def _seconds_per_row(study: Study, basis: Basis, records: Records) -> float:
     return (time.perf_counter() - began) / (info.iterations[0] + 1) / len(right)
 
 
-def plan(
-    study: Study, basis: Basis, records: Records, options: FitOptions, ranks: int
-) -> dict[str, Any]:
-    """The partition, its balance, and estimates of memory and sampling time."""
-    rows = records.key.size
-    strips, groups = choose_teams(rows, options.chains, ranks, options.strips)
-    teams, partition = min(ranks // strips, groups), list[dict[str, Any]]()
-    alone, lattice = Communicator(), basis.lattices[0]
-    tiles = Tiles.cut(study.region, records.lon, records.lat, tile_count(rows), alone)
-    tile = tiles.of(records.lon, records.lat)
-    for strip, own in enumerate(by_rank(owners(tile, tiles.size, strips, alone)[tile], strips)):
-        lon, lat = study.region.unwrap(records.lon[own]), records.lat[own]
+def _partition(
+    study: Study, basis: Basis, records: Records, strips: int, ranks: Communicator
+) -> list[dict[str, Any]]:
+    """Each strip's extent, rows, knots and memory. Collective."""
+    lon, lat = study.region.unwrap(records.lon), records.lat
+    rows = sum(ranks.allgather(lon.size))
+    tiles = Tiles.cut(study.region, lon, lat, tile_count(rows), ranks)
+    tile, partition = tiles.of(lon, lat), []
+    for strip, own in enumerate(by_rank(owners(tile, tiles.size, strips, ranks)[tile], strips)):
+        places = np.column_stack([lon[own], lat[own]])
+        ends = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
+        lows, highs, counts = zip(*ranks.allgather((*ends, own.size)), strict=True)
+        count, knots = sum(counts), basis.lattices[0].locate(*places.T).knots
         partition.append(
             {
                 "strip": strip,
-                "from": [float(lon.min()), float(lat.min())] if lon.size else None,
-                "to": [float(lon.max()), float(lat.max())] if lon.size else None,
-                "rows": lon.size,
-                "knots": np.unique(lattice.locate(lon, lat).knots).size,
-                "work_share": lon.size / rows,
-                "megabytes": round((PROCESS_BYTES + ROW_BYTES * lon.size) / 1e6),
+                "from": np.min(lows, axis=0).tolist() if count else None,
+                "to": np.max(highs, axis=0).tolist() if count else None,
+                "rows": count,
+                "knots": count_distinct(knots, ranks),
+                "work_share": count / rows,
+                "megabytes": round((PROCESS_BYTES + ROW_BYTES * count) / 1e6),
             }
         )
+    return partition
+
+
+def plan(
+    study: Study,
+    basis: Basis,
+    records: Records,
+    options: FitOptions,
+    ranks: int,
+    readers: Communicator,
+) -> dict[str, Any]:
+    """The partition on so many ranks, its balance, and estimates of memory and sampling time.
+
+    Collective over the `readers`, which share the records.
+    """
+    rows = sum(readers.allgather(records.key.size))
+    strips, groups = choose_teams(rows, options.chains, ranks, options.strips)
+    teams = min(ranks // strips, groups)
+    partition = _partition(study, basis, records, strips, readers)
+    sample = sample_of(records, readers)
     busiest = max(strip["rows"] for strip in partition)
-    seconds = ITERATIONS_PER_SWEEP * busiest * _seconds_per_row(study, basis, records)
+    seconds = ITERATIONS_PER_SWEEP * busiest * _seconds_per_row(study, basis, sample)
     warmup = LayeredSampler.default_warmup if options.warmup is None else options.warmup
     draws = options.draws or _typical_draws(options, study)
     sweeps = PILOT_SWEEPS + math.ceil(groups / teams) * (warmup + draws * options.thin)
     return {
-        "knots": sum(map(len, _knots(basis, records, alone)[: len(basis.lattices)])),
+        "knots": sum(map(len, _knots(basis, records, readers)[: len(basis.lattices)])),
         "months": study.months,
         "ranks": ranks,
         "strips": strips,

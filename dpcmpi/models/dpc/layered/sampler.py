@@ -101,7 +101,7 @@ class LayeredSampler:
         records, posterior, team = self._records, self.posterior, self.posterior.strip.team
         has_bounds = team.any(bool(records.bound.any()))
         if chosen is not None:
-            layout = self.study.region, self.basis.ordering, Teams(team, team, team.size, 1)
+            layout = self.study.region, self.basis.ordering, Teams.as_one(team)
             records, strip = to_strips(records.subset(chosen), *layout)
             posterior = self._posterior_of(records, strip)
         is_tried = is_first and not (self.study.transform or has_bounds or self.basis.column)

@@ -1,4 +1,4 @@
-"""What a run says about its inputs: a table of rows, one of offsets, and extreme p-values."""
+"""What a run says about its inputs: a table of rows, and extreme p-values."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,12 +13,8 @@ from numpy.typing import NDArray
 from dpcmpi.files import atomic
 from dpcmpi.geo.grid import Grid
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.study.fitted import FittedModel
-from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results.arrays import FORMAT_VERSION
-from dpcmpi.results.intervals import interval
-from dpcmpi.results.scores import Prediction
 
 EXTREME = 0.005
 """A predictive p-value this near to 0 or 1 is extreme. A right model has at most 1% of them."""
@@ -116,31 +112,3 @@ def box_counts(
         box += rows * columns * np.searchsorted((depths[1:] + depths[:-1]) / 2, table["depth"])
     counts = [np.bincount(x, minlength=np.prod(shape)) for x in (box, box[_is_extreme(table)])]
     return ranks.total(np.array(counts)).reshape(2, *shape)
-
-
-def offset_table(fitted: FittedModel) -> pd.DataFrame:
-    """A row for each platform, with no day; then one for each of its days, which adds to it.
-
-    The daily offsets' intervals are those of a normal distribution.
-    """
-    platform, moments = [], np.zeros((2, fitted.platform_days.size))
-    for batch in fitted.offset_draws():
-        platform.append(batch.platform[:, 1:])
-        moments += batch.daily.sum(axis=0), (batch.daily**2).sum(axis=0)
-    values = np.concatenate(platform, dtype=np.float64)
-    lower, upper = interval(values)
-    table = pd.DataFrame(
-        {"platform": fitted.platforms, "day": "", "mean": values.mean(axis=0)}
-        | {"sd": values.std(axis=0), "lower": lower, "upper": upper}
-    )
-    if not fitted.terms.daily_offsets:
-        return table
-    named = platform_of(fitted.platform_days) > 0
-    mean, square = moments[:, named] / len(values)
-    sd = np.sqrt(np.maximum(square - mean**2, 0))
-    daily = pd.DataFrame(
-        {"platform": fitted.platforms[platform_of(fitted.platform_days[named]) - 1]}
-        | {"day": day_of(fitted.platform_days[named]).astype(str)}
-        | Prediction.normal(mean, sd)._asdict()
-    )
-    return pd.concat([table, daily], ignore_index=True)

@@ -256,8 +256,8 @@ class FittedModel(ABC):
         return None
 
     @abstractmethod
-    def offset_draws(self) -> Iterator[OffsetDraws]:
-        """Asked only of a model with platform offsets."""
+    def offset_draws(self, days: slice) -> Iterator[OffsetDraws]:
+        """With some of the `platform_days`. Asked only of a model with platform offsets."""
 
     @abstractmethod
     def extras(self, quantity: Quantity, base: tuple[int, int]) -> Extras:

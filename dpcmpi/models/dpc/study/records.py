@@ -11,6 +11,7 @@ from dpcmpi.models.dpc.study.axes import Axis, positions
 from dpcmpi.models.dpc.study.platform_days import platform_day_keys
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.route import Route
 from dpcmpi.parallel.sums import order_free_mean
 
 INSTRUMENT_VARIANCES = {"OSD": 6.25e-2, "CTD": 6.25e-6, "XBT": 2.5e-3, "MBT": 2.025e-1}
@@ -68,6 +69,10 @@ class Records(NamedTuple):
 
     def subset(self, chosen: NDArray) -> "Records":
         return Records(*(column[chosen] for column in self))
+
+    def sent(self, route: Route) -> "Records":
+        """Those that the route brings to this rank. Collective."""
+        return Records._make(route.send(np.asarray(column)) for column in self)
 
 
 def gathered(records: Records, ranks: Communicator) -> Records:

@@ -184,7 +184,7 @@ def _to_strips(frame: pd.DataFrame, options: FitOptions, ranks: Communicator) ->
     lon, lat = (frame[name].to_numpy(np.float64) for name in ("lon", "lat"))
     count = tile_count(sum(ranks.allgather(len(frame))))
     tile = Tiles.cut(Region.of(*options.region), lon, lat, count, ranks).of(lon, lat)
-    return Route(Teams(ranks, ranks, ranks.size, 1), owners(tile, count, ranks.size, ranks)[tile])
+    return Route(Teams.as_one(ranks), owners(tile, count, ranks.size, ranks)[tile])
 
 
 def assess(

@@ -11,7 +11,7 @@ import xarray as xr
 import dpcmpi
 from dpcmpi.models.dpc import samplers
 from dpcmpi.models.dpc.lattice.fitted import FittedLattice
-from dpcmpi.models.dpc.products.tables import offset_table
+from dpcmpi.models.dpc.products.offsets import daily_table, platform_table
 from dpcmpi.models.dpc.validation.assessment import CRITERIA, assess
 from dpcmpi.parallel.communicator import Communicator
 
@@ -34,8 +34,8 @@ class InSevens(FittedLattice):
     def row_draws(self, rows, **how):
         return rebatched(super().row_draws(rows, **how))
 
-    def offset_draws(self):
-        return rebatched(super().offset_draws())
+    def offset_draws(self, days):
+        return rebatched(super().offset_draws(days))
 
 
 @pytest.fixture
@@ -68,8 +68,9 @@ def test_a_product_is_the_same_in_batches(tiny, use_sevens, product):
 
 
 def test_the_assessment_and_the_offsets_are_the_same_in_batches(tiny, use_sevens):
-    offsets, seven = offset_table(samplers.load(tiny.folder)), use_sevens()
-    pd.testing.assert_frame_equal(offset_table(seven), offsets)
+    whole, seven = samplers.load(tiny.folder), use_sevens()
+    pd.testing.assert_frame_equal(daily_table(seven, slice(None)), daily_table(whole, slice(None)))
+    pd.testing.assert_frame_equal(platform_table(seven), platform_table(whole))
     observations = dpcmpi.read(tiny.path.parent / "casts.csv")
     found, rows = assess(seven, observations, tiny.options, Communicator())
     for name in CRITERIA:

@@ -67,22 +67,22 @@ class Patch:
         share, basis = self._share, self._share.footing.basis
         scatter = coarse.scatter_of_rows(basis, theta, at, error)
         numbers, left = self._choose(at, scatter, budget(share.strip.total_rows, effort))
-        self._columns = Columns(share, numbers, at.sd)
+        self.columns = Columns(share, numbers, at.sd)
         left *= left * basis.variances(theta) > NEGLIGIBLE * at.noise_sd**2
         self.rest.fit(at.sd**2 * basis.by_slot(left), at.amplitude, at.unresolved + error)
-        self._factor = coarse.inverse_factor(self._columns, self.rest.times)
+        self.factor = coarse.inverse_factor(self.columns, self.rest.times)
 
     def apply(self, values: NDArray) -> None:
         """values ~ K^-1 values"""
         work = new_vectors(len(values))
-        explained = self._factor.solve(self._columns.collect(self.rest.times(values, work)))
-        self.rest.times(values, values, less=self._columns.spread(explained, work))
+        explained = self.factor.solve(self.columns.collect(self.rest.times(values, work)))
+        self.rest.times(values, values, less=self.columns.spread(explained, work))
 
     def leave_one_out_variance(self) -> NDArray[np.float64]:
         """About 1 / the diagonal of K^-1, with the coarse coefficients' part from a few draws."""
         precision, rng = self.rest.diagonal, np.random.default_rng(0)
         squares, work = np.zeros(precision.size), new_vectors(precision.size)
         for _ in range(coarse.PROBES):
-            drawn = self._factor.colour(rng.standard_normal((self._columns.count, LANES)))
-            squares += (self.rest.times(self._columns.spread(drawn, work), work) ** 2).sum(axis=1)
+            drawn = self.factor.colour(rng.standard_normal((self.columns.count, LANES)))
+            squares += (self.rest.times(self.columns.spread(drawn, work), work) ** 2).sum(axis=1)
         return 1 / precision + squares / (coarse.PROBES * LANES * precision**2)

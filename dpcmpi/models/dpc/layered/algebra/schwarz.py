@@ -6,7 +6,9 @@ iterations then hardly do. They depend on the rows alone: a rank may have severa
 one.
 
 A wide spline, or a platform's offset, reaches several patches, and their sum would count its prior
-in each. So each patch takes only its share of that prior's precision. The preconditioner sets how fast a solve converges, and never its answer.
+in each. So each patch takes only its share of that prior's precision.
+
+The preconditioner sets how fast a solve converges, and never its answer.
 """
 
 import math
@@ -69,13 +71,13 @@ class Schwarz:
                 outgoing[rank].append(part)
         received = team.alltoall(outgoing)
         del members, outgoing
-        self._patches, borrowed, at_home = [], [np.zeros(0, np.int64)], [np.zeros(0, bool)]
+        self.patches, borrowed, at_home = [], [np.zeros(0, np.int64)], [np.zeros(0, bool)]
         for k in mine:
             parts = [theirs.pop(0) for theirs in received]
             their_numbers, *columns = map(np.concatenate, zip(*parts, strict=True))
             order = np.lexsort((their_numbers, Coordinates(*columns).time))
             rows = Coordinates(*columns).subset(order)
-            self._patches.append(patch := Patch(basis, rows, colleagues))
+            self.patches.append(patch := Patch(basis, rows, colleagues))
             borrowed.append(their_numbers[order][patch.own])
             at_home.append(boxes.of(rows.lon, rows.lat)[patch.own] == numbers[k])
         self._edges = np.cumsum([each.size for each in borrowed])
@@ -88,14 +90,14 @@ class Schwarz:
         """What a patch adds to theta: half the log of how many patches hold a layer's knots, for
         each one that holds a row. Only one rank of a patch's team `counts` them."""
         basis, held = share.footing.basis, np.zeros(len(share.knots), np.int64)
-        for patch in self._patches * counts:
+        for patch in self.patches * counts:
             held += patch.knot_counts
         by_level = share.strip.team.total(held) / [each.size for each in share.knots] / self.repeats
         by_layer = by_level[[basis.level_of(layer) for layer in basis.layers]].clip(min=1)
         return np.append(np.log(by_layer) / 2, np.zeros(1 + basis.gammas))
 
     def _each(self, borrowed: NDArray) -> Iterator[tuple[Patch, NDArray]]:
-        return zip(self._patches, np.split(borrowed, self._edges[1:-1]), strict=False)
+        return zip(self.patches, np.split(borrowed, self._edges[1:-1]), strict=False)
 
     def fit(self, covariance: Covariance, theta: NDArray, effort: float) -> None:
         """To one theta, with a share of the usual effort."""
@@ -104,12 +106,12 @@ class Schwarz:
         own = np.column_stack([at.amplitude, error])
         for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 2)))):
             patch.fit(theta, at._replace(amplitude=theirs[:, 0]), theirs[:, 1], effort)
-            if len(self._patches) > 1:
+            if len(self.patches) > 1:
                 patch.rest.free_candidates()
 
     def free_candidates(self) -> None:
         """For when it is unlikely to be fitted again."""
-        for patch in self._patches:
+        for patch in self.patches:
             patch.rest.free_candidates()
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
@@ -123,7 +125,7 @@ class Schwarz:
 
     def _from_home(self, quantity: Callable[[Patch], NDArray]) -> NDArray[np.float64]:
         """For each of the strip's rows, that of the patch whose box it lies in."""
-        found = np.concatenate([np.zeros(0), *map(quantity, self._patches)]) * self._at_home
+        found = np.concatenate([np.zeros(0), *map(quantity, self.patches)]) * self._at_home
         self._loan.add_back(found[:, None].copy(), own := np.zeros((self._rows, 1)))
         return own[:, 0]
 

@@ -120,10 +120,7 @@ def to_strips(
     tiles = Tiles.cut(region, lon, lat, tile_count(sum(world.allgather(lon.size))), world)
     tile = tiles.of(lon, lat)
     route = Route(teams, owners(tile, tiles.size, teams.size, world)[tile])
-    records, tile = (
-        Records._make([route.send(np.asarray(each)) for each in records]),
-        route.send(tile),
-    )
+    records, tile = records.sent(route), route.send(tile)
     x, y = ordering.squares.position(records.lon, records.lat)
     keys = records.key, records.lat, records.lon, np.floor(y), np.floor(x), tile, records.time
     order = np.lexsort(keys)

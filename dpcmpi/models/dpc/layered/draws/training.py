@@ -148,13 +148,13 @@ class Training:
         arrays |= {f"knots_{level}": each for level, each in enumerate(self.knots)}
         arrays |= {f"reach_{level}": each for level, each in self.reach.items()}
         arrays |= {f"loudest_{name}": each for name, each in self.loudest._asdict().items()}
-        return arrays | {name: getattr(self, name) for name in _FACTS}
+        return arrays | {f"fitted_{name}": getattr(self, name) for name in _FACTS}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, basis: Basis) -> Self:
         """Formats 2 and 3 hold the rows alone, as one tile."""
         columns = {name: arrays[f"row_{name}"] for name in Coordinates._fields}
-        if "tile_edges" not in arrays:
+        if "fitted_tile_edges" not in arrays:
             return cls.of_one_tile(basis, Coordinates(**columns))
         levels = range(len(basis.lattices) + len(basis.offset_levels))
         return cls(
@@ -163,5 +163,5 @@ class Training:
             columns=dict(columns),
             reach={level: arrays[f"reach_{level}"] for level in _reach_levels(basis)},
             loudest=Coordinates._make(arrays[f"loudest_{name}"] for name in Coordinates._fields),
-            **{name: arrays[name] for name in _FACTS},  # type: ignore[arg-type]
+            **{name: arrays[f"fitted_{name}"] for name in _FACTS},  # type: ignore[arg-type]
         )

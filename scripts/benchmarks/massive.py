@@ -1,0 +1,124 @@
+"""The default model on ever more rows of a known globe, and on ever more ranks.
+
+The rows are read from ERSST by simulated ships. Run as a module, it makes one fit on local ranks,
+and prints its summary with each rank's CPU time, peak memory and messages.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import dpcmpi
+from benchmarks.harness import Bench, on_ranks
+from dpcmpi.parallel.sockets import SocketCommunicator
+from dpcmpi.parallel.world import world
+from dpcmpi.workflow import spreading
+
+SIZES = {"160k": 160_000, "1.6m": 1_600_000, "10m": 10_000_000}
+OPTIONS = {"spacing": 2}
+SHORT = {"warmup": 1, "draws": 2}
+IDLE_ROWS, MEMORY_ROWS = 3000, 3_000_000
+
+
+def _tool(bench: Bench, name: str, *arguments: Any) -> str:
+    command = [sys.executable, bench.data.parent / "tools" / name, *arguments]
+    return subprocess.run(
+        list(map(str, command)), capture_output=True, check=True, text=True
+    ).stdout
+
+
+def _rows(bench: Bench, count: int) -> Path:
+    path = bench.work / f"ersst-{count}.parquet"
+    if not path.exists():
+        _tool(bench, "sample_ocean.py", bench.data / "ersst_global.nc", count, path, 1977, 2016)
+    return path
+
+
+def _fit(bench: Bench, rows: int, ranks: int, **options: Any) -> dict[str, Any]:
+    name = "-".join(map(str, ["ersst", rows, ranks, *options.values()]))
+    record = bench.work / f"{name}.json"
+    if not (bench.reuse and record.exists()):
+        job = {"source": str(_rows(bench, rows)), "out": str(bench.work / name), "ranks": ranks}
+        record.write_text(json.dumps(on_ranks(1, "massive", job | OPTIONS | options)))
+    return json.loads(record.read_text())
+
+
+def sizes(bench: Bench) -> dict[str, Any]:
+    """From the file to a converged atlas and its report."""
+    found = {}
+    for name, rows in bench.chosen(SIZES):
+        run, truth = _fit(bench, rows, bench.ranks), bench.data / "ersst_global.nc"
+        scores = _tool(
+            bench, "score_atlas.py", Path(run["path"], "atlas.nc"), truth, _rows(bench, rows)
+        )
+        found[name] = {key: run[key] for key in ("converged", "draws", "iterations", "seconds")}
+        found[name] |= {"microseconds_a_row": 1e6 * run["seconds"]["total"] / rows}
+        found[name] |= {"megabytes": run["megabytes"], "scores": scores.splitlines()}
+    return found
+
+
+def memory(bench: Bench) -> dict[str, Any]:
+    """Each rank's peak in short runs, beyond that of a rank with hardly any rows."""
+    idle = min(_fit(bench, IDLE_ROWS, 2, spacing=16, resolution=10, **SHORT)["megabytes"])
+    peaks = {ranks: _fit(bench, MEMORY_ROWS, ranks, **SHORT)["megabytes"] for ranks in (2, 8)}
+    fine = _fit(bench, SIZES["10m"], 2, spacing=1, resolution=1, **SHORT)
+    return {
+        "idle": idle,
+        "peaks": peaks,
+        "8_over_2": (max(peaks[8]) - idle) / (max(peaks[2]) - idle),
+        "root_over_the_rest": peaks[8][0] / max(peaks[8][1:]),
+        "at_one_degree": {key: fine[key] for key in ("seconds", "megabytes")},
+    }
+
+
+def ranks(bench: Bench) -> dict[str, Any]:
+    """The gain of a whole fit: measured on 2 ranks, and projected for more than there are cores.
+
+    A projection is the busiest rank's CPU time, and its messages at what MPI takes for them here.
+    """
+    rows, (latency, per_byte) = SIZES["1.6m"], on_ranks(2, "messages", None)["swap"]
+    alone, found = _fit(bench, rows, 1), {}
+    for name, count in bench.chosen({"2": 2, "13": 13, "64": 64}):
+        run = _fit(bench, rows, count)
+        each = zip(run["cpu"], run["messages"], run["bytes"], strict=True)
+        busiest = max(cpu + latency * messages + per_byte * size for cpu, messages, size in each)
+        atlases = (dpcmpi.open_run(fit["path"]).atlas for fit in (alone, run))
+        found[name] = {
+            "measured": alone["seconds"]["total"] / run["seconds"]["total"],
+            "projected": alone["cpu"][0] / busiest,
+            "same_atlas": next(atlases).equals(next(atlases)),
+        }
+    return found
+
+
+def counted_fit(job: dict[str, Any]) -> dict[str, Any]:
+    """On every rank."""
+    sent, swap = {"messages": 0, "bytes": 0}, SocketCommunicator.swap
+
+    def counted(ranks: SocketCommunicator, outgoing: dict, incoming: dict) -> None:
+        sent["messages"] += len(outgoing)
+        sent["bytes"] += sum(each.nbytes for each in outgoing.values())
+        swap(ranks, outgoing, incoming)
+
+    SocketCommunicator.swap = counted  # type: ignore[method-assign]
+    run = dpcmpi.fit(**job, force=True)
+    kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    own = sent | {"cpu": time.process_time(), "megabytes": int(kilobytes) * 1024 / 1e6}
+    every = world().allgather(own)
+    iterations = run.posterior["sample_stats"]["solver_iterations"]
+    found = run.summary | {"path": str(run.path), "iterations": int(iterations.max())}
+    return found | {key: [each[key] for each in every] for key in own}
+
+
+if __name__ == "__main__":
+    from functools import partial
+
+    from benchmarks import massive  # by the name that the other ranks know
+
+    job = json.loads(sys.argv[1])
+    count = job.pop("ranks")
+    print(json.dumps(spreading.spread(partial(massive.counted_fit, job), count)))
