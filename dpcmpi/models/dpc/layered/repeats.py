@@ -26,7 +26,7 @@ from dpcmpi.parallel.teams import Teams
 log = logging.getLogger(__name__)
 
 LEAST_SAVING = 2.0
-"""Averaging loses a little, so it must leave under one row in so many."""
+"""Rows are averaged only if there are so many to a group. One s^2 must then serve everywhere."""
 FAR = 6.0
 """A row so many mean distances from its group's median stays apart, to be judged as an outlier."""
 

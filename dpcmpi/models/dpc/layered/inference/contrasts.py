@@ -33,7 +33,7 @@ COARSE_COEFFICIENTS, COARSE_CONTRASTS = 400, 96
 """The most columns of U near the rows, and the most combinations of them that are kept."""
 MOST_GATHERED = 100_000
 """Coefficients that every rank may hold, to spare it passes over the rows."""
-MOST_ENTRIES = 5_000_000
+MOST_ENTRIES = 30_000_000
 """Of those combinations, over all the rows. Many rows pin the wide layers, which then need none."""
 LEAST_SHARE = 0.002
 """Of a combination's variance that those layers must hold. Their variances may yet grow."""
