@@ -7,6 +7,7 @@ as is any block of another language, such as `text`. In Python an address stands
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -24,8 +25,9 @@ from dpcmpi.workflow.reporting import SKIP
 ROOT = Path(__file__).parents[1]
 RUN = ["README.md", "docs/tutorial.md", "docs/python.md"]
 RUN += ["docs/water-column.md", "docs/bottom-map.md", "docs/plankton-index.md"]
+RUN += ["docs/survey-index.md"]
 PARSED = [*RUN, "docs/outputs.md", "docs/diagnostics.md", "docs/choosing-a-model.md"]
-PARSED += ["docs/seawater.md", "docs/totals.md"]
+PARSED += ["docs/seawater.md", "docs/totals.md", "docs/from-sdmtmb.md"]
 ELSEWHERE = re.compile(
     r"(git|cd|source|\.|pip|uv|sbatch|srun|open|xdg-open|python3? -m (pip|venv))\s|scripts/|\.ci/"
     r"|dpcmpi demo"  # which has a test of its own
@@ -79,6 +81,9 @@ def test_the_page_runs(page, request, command, tmp_path, monkeypatch):
     assert todo
     if any("ecomon.csv.gz" in text for _, text in todo):
         lay_out_survey(request.getfixturevalue("shared"), tmp_path)
+    if any("pcod.csv" in text for _, text in todo):
+        for name in ("pcod.csv", "pcod_grid.csv"):
+            shutil.copy(request.getfixturevalue("shared") / "data" / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     mpl.use("agg")

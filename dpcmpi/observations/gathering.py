@@ -63,8 +63,8 @@ def _note_absent(batch: Batch, selection: Selection) -> None:
         if key in batch.rows:
             unmatched.pop(key, None)
         else:
-            unmatched.setdefault(key, f"--covariate {name}: {lacks}")
-            batch.warn(f"no column '{name}', so its rows lack that covariate")
+            unmatched.setdefault(key, f"--{selection.carried_as(name)} {name}: {lacks}")
+            batch.warn(f"no column '{name}', so its rows lack that {selection.carried_as(name)}")
     if selection.below_limit and BELOW_LIMIT not in batch.about.columns:
         unmatched.setdefault(BELOW_LIMIT, f"--below-limit {selection.below_limit}: {lacks}")
 

@@ -164,6 +164,10 @@ class Selection(Options):
         """Further columns of numbers that a model wants beside each row, by their names."""
         return ()
 
+    def carried_as(self, name: str) -> str:
+        """The option that asks for one of those."""
+        return "covariate"
+
     @property
     def interpolates(self) -> bool:
         return (self.depth, self.pressure, self.isopycnal) != (None, None, None)

@@ -283,11 +283,14 @@ def _frame(columns: dict[str, Any], selection: Selection) -> pd.DataFrame:
     return pd.DataFrame({name: columns[name] for name in order if name in columns}, copy=False)
 
 
-def read_points(source: Source, selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_points(
+    source: Source, selection: Selection, needs_effort: bool = True
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Every row, unscreened and in order: as it stands, and as standard columns.
 
     The cells of a text file or a workbook stand as text. In the second frame a cell that is absent
     or cannot be read is NaN, and a variable has a column only if the input has one.
+    Unless it `needs_effort`, an input without that column has an effort of 1.
     """
     if isinstance(source, Observations):
         points = with_covariates(source, selection).reset_index(drop=True)
@@ -304,9 +307,13 @@ def read_points(source: Source, selection: Selection) -> tuple[pd.DataFrame, pd.
     if not sum(seen.values()):
         raise InputError(nothing_left([name_of(item) for item in items], {}, []))
     points = _with_depth(pd.concat(frames, ignore_index=True), selection)
-    for key in map(covariate_column, selection.carried):
-        if key not in points:
+    for name in selection.carried:
+        if (key := covariate_column(name)) in points:
+            continue
+        if needs_effort or selection.carried_as(name) != "effort":
             raise InputError(f"{name_some([name_of(item) for item in items])}: {unmatched[key]}")
+        points[key] = 1.0
+        notes[f"The answers are for an effort of 1, since no {name} is given"] = None
     for note in notes:
         log.warning("%s", note)
     for name in {name for frame in frames for name in bound_columns(frame)}:

@@ -76,7 +76,7 @@ def with_covariates(observations: Observations, selection: Selection) -> pd.Data
         if covariate_column(name) in frame:
             continue
         if name not in frame or frame[name].dtype.kind != "f":
-            remedy = f"covariate={list(selection.carried)}"
+            remedy = f"covariate={list(selection.carried)}"  # which serves an effort too
             raise _read_again(observations, f"read without the column '{name}'", remedy)
         frame = frame.assign(**{covariate_column(name): frame[name].astype(np.float32)})
     return frame

@@ -67,11 +67,21 @@ def _trust(summary: dict) -> list[str]:
     return found
 
 
+def _family(summary: dict) -> str:
+    """That of a run with a log link, and why."""
+    found, chosen = summary["transform"], summary.get("choices", {}).get("family")
+    numbers = (f"a {key} of {found[key]:.3g}" for key in ("dispersion", "power") if key in found)
+    why = f": {chosen['reason']}" if chosen else ", as the options say"
+    return f"The family is {found['family']}{why}. It has {' and '.join(numbers)}."
+
+
 def _transform(run: RunProducts) -> list[str]:
     """The scale on which a layered run was fitted, and why."""
     if "transform" not in (summary := run.summary):
         return []
     name, chosen = summary["variables"][0], summary.get("choices", {}).get("transform")
+    if "family" in summary["transform"]:
+        return [_family(summary)]
     if summary["transform"]["name"] == "log":
         if chosen:
             return [f"The transform is log: {chosen['reason']}."]
@@ -81,7 +91,7 @@ def _transform(run: RunProducts) -> list[str]:
             f"The transform is log, as the options say: {formula} is modelled; answers are in the "
             "data's units."
         ]
-    if not run.was_chosen("transform"):
+    if dict(run.options)["family"] == "normal" or not run.was_chosen("transform"):
         return ["There is no transform, as the options say."]
     if name in ("temperature", "salinity") or summary["units"].get(name) == "degree_Celsius":
         return [

@@ -37,9 +37,11 @@ def account(
         reason = f"above or below the casts, which cover {top:g} to {bottom:g} m"
         sieve.drop(reason, (depth < top) | (depth > bottom))
     for name in options.carried:
-        sieve.drop(
-            f"without the covariate {name}", points[covariate_column(name)].isna().to_numpy()
-        )
+        values = points[covariate_column(name)].to_numpy()
+        if options.carried_as(name) == "effort":
+            sieve.drop(f"without a positive {name}", ~(values > 0))
+        else:
+            sieve.drop(f"without the covariate {name}", np.isnan(values))
     if options.region:
         box = " ".join(f"{edge:g}" for edge in options.region)
         sieve.drop(f"outside the region, {box}", ~Region.of(*options.region).contains(lon, lat))

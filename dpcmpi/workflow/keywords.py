@@ -55,6 +55,8 @@ class FitKeywords(TypedDict, total=False):
     bathymetry: str | None
     covariate: list[str]
     transform: Literal["auto", "log", "none"]
+    family: Literal["auto", "normal", "lognormal", "tweedie", "negative-binomial"]
+    effort: str | None
     spacing: float | None
     kernel: Literal["round", "flexible", "bezier"] | None
     reach: int | None

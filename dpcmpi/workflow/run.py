@@ -149,7 +149,7 @@ class Run(RunProducts):
         variable = reading.get("variable") or variables[0]
         if variable not in variables:
             raise InputError(f"--variable {variable}: {self.path} maps {' and '.join(variables)}")
-        original, points = read_points(source, self.options.replace(**reading))
+        original, points = read_points(source, self.options.replace(**reading), not latent)
         predict = self.model.module("predict").predict
         prediction = predict(self.folder, self.options, points, variable, latent)
         self.warn_if_unconverged()

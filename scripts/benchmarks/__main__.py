@@ -18,6 +18,7 @@ from benchmarks import (
     precision,
     projection,
     race,
+    surveys,
     sweeps,
 )
 from benchmarks.harness import Bench
@@ -47,6 +48,8 @@ PARTS = {
     "designs": designs.sweep,
     "globe": accuracy.globe,
     "seabed": accuracy.seabed,
+    "cod": surveys.cod,
+    "trawls": surveys.trawls,
     "column": column.compare,
     "seawater": column.seawater,
     "commands": commands.measure,

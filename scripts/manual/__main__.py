@@ -20,7 +20,12 @@ from scripts.manual import gallery, reference
 ROOT = Path(__file__).resolve().parents[2]
 CONTENTS = {
     "Start": ["docs/install", "docs/tutorial", "docs/tasks", "docs/gallery", "docs/glossary"],
-    "Worked examples": ["docs/water-column", "docs/bottom-map", "docs/plankton-index"],
+    "Worked examples": [
+        "docs/water-column",
+        "docs/bottom-map",
+        "docs/survey-index",
+        "docs/plankton-index",
+    ],
     "Guides": [
         "docs/formats",
         "docs/coasts",

@@ -12,6 +12,7 @@ from tests.engine.toy import assert_same_run
 from tests.models.dpc.end_to_end.cases import BRIEF, as_if_massive, voyages
 from tests.models.dpc.end_to_end.test_long_jobs import furthest, signal_at, signal_in_pilot
 from tests.models.dpc.end_to_end.test_massive import repeated
+from tests.models.dpc.layered.trawls import survey
 
 pytestmark = pytest.mark.mpi
 
@@ -21,6 +22,11 @@ ODD_CASES = {
     "the globe": lambda: (voyages(800, 1, (-180, 180, -40, 60)), {"spacing": 30, "resolution": 20}),
     "repeats": lambda: (repeated(voyages(200, 2), 4, np.random.default_rng(0)), {}),
     "fewer tiles than ranks": lambda: (voyages(60, 2), {}),
+    "catches": lambda: (
+        survey(0, 100).tows,
+        {"variable": "catch", "effort": "swept", "spacing": 1},
+    ),
+    "counts": lambda: (survey(3, 100).tows, {"variable": "catch", "effort": "swept", "spacing": 1}),
 }
 
 

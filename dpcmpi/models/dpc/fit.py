@@ -7,7 +7,7 @@ from dpcmpi.engine.timing import timed
 from dpcmpi.geo.grid import Grid
 from dpcmpi.models.contract import Job, Result
 from dpcmpi.models.dpc import samplers
-from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.options import LOG_LINKS, FitOptions
 from dpcmpi.models.dpc.products import support, tables
 from dpcmpi.models.dpc.products.maps import check_size, make_atlas, with_counts
 from dpcmpi.models.dpc.products.offsets import write_offsets
@@ -16,7 +16,7 @@ from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.fitted import Quantity
 from dpcmpi.models.dpc.study.outputs import default_resolution, result_bytes
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.validation import calibration, misfit
+from dpcmpi.models.dpc.validation import calibration, misfit, totals
 from dpcmpi.models.dpc.validation.assessment import assess
 from dpcmpi.results.conventions import of_one_day
 
@@ -71,6 +71,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
         if fitted.calibration:
             assessment["calibration"] = fitted.calibration
             warnings += calibration.doubts(fitted.calibration)
+        if "totals" in assessment:
+            warnings += totals.doubts(assessment["totals"], options.family in LOG_LINKS)
         counts = tables.box_counts(rows, grid, study.region, fitted.depths, ranks)
         if strays.rows is not None:
             rows = tables.with_strays(rows, strays.rows, options.variable)
@@ -93,8 +95,8 @@ def fit(job: Job[FitOptions]) -> Result | None:
     if study.calendar:
         summary["warnings"] += study.calendar.warnings()
         atlas = atlas.assign_attrs(study.calendar.attributes())
-        if study.calendar.days.size == 1:
-            atlas = of_one_day(atlas, study.calendar.days[0])
+        if (day := study.calendar.only_day) is not None:
+            atlas = of_one_day(atlas, day)
     summary |= fitted.summary() | {"spacing": layout.spacing, "assessment": assessment}
     if study.setting.depths:
         summary["sampled_range"] = study.setting.sampled_range

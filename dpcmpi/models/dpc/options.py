@@ -21,8 +21,11 @@ LAYERED_ONLY = (
     "covariate",
     "depths",
     "below_limit",
+    "effort",
     "monte_carlo_error",
 )
+LOG_LINKS = ("tweedie", "negative-binomial")
+"""The families for catches and counts."""
 LAYERED_CHAINS = 8
 MONTE_CARLO_ERROR = 0.07
 
@@ -98,6 +101,21 @@ class FitOptions(MapOptions, Sampling, Selection):
         "Default: auto, which takes it for a positive, skewed variable.",
         MODEL,
         "auto|log|none",
+    )
+    family: Literal["auto", "normal", "lognormal", "tweedie", "negative-binomial"] = option(
+        "auto",
+        "How values vary about the field: normal, lognormal, tweedie or negative-binomial. The "
+        "last two have a log link. Default: auto, which takes the negative binomial for whole "
+        "counts, Tweedie's for catches with many zeros, and otherwise follows --transform.",
+        MODEL,
+        "NAME",
+    )
+    effort: str | None = option(
+        None,
+        "A column such as the area swept. A row's mean is its effort times the field, and the "
+        "maps are for an effort of 1.",
+        MODEL,
+        "COLUMN",
     )
     kernel: Literal["round", "flexible", "bezier"] | None = option(
         None,
@@ -193,12 +211,17 @@ class FitOptions(MapOptions, Sampling, Selection):
     def layered_flags(self) -> list[str]:
         """The options given that a single lattice cannot honour."""
         given = [flag(name) for name in LAYERED_ONLY if getattr(self, name)]
+        given += [f"--family {self.family}"] * (self.family not in ("auto", "normal"))
         return given + ["--transform log"] * (self.transform == "log")
 
     @property
     def carried(self) -> tuple[str, ...]:
-        """The covariates that are columns, and not files."""
-        return tuple(each for each in self.covariate if not _names_a_file(each))
+        """The covariates that are columns, and not files; and the effort."""
+        columns = [each for each in self.covariate if not _names_a_file(each)]
+        return tuple(dict.fromkeys([*columns, self.effort] if self.effort else columns))
+
+    def carried_as(self, name: str) -> str:
+        return "effort" if name == self.effort and name not in self.covariate else "covariate"
 
     @field_validator("covariate", mode="before")
     @classmethod
@@ -225,6 +248,20 @@ class FitOptions(MapOptions, Sampling, Selection):
             raise ValueError("--daily-offsets needs the platform offsets too")
         if self.seasons is False and (self.seasonal_drift or self.dates):
             raise ValueError("--seasonal-drift and --dates need the seasons")
+        return self
+
+    @model_validator(mode="after")
+    def _check_family(self) -> Self:
+        family = f"--family {self.family}"
+        if self.family == "lognormal" and self.transform == "none":
+            raise ValueError(f"{family} models the logarithm; leave out --transform none")
+        if self.family in LOG_LINKS and self.transform == "log":
+            raise ValueError(f"{family} has a log link already; leave out --transform log")
+        if self.family in LOG_LINKS and (self.outliers or self.error is not None):
+            given = "--outliers" if self.outliers else "--error"
+            raise ValueError(f"{family} has a scatter of its own; leave out {given}")
+        if self.effort == self.variable:
+            raise ValueError(f"--effort {self.effort}: that column is the variable itself")
         return self
 
 

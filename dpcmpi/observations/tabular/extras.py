@@ -50,7 +50,8 @@ class Extras:
     def _find_covariate(self, name: str) -> None:
         fields, key = self.table.fields, covariate_column(name)
         saved = [at for at, field in enumerate(fields) if field.name == key]
-        at = saved[0] if saved else matching.column_named(fields, name, "--covariate", self.request)
+        role = self.request.selection.carried_as(name)
+        at = saved[0] if saved else matching.column_named(fields, name, f"--{role}", self.request)
         if at is None:
             return
         numbers = self.numbers(name, at)
@@ -59,8 +60,8 @@ class Extras:
         if failed.any() and np.isnan(values).all():
             text = str(self.table.first(at)[int(failed.argmax())].as_py())[:60]
             raise InputError(
-                f"{self.request.name}: column '{fields[at].name.strip()}' holds {text!r}, but a "
-                "covariate must be a number"
+                f"{self.request.name}: column '{fields[at].name.strip()}' holds {text!r}, but "
+                f"{'an' if role == 'effort' else 'a'} {role} must be a number"
             )
 
     def add(self, batch: Batch, cells: Cells) -> None:

@@ -288,7 +288,8 @@ def unmatched_columns(fields: Sequence[Field], request: Request) -> dict[str, st
     asked = {role: (f"--column {role}=", name) for role, name in _choices(request).items()}
     asked[BED] = f"--column {BED}=", selection.column.get(BED, "")
     asked[BELOW_LIMIT] = "--below-limit ", selection.below_limit or ""
-    asked |= {covariate_column(name): ("--covariate ", name) for name in selection.carried}
+    for name in selection.carried:
+        asked[covariate_column(name)] = f"--{selection.carried_as(name)} ", name
     return {
         role: flag + absence(fields, name)
         for role, (flag, name) in asked.items()

@@ -11,7 +11,8 @@ from dpcmpi.errors import InputError
 from dpcmpi.models.dpc.products import vertical
 from dpcmpi.report import style
 from dpcmpi.report.models.dpc_checks import at_depth
-from dpcmpi.report.models.dpc_questions import Questions, sign_in_doubt
+from dpcmpi.report.models.dpc_questions import sign_in_doubt
+from dpcmpi.report.models.dpc_totals import Totals
 from dpcmpi.report.parts import Map, Panel, Section, Table, Viewer
 from dpcmpi.report.plots import described
 from dpcmpi.report.style import Scale
@@ -29,7 +30,7 @@ _LAYERED_CAPTIONS = {
 }
 
 
-class Figures(Questions):
+class Figures(Totals):
     """The figures of a run of `fit`. A water column's maps take one of its mapped depths."""
 
     @property
@@ -280,6 +281,7 @@ class Figures(Questions):
             *self._column(),
             Section("Effects", effects),
             Section("Change", self._area_means() + panels(*slope, "trend", "trend_sd") + deeper),
+            *self._totals_sections(),
             Section("Uncertainty", panels("climatology_sd", "anomaly_sd")),
             Section(
                 "Scales and calibration",

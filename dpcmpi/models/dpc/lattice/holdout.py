@@ -36,4 +36,4 @@ def predict_held_out(
             sampler.sweep(Step(seed, 1, sweep, length.warmup))
         if sweep > length.warmup and (sweep - length.warmup) % length.thin == 0:
             forecast.add(at_rows(ranks.broadcast(sampler and sampler.fields())))
-    return forecast.result(held.error_variance * study.scale.unit**2)
+    return forecast.result(held.error_variance * study.scale.unit**2, held.effort)

@@ -12,7 +12,7 @@ depth, the sea bed or a covariate. The amplitude a_l is a(s) for the local layer
 rest. In a water column a(s) changes with depth too, and so does sd_l, by one of three profiles.
 
 Values are on the study's scale, whose unit is the data's mean distance from their mean. A value
-may be only a bound on y: see `inference.bounds`.
+may be only a bound on y, or a catch whose mean is exp(y): see `inference.propagation`.
 """
 
 import itertools
@@ -22,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-DAY = 12 / 365.25
+YEAR = 12.0
+DAY = YEAR / 365.25
 """In months, the model's unit of time."""
 
 SEASONAL = ("annual", "semiannual", "cycle")
@@ -47,7 +48,7 @@ class Layer(NamedTuple):
     | cycle              | splines on a ring of 12 calendar months |
     | trend              | -1 to 1 over the period                 |
     | anomaly, weather   | splines, `months` apart                 |
-    | regional           | steps: calendar months, or else epochs  |
+    | regional           | steps: months or years, or else epochs  |
     | regional trend     | -1 to 1 over the period                 |
     | platform, daily    | none: one coefficient an offset         |
     | drift              | a platform's steps, `months` long       |
@@ -61,7 +62,7 @@ class Layer(NamedTuple):
     local: bool = False
     """Whether its size varies from place to place, as the noise's does."""
     stepped: bool = False
-    """Whether it holds still through each calendar month, as monthly products do."""
+    """Whether it holds still through each calendar month or year, as its `months` say."""
     axis: int = -1
     """Which of the study's further axes it has, if any."""
     intervals: int = 0
@@ -84,6 +85,8 @@ class Priors(NamedTuple):
     log_regional_trend_sd: tuple[float, float] = (-1.2, 0.5)
     """It has a single coefficient, which cannot show its own sd. The usual prior would put most of
     its weight near no change at all."""
+    log_noise_sd: tuple[float, float] = log_sd
+    log_year_sd: tuple[float, float] = log_sd
     coarsest: float = -0.5
     slope: float = 0.5
     """For the mean and the annual cycle, which carry most of the variance, the mean log sd is
@@ -101,6 +104,12 @@ class Priors(NamedTuple):
     """Beta."""
     outlier_variance: tuple[float, float] = (2.0, 20.0)
     """Of w. Inverse gamma: shape and rate, the latter as a multiple of the square of the misfit."""
+
+
+CATCH_PRIORS = Priors(log_noise_sd=(-3.5, 0.1), log_year_sd=(0.0, 0.1), log_amplitude=0.01)
+"""Under a log link, whose unit is a factor of e. A row's scatter is its family's, which leaves the
+mean alone, so there is next to no noise and no amplitude. The years' steps are so wide that an
+index is not drawn towards its average."""
 
 
 class VariancePrior:
@@ -140,6 +149,9 @@ class VariancePrior:
                 self.mean[k], spread[k] = priors.log_offset_sd
             if layer.term == "regional trend":
                 self.mean[k], spread[k] = priors.log_regional_trend_sd
+            if layer.term == "regional" and layer.months == YEAR:
+                self.mean[k], spread[k] = priors.log_year_sd
+        self.mean[len(layers)], spread[len(layers)] = priors.log_noise_sd
         self.covariance = correlation * np.outer(spread, spread)
         self.precision = np.linalg.inv(self.covariance)
 

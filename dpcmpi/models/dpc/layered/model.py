@@ -15,7 +15,7 @@ from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
 from dpcmpi.engine.timing import timed
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, to_strips
-from dpcmpi.models.dpc.layered.definition import Priors
+from dpcmpi.models.dpc.layered.definition import CATCH_PRIORS, Priors
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.mean import STORED, PosteriorMean
 from dpcmpi.models.dpc.layered.draws.profile import Profile
@@ -26,6 +26,7 @@ from dpcmpi.models.dpc.layered.inference import held_out
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.pilot import EFFORT
 from dpcmpi.models.dpc.layered.inference.posterior import SMALLEST_ERROR
+from dpcmpi.models.dpc.layered.inference.propagation import Catches, Cavity, likelihood_of
 from dpcmpi.models.dpc.layered.plan import (
     choose_teams,
     footprint,
@@ -43,6 +44,7 @@ from dpcmpi.models.dpc.study.calendar import ANY_GAP
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, Scale, gathered, sample_of
 from dpcmpi.models.dpc.study.tails import Tails
+from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.models.dpc.validation import calibration
 from dpcmpi.models.dpc.validation.holdout import Length, block_numbers
 from dpcmpi.parallel import memory
@@ -82,10 +84,13 @@ class Found(NamedTuple):
     """Without its columns."""
     misfit: float
     held: NDArray[np.intp]
+    parameters: NDArray[np.float64]
+    """The likelihood's."""
 
     @classmethod
     def of(cls, sampler: LayeredSampler) -> "Found":
-        return cls(sampler.training.with_columns({}), sampler.pilot.misfit, sampler.partition.held)
+        training, pilot = sampler.training.with_columns({}), sampler.pilot
+        return cls(training, pilot.misfit, sampler.partition.held, pilot.parameters)
 
 
 class LayeredLayout:
@@ -140,7 +145,7 @@ class LayeredLayout:
     ) -> FittedLayers:
         """Long arrays go in pieces beside `path`. With none, every rank holds them."""
         study, records, strip, teams, profile, *_ = prepared
-        ranks, (training, misfit, held) = self.ranks, found
+        ranks, (training, misfit, held, parameters) = self.ranks, found
         cutter = Cutter.for_rows(ranks, training.size) if path else Cutter(ranks, sys.maxsize)
         where = records.coordinates.subset(strip.order[: None if teams.index == 0 else 0])
         mean = PosteriorMean.of(training, (read_draw(each, STORED) for each in stored), cutter)
@@ -169,7 +174,7 @@ class LayeredLayout:
             own=study.scale,
             background=self.background,
             profile=profile,
-            transform=study.transform,
+            transform=study.transform.with_parameters(parameters),
             setting=study.setting,
             longest_gap=study.longest_gap,
             training=training.with_columns({name: arrays[f"row_{name}"] for name in where._fields}),
@@ -181,7 +186,8 @@ class LayeredLayout:
     def _sampler(self, prepared: Prepared) -> Any:
         if not prepared.teams.working:
             return None
-        return LayeredSampler(prepared.study, self.basis, *prepared[1:3], Priors())
+        priors = CATCH_PRIORS if isinstance(self.study.transform, LogLink) else Priors()
+        return LayeredSampler(prepared.study, self.basis, *prepared[1:3], priors)
 
     def scatter(
         self, records: Records
@@ -229,12 +235,15 @@ class LayeredLayout:
         own = np.column_stack([*found, posterior.amplitude(theta)[hidden]])
         keys, every = (Spread(strip.team, each).whole() for each in (records.key[hidden], own))
         error, variance, amplitude = every[np.argsort(keys)].T
+        blocks = block_numbers(study, held, seed)
+        if isinstance(likelihood := likelihood_of(study, held), Catches):
+            predicted = likelihood.at(sampler.pilot.parameters).forecast(Cavity(-error, variance))
+            return calibration.calibrate_catches(held, blocks, predicted, seed)
         chance, extra = np.multiply(Mixture(*sampler.pilot.mixture).typical, posterior.outliers)
         forecast = Contaminated(
             held.value - error, variance, np.full(error.size, chance), extra * amplitude**2
         )
         is_normal = not (study.transform or strip.team.any(bool(records.bound.any())))
-        blocks = block_numbers(study, held, seed)
         return calibration.calibrate(held, blocks, forecast, is_normal, seed)
 
     def _short_chains(self, sampler: LayeredSampler, length: Length) -> Iterator[Arrays]:
@@ -264,7 +273,7 @@ class LayeredLayout:
             for batch in fitted.row_draws(held.coordinates):
                 forecast.add(batch)
             forecast.centre_on(fitted.row_mean(held.coordinates))
-        return forecast.result(held.error_variance * self.study.scale.unit**2)
+        return forecast.result(held.error_variance * self.study.scale.unit**2, held.effort)
 
     def plan(self, records: Records, ranks: int) -> dict[str, Any]:
         study, records, _ = on_own_scale(self.study, records, self.background, self.ranks)

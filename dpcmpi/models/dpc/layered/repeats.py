@@ -55,6 +55,8 @@ def _without_far_rows(records: Records, group: NDArray, ranks: Communicator) -> 
 
 def averaged(records: Records, basis: Basis, ranks: Communicator) -> Averaged:
     """From any share of the records, on the layers' own scale. Collective."""
+    if records.catches.shape[1]:  # each has an effort, or a likelihood, of its own
+        return Averaged(records, 0.0)
     rows, group = sum(ranks.allgather(records.key.size)), _groups(records, basis)
     if basis.column or LEAST_SAVING * count_distinct(group, ranks) > rows:
         return Averaged(records, 0.0)

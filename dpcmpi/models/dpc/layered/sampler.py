@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr
 
 from dpcmpi.engine.sampler import Step
 from dpcmpi.models.dpc.layered.algebra.lanes import one_thread
@@ -22,6 +21,7 @@ from dpcmpi.models.dpc.layered.inference.held import Partition
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.pilot import Pilot, Round, Sample
 from dpcmpi.models.dpc.layered.inference.posterior import Posterior
+from dpcmpi.models.dpc.layered.inference.propagation import Readings, likelihood_of
 from dpcmpi.models.dpc.layered.inference.samples import sampled_rows
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records
@@ -73,7 +73,8 @@ class LayeredSampler:
 
     def _posterior_of(self, records: Records, strip: Strip) -> Posterior:
         region, outliers = self.study.region, self.study.terms.outliers
-        return Posterior.of(self.basis, region, records, strip, outliers, self._priors)
+        likelihood = likelihood_of(self.study, records)
+        return Posterior.of(self.basis, region, records, strip, outliers, self._priors, likelihood)
 
     @cached_property
     def training(self) -> Training:
@@ -118,13 +119,11 @@ class LayeredSampler:
             for number in range(int(saved["round_sample"]) if saved else 0, len(masks)):
                 sample = self._sample(masks[number], number == 0)
                 posterior, strip = sample.posterior, sample.posterior.strip
-                if state:
-                    state = Round.first(posterior, state.search.theta, number, state.gross)
-                elif saved:
+                if saved and not state:
                     state = checkpoints.from_arrays(Round, saved, strip, "round")
                     state.take_up(posterior)
                 else:
-                    state = Round.first(posterior, posterior.prior.mean, number, gross=True)
+                    state = pilot.begin(posterior, number, state)
                 for state in pilot.rounds(sample, state):  # noqa: B020
                     yield partial(checkpoints.to_arrays, state, strip, "round")
                 del sample, posterior
@@ -135,8 +134,7 @@ class LayeredSampler:
     def adopt(self, found: Pilot) -> None:
         """Take up what a pilot has found on these rows."""
         self.pilot = found
-        self.posterior.inflate(found.inflation)
-        self.posterior.shift_by(found.shift)
+        self.posterior.take_readings(Readings(found.shift, found.inflation), found.parameters)
         self.posterior.precondition(found.theta)
         self.posterior.free_tables()
 
@@ -216,10 +214,10 @@ class LayeredSampler:
         state = self.draw.state
         return self.batch_of(state, NO_STREAMS, state.weights, state.unexplained)
 
-    def _log_densities(self, rows: slice) -> NDArray[np.float64]:
+    def _log_densities(self, rows: slice, is_normal: NDArray) -> NDArray[np.float64]:
         """Given the drawn field, and summed over whether the row is an outlier."""
         posterior, at = self.posterior, self.draw.state.at.of_rows(rows)
-        residual, side = self.draw.residual[rows], posterior.bound[rows, None]
+        residual = self.draw.residual[rows]
         variance = at.unresolved + posterior.error[rows, None]
         density = -(np.log(variance) + residual**2 / variance) / 2
         if posterior.outliers:
@@ -227,16 +225,17 @@ class LayeredSampler:
             wide = variance + extra * at.amplitude**2
             as_outlier = np.log(chance) - (np.log(wide) + residual**2 / wide) / 2
             density = np.logaddexp(density + np.log1p(-chance), as_outlier)
-        if side.any():
+        if not is_normal[rows].all():
             excess = self.pilot.shift[rows, None] - residual
-            density = np.where(side, log_ndtr(side * excess / np.sqrt(variance)), density)
+            own = posterior.likelihood.log_density(rows, excess, variance)
+            density = np.where(is_normal[rows, None], density, own)
         return density
 
     def _log_likelihood(self) -> NDArray[np.float64]:
-        densities = np.empty_like(self.draw.residual)
+        densities, is_normal = np.empty_like(self.draw.residual), ~self.posterior.likelihood.rows
         for first in range(0, len(densities), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            densities[rows] = self._log_densities(rows)
+            densities[rows] = self._log_densities(rows, is_normal)
         return self.posterior.strip.sums(densities.T)
 
     def trace(self) -> list[Arrays]:

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.profile import Profile
-from dpcmpi.models.dpc.layered.inference.bounds import filled_in
+from dpcmpi.models.dpc.layered.inference.propagation import filled_in
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, Scale, sample_of, scale_of
+from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.parallel.communicator import Communicator
 
 FENCE = 5.0
@@ -79,11 +80,18 @@ def on_own_scale(
         mean, spread = profile.at(records.axes[:, 0]) if profile else (0, 1)
         return (values - mean) / spread
 
+    def less_background(records: Records) -> Records:
+        return records._replace(value=(departures(records) - study.scale.centre).astype(np.float32))
+
     def with_scaled_errors(records: Records) -> Records:
         assert profile is not None
         errors = records.error_variance / profile.at(records.axes[:, 0])[1] ** 2
         return records._replace(error_variance=errors.astype(np.float32))
 
+    if isinstance(study.transform, LogLink):  # whose unit stays a factor of e
+        rows.change(less_background)
+        _recentre(rows)
+        return rows.study, rows.own, None
     if study.setting.depths:
         profile = Profile.of(rows.sample.axes[:, 0], departures(rows.sample))
         rows.change(with_scaled_errors)

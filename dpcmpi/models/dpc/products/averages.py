@@ -49,7 +49,9 @@ def _mean(
     text = f"area mean of {steps.subject(quantity)}{at_level(run, options)}"
     variables = run.summary((steps.name,), summarise(series), text, options.anomaly)
     variables |= unsupported_share(fitted, cells, steps)
-    years = series.shape[1] if options.annual else fitted.months // 12
+    if fitted.terms.yearly:
+        variables["n_observations"] = steps.rows_used(fitted.month_counts)
+    years = series.shape[1] if steps.name == "year" else fitted.months // 12
     if has_slope(fitted) and years > 1:
         slope = slope_per_decade(series.reshape(len(series), years, -1).mean(axis=2))
         about = f"least-squares slope of the {text} per decade", quantity.per_decade

@@ -47,10 +47,10 @@ class Forecast:
             variance += np.where(np.isnan(error_variance), usual, error_variance)
         return np.array([self.mean, variance, probability, extra])
 
-    def result(self, error_variance: NDArray) -> Predictive:
+    def result(self, error_variance: NDArray, effort: NDArray) -> Predictive:
         """Of new observations, in the data's units."""
         found = Contaminated(*self.moments(error_variance))
-        return in_data_units(found, self.fitted.transform, None)
+        return in_data_units(found, self.fitted.transform, None, effort)
 
 
 def _answerable(fitted: FittedModel, points: pd.DataFrame) -> NDArray[np.intp]:
@@ -66,7 +66,7 @@ def _answerable(fitted: FittedModel, points: pd.DataFrame) -> NDArray[np.intp]:
 
 
 def predict_from(
-    fitted: FittedModel, points: pd.DataFrame, errors: NDArray, latent: bool
+    fitted: FittedModel, points: pd.DataFrame, errors: NDArray, latent: bool, effort: NDArray
 ) -> Predictive:
     """NaN for rows outside the period, at places that the model does not cover, or that lack a
     value on one of its axes. `errors` are variances in the data's units."""
@@ -79,11 +79,11 @@ def predict_from(
             forecast.add(batch)
         forecast.centre_on(fitted.row_mean(where))
         slope = fitted.transform.slope(fitted.transform.inverse(forecast.mean))
-        columns[:4, rows] = forecast.moments(errors[rows] * slope**2)
+        columns[:4, rows] = forecast.moments(errors[rows] * (slope / effort[rows]) ** 2)
         columns[4, rows] = forecast.noise[0] / forecast.count
     noise = columns[4] if latent else None
     found = Contaminated(*columns[:4]).shaped(Tails() if latent else fitted.tails)
-    return in_data_units(found, fitted.transform, noise)
+    return in_data_units(found, fitted.transform, noise, effort)
 
 
 def row_blocks(fitted: FittedModel, lon: NDArray, lat: NDArray) -> list[NDArray[np.intp]]:

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from dpcmpi.models.dpc.products.catch import Catch
 from dpcmpi.models.dpc.study.tails import Tails
-from dpcmpi.models.dpc.study.transform import Transform
+from dpcmpi.models.dpc.study.transform import LogLink, Transform
 from dpcmpi.results.scores import Predictive, normal_crps
 
 _NODES = np.linspace(-6, 9, 301)
@@ -108,6 +109,24 @@ class Transformed:
         return total
 
 
-def in_data_units(found: Contaminated, transform: Transform, noise: NDArray | None) -> Predictive:
+class Multiplied:
+    """A distribution times a positive factor for each row."""
+
+    def __init__(self, plain: Predictive, factor: NDArray) -> None:
+        self._plain, self._factor = plain, factor
+        self.mean, self.sd = factor * plain.mean, factor * plain.sd
+        self.lower, self.upper = factor * plain.lower, factor * plain.upper
+        self.median = factor * plain.median
+
+    def crps(self, observed: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self._factor * self._plain.crps(observed / self._factor)
+
+
+def in_data_units(
+    found: Contaminated, transform: Transform, noise: NDArray | None, effort: NDArray
+) -> Predictive:
     """Under a transform the outliers, which are then only gross errors, are left out."""
-    return Transformed(transform, found.mean, found.variance, noise) if transform else found
+    if isinstance(transform, LogLink) and noise is None:
+        return Catch(transform, found.mean, found.variance, effort)
+    plain = Transformed(transform, found.mean, found.variance, noise) if transform else found
+    return Multiplied(plain, effort)

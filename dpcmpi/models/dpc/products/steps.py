@@ -35,7 +35,7 @@ class Steps(NamedTuple):
         fitted = run.fitted
         base = run.years(options.base_period or run.base_period, "base_period")
         first, last = run.years(period, "period")
-        if options.annual:
+        if options.annual or fitted.terms.yearly:
             years, months = run.seasons(options.months)
             about = "calendar year"
             if years[0] > fitted.first_year:

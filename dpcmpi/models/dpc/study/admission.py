@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from dpcmpi.models.dpc.options import FitOptions
+from dpcmpi.models.dpc.study.catches import with_effort
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.covariates import in_setting
 from dpcmpi.models.dpc.study.preparation import Study, prepare
@@ -31,6 +32,7 @@ def admit(observations: Observations, options: FitOptions, ranks: Communicator) 
     lost: list[str] = []
     if not options.layered:
         observations, lost = without_bounds(observations, ranks)
+    observations = with_effort(observations, options, ranks)
     observations, options = on_water(observations, options, ranks)
     observations, options, strays = without_strays(observations, options, ranks)
     observations, setting = in_setting(observations, options, ranks)

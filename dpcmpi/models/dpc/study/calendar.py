@@ -19,6 +19,10 @@ LONGEST_GAP = 2
 """The most calendar months in a row that are mapped without data, from those on either side.
 Three can hide a peak that the intervals do not allow for."""
 ANY_GAP = 11
+YEARLY = (
+    "The rows have years but no dates, so the maps show no seasons: the months of a year differ "
+    "only by the trend, and their mean is the year's value."
+)
 
 
 def mapped_months(month_counts: NDArray, seasons: bool, longest_gap: int) -> NDArray:
@@ -36,6 +40,11 @@ class Calendar(NamedTuple):
     """Those with rows, ascending."""
     is_monthly: bool
     """Whether the rows are monthly means: each month has one time, which is a usual stamp."""
+    is_yearly: bool = False
+    """Whether each stands for its whole year."""
+
+    def of_years(self) -> Self:
+        return self._replace(is_monthly=False, is_yearly=True)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, ranks: Communicator) -> Self:
@@ -58,17 +67,25 @@ class Calendar(NamedTuple):
         return np.unique(self.days.astype("datetime64[M]")).astype(np.int64) + 12 * 1970
 
     @property
+    def only_day(self) -> np.datetime64 | None:
+        """That of all the rows, if they have one and the same."""
+        return self.days[0] if self.days.size == 1 and not self.is_yearly else None
+
+    @property
     def days_of_year(self) -> pd.Index:
         """The distinct ones, as "06-03", ascending."""
         return pd.Index(np.unique([str(day)[-5:] for day in self.days]))
 
     def attributes(self) -> dict[str, str]:
         """For the atlas."""
-        found = {"time_coverage_start": str(self.days[0]), "time_coverage_end": str(self.days[-1])}
+        ends = self.days.astype("datetime64[Y]") if self.is_yearly else self.days
+        found = {"time_coverage_start": str(ends[0]), "time_coverage_end": str(ends[-1])}
+        if self.is_yearly:
+            return found | {"comment": YEARLY}
         return found | ({"comment": note} if (note := self._few_days()) else {})
 
     def _few_days(self) -> str | None:
-        if self.is_monthly or (count := self.days_of_year.size) >= FEW_DAYS:
+        if self.is_monthly or self.is_yearly or (count := self.days_of_year.size) >= FEW_DAYS:
             return None
         if self.days.size == 1:
             return f"All rows are of {self.days[0]}, so the maps show that day, not a monthly mean."

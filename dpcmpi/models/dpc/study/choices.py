@@ -101,6 +101,12 @@ def _lacks(options: FitOptions, calendar: Calendar, platforms: int) -> dict[str,
     else:
         unit, times, seasons = "month", months.size, np.unique(months % 12).size
     asked_for_seasons = options.dates or options.seasonal_drift
+    no_dates = "the rows have years but no dates"
+    yearly = dict.fromkeys(("seasons", "dates", "daily_offsets"), no_dates)
+    if calendar.is_yearly:
+        unit, span = "year", span + 11
+        if given := [name for name in yearly if getattr(options, name)]:
+            raise InputError(f"{flag(given[0])}: {no_dates}")
     return {
         "trend": span < TREND_MONTHS
         and f"the record spans {span} of the {TREND_MONTHS} months needed",
@@ -113,7 +119,7 @@ def _lacks(options: FitOptions, calendar: Calendar, platforms: int) -> dict[str,
         and "each month's rows have one time, so they are taken as its means",
         "anomalies": times == 1 and f"all rows are of one {unit}",
         "platform_offsets": platforms < 2 and "the data do not name two platforms",
-    }
+    } | (yearly if calendar.is_yearly else {})
 
 
 def choose_terms(options: FitOptions, calendar: Calendar, platforms: int) -> list[Choice]:

@@ -71,9 +71,10 @@ def _within(depths: tuple[float, ...], values: NDArray) -> tuple[float, ...]:
     return depths[first : max(nearest[1], first + 1) + 1]
 
 
-def _without(
+def without(
     observations: Observations, reasons: dict[str, NDArray[np.bool_]], ranks: Communicator
 ) -> Observations:
+    """Less some rows, which are counted under the first reason that holds. Collective."""
     kept, dropped = np.ones(len(observations), bool), dict(observations.dropped)
     listed = observations.dropped_rows
     for reason, rows in reasons.items():
@@ -108,7 +109,7 @@ def in_setting(
     if options.bottom and setting.bed and "depth" in frame:
         depth = frame["depth"].to_numpy()
         reasons[OFF_BED] = np.isfinite(depth) & ~near_bed(depth, values["sea bed"])
-    if (fewer := _without(observations, reasons, ranks)) is not observations:
+    if (fewer := without(observations, reasons, ranks)) is not observations:
         return in_setting(fewer, options, ranks)
     values = {name: np.concatenate(ranks.allgather(each)) for name, each in values.items()}
     if options.depths == "standard":

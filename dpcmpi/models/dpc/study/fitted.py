@@ -193,7 +193,8 @@ class FittedModel(ABC):
     @property
     def mapped_months(self) -> NDArray[np.bool_]:
         """The calendar months that can be mapped."""
-        return mapped_months(self.month_counts, self.terms.seasons, self.longest_gap)
+        mapped = mapped_months(self.month_counts, self.terms.seasons, self.longest_gap)
+        return mapped | self.terms.yearly
 
     @property
     def labels(self) -> dict[str, list[str]]:

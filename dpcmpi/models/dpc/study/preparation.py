@@ -15,8 +15,10 @@ from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study import choices
 from dpcmpi.models.dpc.study.axes import Setting
 from dpcmpi.models.dpc.study.calendar import LONGEST_GAP, Calendar
+from dpcmpi.models.dpc.study.catches import choose_family, effort_of
 from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.records import (
+    Coordinates,
     Records,
     Scale,
     bounds_of,
@@ -26,11 +28,11 @@ from dpcmpi.models.dpc.study.records import (
     scale_of,
     to_records,
 )
-from dpcmpi.models.dpc.study.skew import choose_transform
 from dpcmpi.models.dpc.study.squares import check_spacing
 from dpcmpi.models.dpc.study.terms import Terms
-from dpcmpi.models.dpc.study.transform import Transform
+from dpcmpi.models.dpc.study.transform import LogLink, Transform
 from dpcmpi.models.dpc.study.waters import water_for
+from dpcmpi.observations import reasons
 from dpcmpi.observations.table import Observations
 from dpcmpi.parallel.communicator import Communicator
 
@@ -83,6 +85,31 @@ def platform_names(frame: pd.DataFrame, ranks: Communicator) -> np.ndarray:
     return np.array(sorted({name for part in ranks.allgather(list(names)) for name in part}), str)
 
 
+def _scaled_records(
+    observations: Observations,
+    options: FitOptions,
+    where: Coordinates,
+    transform: Transform,
+    ranks: Communicator,
+) -> tuple[Scale, Records]:
+    """Their values are for an effort of 1, and transformed. Collective."""
+    frame, variable = observations.frame, options.variable
+    observed, effort = frame[variable].to_numpy(np.float64), effort_of(frame, options)
+    rate = observed / effort
+    if isinstance(transform, LogLink):
+        values, errors = transform.rough(rate), np.full(rate.size, np.nan, np.float32)
+        scale = scale_of(values, ranks)._replace(unit=1.0)
+    else:
+        values = transform.forward(rate)
+        errors = error_variances(frame, is_celsius(variable, observations.units), options.error)
+        errors = errors * (transform.slope(rate) / effort) ** 2
+        scale = scale_of(values, ranks)
+    has_catches = options.effort or isinstance(transform, LogLink)
+    catches = np.column_stack([observed, effort]) if has_catches else np.zeros((rate.size, 0))
+    bound = transform.bounds(rate, bounds_of(frame))
+    return scale, to_records(frame, where, values, scale, errors, bound, catches)
+
+
 def prepare(
     observations: Observations,
     options: FitOptions,
@@ -90,12 +117,16 @@ def prepare(
     setting: Setting | None = None,
 ) -> tuple[Study, Records, FitOptions, list[Choice]]:
     """The study, this rank's records, the options as settled, and what was chosen. Collective."""
-    frame, variable = observations.frame, options.variable
+    frame = observations.frame
     calendar, platforms = Calendar.of(frame, ranks), platform_names(frame, ranks)
+    if options.layered and reasons.WHOLE_YEAR in observations.assumed:
+        calendar = calendar.of_years()
     made = choices.choose_preset(options)
     options = options.replace(**{choice.option: choice.value for choice in made})
     made += [] if options.region else [choices.choose_region(frame, ranks)]
     made += [] if options.period else [choices.choose_period(calendar.months)]
+    transform, chosen = choose_family(observations, options, ranks)
+    options = options.replace(**{choice.option: choice.value for choice in chosen})
     made += choices.choose_terms(options, calendar, platforms.size)
     options = options.replace(**{choice.option: choice.value for choice in made})
     assert options.region is not None
@@ -110,22 +141,12 @@ def prepare(
         check_spacing(region, options.spacing, sum(ranks.allgather(len(frame))))
     check_base_period(options.base_period, first, last)
     sea = water_for(frame, options, ranks)
-    (transform, chosen), setting = (
-        choose_transform(observations, options, ranks),
-        setting or Setting(),
-    )
-    options = options.replace(**{choice.option: choice.value for choice in chosen})
-    observed = frame[variable].to_numpy(np.float64)
-    scale = scale_of(values := transform.forward(observed), ranks)
+    setting = setting or Setting()
     platforms = platforms if options.platform_offsets else platforms[:0]
-    errors = error_variances(frame, is_celsius(variable, observations.units), options.error)
-    errors, bound = (
-        errors * transform.slope(observed) ** 2,
-        transform.bounds(observed, bounds_of(frame)),
-    )
     where = coordinates_of(frame, first, platforms, setting.axes)
-    records = to_records(frame, where, values, scale, errors, bound)
-    terms, paper = choices.terms_of(options), options.preset == "paper"
+    scale, records = _scaled_records(observations, options, where, transform, ranks)
+    terms = choices.terms_of(options)._replace(yearly=calendar.is_yearly)
+    paper = options.preset == "paper"
     length = 12 * (last - first + 1)
     study = Study(
         region, sea, first, length, scale, platforms, terms, paper, transform, setting, calendar

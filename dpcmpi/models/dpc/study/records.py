@@ -62,6 +62,13 @@ class Records(NamedTuple):
     axes: NDArray[np.float32]
     bound: NDArray[np.int8]
     """-1 if the true value is at most `value`, 1 if at least that, and else 0."""
+    catches: NDArray[np.float64]
+    """(row, 2): the value as observed, and its effort. With no columns, unless the study has an
+    effort or a log link."""
+
+    @property
+    def effort(self) -> NDArray[np.float64]:
+        return self.catches[:, 1] if self.catches.shape[1] else np.broadcast_to(1.0, self.key.size)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -102,6 +109,11 @@ def months_since(first_year: int, time: NDArray[np.datetime64]) -> NDArray[np.fl
 
 def is_celsius(variable: str, units: dict[str, str]) -> bool:
     return units.get(variable) == "degree_Celsius"
+
+
+def is_hydrographic(variable: str, units: dict[str, str]) -> bool:
+    """Whether it is a temperature or a salinity, which has no skew and no total."""
+    return variable in ("temperature", "salinity") or is_celsius(variable, units)
 
 
 def error_variances(frame: pd.DataFrame, celsius: bool, default: float | None) -> NDArray:
@@ -186,10 +198,11 @@ def to_records(
     scale: Scale,
     error_variance: NDArray,
     bound: NDArray[np.int8],
+    catches: NDArray[np.float64],
 ) -> Records:
     """A rank's share, scaled."""
     value = ((values - scale.centre) / scale.unit).astype(np.float32)
     errors = (error_variance / np.float32(scale.unit**2)).astype(np.float32, copy=False)
     return Records(
-        *where[:3], value, errors, where.platform_day, row_keys(frame), where.axes, bound
+        *where[:3], value, errors, where.platform_day, row_keys(frame), where.axes, bound, catches
     )

@@ -18,7 +18,7 @@ from dpcmpi.errors import InputError
 from dpcmpi.geo.distance import unit_vectors
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.study.choices import Choice
-from dpcmpi.models.dpc.study.records import bounds_of, is_celsius, row_keys
+from dpcmpi.models.dpc.study.records import bounds_of, is_hydrographic, row_keys
 from dpcmpi.models.dpc.study.transform import Logarithm, Transform
 from dpcmpi.numerics.random import hash_integers
 from dpcmpi.observations.table import Observations
@@ -95,17 +95,23 @@ def _is_signed(y: NDArray, ranks: Communicator) -> bool:
     return order_free_mean(1.0 * (y < limit), ranks) > RARE
 
 
+def skewness_of(y: NDArray, ranks: Communicator) -> float:
+    """Of values that vary, and are not all negative. Collective."""
+    gap = (y - order_free_mean(y, ranks)) / max(ranks.allgather(y.max(initial=0)))
+    return order_free_mean(gap**3, ranks) / order_free_mean(gap**2, ranks) ** 1.5
+
+
 def choose_transform(
-    observations: Observations, options: FitOptions, ranks: Communicator
+    observations: Observations, options: FitOptions, ranks: Communicator, y: NDArray
 ) -> tuple[Transform, list[Choice]]:
-    """Temperature and salinity are left alone unless `--transform log` asks. Collective."""
+    """`y` holds the values, each over its effort. Temperature and salinity are left alone unless
+    `--transform log` asks. Collective."""
     frame, name, asked = observations.frame, options.variable, options.transform == "log"
-    if options.transform == "none" or not options.layered:
+    if options.transform == "none":
         return Transform(), []
     plain = Transform(), [Choice("transform", "none", "")]
-    if not asked and (name in ("temperature", "salinity") or is_celsius(name, observations.units)):
+    if not asked and is_hydrographic(name, observations.units):
         return plain
-    y = frame[name].to_numpy(np.float64)
     ends = np.array(ranks.allgather((y.min(initial=np.inf), y.max(initial=-np.inf))))
     least, largest = float(ends[:, 0].min()), float(ends[:, 1].max())
     if least == largest or _is_signed(y, ranks):
@@ -119,11 +125,10 @@ def choose_transform(
     negatives = sum(ranks.allgather(int((y < 0).sum())))
     y, least = np.maximum(y, 0), max(least, 0.0)
     zeros = order_free_mean(1.0 * (y == 0), ranks)
-    gap = (y - order_free_mean(y, ranks)) / largest
-    skewness = order_free_mean(gap**3, ranks) / order_free_mean(gap**2, ranks) ** 1.5
+    skewness = skewness_of(y, ranks)
     if not asked and skewness < SKEWED and zeros < MANY_ZEROS:
         return plain
-    sample = _sample(frame, options, ranks)
+    sample = _sample(frame.assign(**{name: y}), options, ranks)
     found, gain = ranks.broadcast(ranks.is_root and _best(sample, least, largest))
     if not asked and gain < WORTHWHILE and zeros < MANY_ZEROS:
         return plain

@@ -22,6 +22,8 @@ class Terms(NamedTuple):
     outliers: bool = True
     block_moves: bool = True
     spherical: bool = True
+    yearly: bool = False
+    """Whether the rows have only years, through each of which the anomalies then hold still."""
 
     @property
     def fixed_power(self) -> float:

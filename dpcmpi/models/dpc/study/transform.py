@@ -1,14 +1,16 @@
-"""The scale on which the field is normal: the data's own, or a shifted logarithm of it."""
+"""The scale on which the field is normal: the data's own, a shifted logarithm of it, or the
+logarithm of their mean."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtr
 
+from dpcmpi.models.dpc.study.families import FAMILIES, Family
 from dpcmpi.numerics.jit import jit
 from dpcmpi.results.arrays import Arrays
 
@@ -35,6 +37,10 @@ class Transform:
         """-1 where x is at most that of y, 1 where it is at least that, and else 0."""
         return stated
 
+    def mean(self, x: NDArray, sd: NDArray) -> NDArray:
+        """Of y, if its x is normal."""
+        return x
+
     def to_means(self, x: NDArray, sd: NDArray) -> NDArray:
         """Make x, (row, column), the mean of y when x has each row's normal noise added.
 
@@ -42,6 +48,10 @@ class Transform:
         of the one against the other.
         """
         return np.ones(len(x))
+
+    def with_parameters(self, parameters: NDArray) -> Self:
+        """Those that a fit has found, if it has any."""
+        return self
 
     def to_arrays(self) -> Arrays:
         return {}
@@ -51,7 +61,14 @@ class Transform:
 
     @staticmethod
     def from_arrays(arrays: Arrays) -> "Transform":
-        return Logarithm(*arrays["logarithm"].tolist()) if "logarithm" in arrays else Transform()
+        if "logarithm" not in arrays:
+            return Transform()
+        shift, least, largest = arrays["logarithm"].tolist()
+        if "family" not in arrays:
+            return Logarithm(shift, least, largest)
+        typical, *parameters = arrays["family_numbers"].tolist()
+        family = FAMILIES[str(arrays["family"][0])](typical, tuple(parameters))
+        return LogLink(shift, least, largest, family)
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,6 @@ class Logarithm(Transform):
         return np.where(y <= 0, np.int8(-1), stated)
 
     def mean(self, x: NDArray, sd: NDArray) -> NDArray:
-        """Of y, if its x is normal."""
         bottom = math.log(self.shift) if self.shift else -np.inf
         top, sd = math.log(self.largest + self.shift), np.maximum(sd, 1e-9)
         low, high, over = (bottom - x) / sd - sd, (top - x) / sd - sd, (x - top) / sd
@@ -106,10 +122,56 @@ class Logarithm(Transform):
         return _look_up(*self._table, x, sd.reshape(len(x), -1))
 
     def to_arrays(self) -> Arrays:
-        return {"logarithm": np.array(astuple(self))}
+        return {"logarithm": np.array([self.shift, self.least, self.largest])}
 
     def summary(self) -> dict[str, Any]:
         return {"name": "log", "shift": self.shift}
+
+
+@dataclass(frozen=True)
+class LogLink(Logarithm):
+    """x = log(y), where y is now the mean catch for an effort of 1. Catches vary about their mean
+    as the `family` says, so a zero is no bound.
+
+    `least` is a tenth of the mean that was seen. `largest`, above which the link goes on straight,
+    is one of the parameters that a fit finds: see `inference.propagation.Catches`.
+    """
+
+    family: Family
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        return (*self.family.parameters, math.log(self.largest))
+
+    def with_parameters(self, parameters: NDArray) -> Self:
+        family = self.family.at(parameters[:-1])
+        return replace(self, family=family, largest=math.exp(parameters[-1]))
+
+    def rough(self, rate: NDArray) -> NDArray[np.float64]:
+        """A first guess at x, from a single row's catch over its effort."""
+        return np.log(rate + self.least)
+
+    def log_inverse(self, x: NDArray) -> NDArray[np.float64]:
+        """log(y)"""
+        over = np.maximum(x - math.log(self.largest), 0)
+        return x - over + np.log1p(over)
+
+    def log_slopes(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """The first derivative of log(y) in x, and minus its second."""
+        over = np.maximum(x - math.log(self.largest), 0)
+        return 1 / (1 + over), (over > 0) / (1 + over) ** 2
+
+    def bounds(self, y: NDArray, stated: NDArray[np.int8]) -> NDArray[np.int8]:
+        return stated
+
+    def to_arrays(self) -> Arrays:
+        numbers = np.array([self.family.typical, *self.family.parameters])
+        named = {"family": np.array([self.family.name]), "family_numbers": numbers}
+        return super().to_arrays() | named
+
+    def summary(self) -> dict[str, Any]:
+        found = {"family": self.family.name, "linear_above": self.largest}
+        return super().summary() | found | self.family.summary()
 
 
 @jit

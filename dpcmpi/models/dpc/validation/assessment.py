@@ -16,15 +16,20 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import row_blocks
 from dpcmpi.models.dpc.products.tables import extreme_shares, row_table
+from dpcmpi.models.dpc.study.catches import effort_of
 from dpcmpi.models.dpc.study.fitted import FittedModel, RowDraws
 from dpcmpi.models.dpc.study.records import (
     assumed_errors,
     bounds_of,
     error_variances,
     is_celsius,
+    is_hydrographic,
     row_keys,
 )
 from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
+from dpcmpi.models.dpc.study.transform import LogLink
+from dpcmpi.models.dpc.validation.catches import assess_catches
+from dpcmpi.models.dpc.validation.totals import by_year
 from dpcmpi.numerics.jit import inline, jit, loop
 from dpcmpi.numerics.random import branch, hash_integers, normal, uniform
 from dpcmpi.observations.table import Observations
@@ -140,15 +145,20 @@ def _assess_block(
     frame: pd.DataFrame,
     observed: NDArray,
     stated: NDArray,
+    effort: NDArray,
     seed: int,
     most: int,
 ) -> dict[str, NDArray]:
     """Each row's share of the criteria, and its entries in the table of rows."""
     transform, square = fitted.transform, fitted.scale.unit**2
-    value, slope = transform.forward(observed), transform.slope(observed)
+    labels = row_keys(frame)
+    keys = hash_integers(seed, np.full(labels.size, -2), labels)
+    if isinstance(transform, LogLink):
+        return assess_catches(fitted, frame, observed, effort, keys, most)
+    value, slope = transform.forward(observed / effort), transform.slope(observed / effort) / effort
     error = assumed_errors(stated.astype(np.float64) * slope**2 / square) * square
-    labels, totals, done = row_keys(frame), np.zeros((len(Means._fields), len(frame))), 0
-    keys, means = hash_integers(seed, np.full(labels.size, -2), labels), Means(*totals)
+    totals, done = np.zeros((len(Means._fields), len(frame))), 0
+    means = Means(*totals)
     for batch in fitted.row_draws(fitted.coordinates(frame), seen=True, most=most):
         whole = RowDraws(*(np.broadcast_to(part, batch.field.shape) for part in batch))
         _add_draws(value, error, keys, whole, done, means)
@@ -157,6 +167,7 @@ def _assess_block(
     plugged = _plug_in(means.residual, means.unresolved + error, means)
     bound = transform.bounds(observed, bounds_of(frame))
     allowed = np.where(bound < 0, 1 - means.p_value, means.p_value).clip(1e-12)
+    spread = np.maximum(means.loss - means.residual**2 - means.chance * means.extra, 0)
 
     def criterion(deviance: NDArray) -> NDArray:
         """In the data's units, so that runs with other transforms compare."""
@@ -170,11 +181,12 @@ def _assess_block(
             2 * means.theta_deviance - _plug_in(means.theta_error, error, means)
         ),
         "pplc_theta": means.theta_loss,
-        "fitted": transform.inverse(value - means.offset - means.residual),
-        "theta": transform.inverse(value - means.offset - means.theta_error),
+        "fitted": effort * transform.inverse(value - means.offset - means.residual),
+        "theta": effort * transform.inverse(value - means.offset - means.theta_error),
         "offset": means.offset,
         "p_value": within_bounds(means.p_value, bound, keys),
         "outlier_probability": means.outlier * (bound == 0),
+        "expected": effort * transform.mean(value - means.residual, np.sqrt(spread)),
     }
 
 
@@ -196,14 +208,19 @@ def assess(
     route, most = _to_strips(frame, options, ranks), assessed_draws(int(fitted.month_counts.sum()))
     own = route.send_table(frame)
     stated = route.send(stated)
-    found = {name: np.empty(len(own), np.float32) for name in CRITERIA + _COLUMNS}
+    found = {name: np.empty(len(own), np.float32) for name in (*CRITERIA, *_COLUMNS, "expected")}
     for block in row_blocks(fitted, own["lon"].to_numpy(), own["lat"].to_numpy()):
         rows = own.iloc[block]
         value = rows[variable].to_numpy(np.float64, copy=True)
-        shares = _assess_block(fitted, rows, value, stated[block], options.seed, most)
+        effort = effort_of(rows, options)
+        shares = _assess_block(fitted, rows, value, stated[block], effort, options.seed, most)
         for name, values in shares.items():
             found[name][block] = values
     found |= {name: route.send_back(found[name]) for name in _COLUMNS}
-    criteria = {name: order_free_sum(found.pop(name), ranks) for name in CRITERIA}
+    criteria: dict[str, Any] = {name: order_free_sum(found.pop(name), ranks) for name in CRITERIA}
+    expected = found.pop("expected")
+    if not is_hydrographic(variable, observations.units):
+        sums = by_year(own, own[variable].to_numpy(np.float64), expected, ranks)
+        criteria |= {"totals": sums} if sums else {}
     table = row_table(frame, variable, found, [axis.column for axis in fitted.setting.axes])
     return criteria | {"p_values": extreme_shares(table, ranks)}, table

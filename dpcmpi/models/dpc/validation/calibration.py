@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dpcmpi.models.dpc.products.catch import Catch
 from dpcmpi.models.dpc.products.predictive import Contaminated
 from dpcmpi.models.dpc.products.tables import SEASONS
 from dpcmpi.models.dpc.study.records import Coordinates, Records
@@ -121,6 +122,13 @@ def calibrate(
     p_value = within_bounds(p_value, held.bound, hash_integers(seed, 0 * held.key, held.key))
     found = coverage(p_value, block) | by_group(p_value, block, held.coordinates)
     return found | {"tails": tails._asdict()}
+
+
+def calibrate_catches(held: Records, block: NDArray, forecast: Catch, seed: int) -> dict[str, Any]:
+    """The same under a log link, where the family gives the tails."""
+    p_value = forecast.p_values(held.catches[:, 0], hash_integers(seed, 0 * held.key, held.key))
+    found = coverage(p_value, block) | by_group(p_value, block, held.coordinates)
+    return found | {"tails": Tails()._asdict()}
 
 
 def at_95(found: dict[str, Any]) -> tuple[float, float]:

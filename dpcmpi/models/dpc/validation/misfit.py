@@ -48,7 +48,7 @@ def doubts(tally: Tally, atlas: xr.Dataset, transform: Transform) -> list[str]:
     if not transform and not tally.negative and tally.zero > MANY * tally.rows:
         found.append(
             f"{tally.zero:,} of the {tally.rows:,} values are zero, which a normal field fits "
-            "badly. Give --transform log, with the layered model."
+            "badly. Give --family tweedie or lognormal, with the layered model."
         )
     if tally.outliers > MANY * tally.rows:
         found.append(

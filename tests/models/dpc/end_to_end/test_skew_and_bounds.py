@@ -17,7 +17,7 @@ LIMIT, SCATTER = 0.3, 0.4
 def chosen(name, values, **options):
     table = stations(values.size, np.random.default_rng(0)).assign(**{name: values})
     options, alone = FitOptions.parse(options | {"variable": name}), Communicator()
-    return choose_transform(read_share(table, options, alone), options, alone)
+    return choose_transform(read_share(table, options, alone), options, alone, values)
 
 
 def skewed():

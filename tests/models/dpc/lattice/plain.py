@@ -55,6 +55,7 @@ def tiny_chain(terms, reach=1, count=40, months=12, shape=(3, 2), priors=FIRM_PR
         np.arange(count),
         np.zeros((count, 0), np.float32),
         np.zeros(count, np.int8),
+        np.zeros((count, 0)),
     )
     strip = scatter(records, lattice, months, Teams.of(Communicator(), 1))
     return Chain(State(strip, terms, 3), priors)

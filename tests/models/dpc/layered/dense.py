@@ -46,7 +46,9 @@ def random_rows(count, months, rng, kinds=()):
         rng.random((count, len(kinds)), np.float32),
     )
     value, bound = np.zeros(count, np.float32), np.zeros(count, np.int8)
-    rows = Records(lon, lat, time, value, error, keys, np.arange(count), axes, bound)
+    rows = Records(
+        lon, lat, time, value, error, keys, np.arange(count), axes, bound, np.zeros((count, 0))
+    )
     return rows.subset(np.argsort(time))
 
 

@@ -49,6 +49,8 @@ def _rows_near(training: Training, places: Coordinates, months: int, counted: ra
         by_month = sparse.csr_array((np.ones(near.size), (month[near], near)), (months, month.size))
         at = np.flatnonzero(asked == position)
         count[:, at] = (to_places[at] @ (by_month @ to_knots).toarray().clip(max=FULL).T).T
+    if basis.yearly:  # a row counts in every month of its year
+        return count.reshape(months // 12, 12, -1).sum(axis=1).repeat(12, axis=0)
     return count
 
 
@@ -60,7 +62,7 @@ def supported(training: Training, places: Coordinates, counted: range) -> NDArra
     count = _rows_near(training, places, 12, counted)
     beside = np.minimum(np.roll(count, 1, axis=0), np.roll(count, -1, axis=0))
     has_rows = training.month_counts[counted].reshape(-1, 12).sum(axis=0) > 0
-    return (count + beside >= ENOUGH) & has_rows[:, None]
+    return (count + beside >= ENOUGH) & (has_rows[:, None] | training.basis.yearly)
 
 
 def anomaly_supported(training: Training, places: Coordinates) -> NDArray[np.bool_]:

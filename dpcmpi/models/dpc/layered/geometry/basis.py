@@ -57,6 +57,8 @@ class Basis:
     """See `VariancePrior`."""
     most_resident: int = 0
     """A wide sheet with up to so many coefficients is not streamed: see `design`."""
+    yearly: bool = False
+    """Whether the rows stand for their whole years."""
 
     def timed(self, time: NDArray) -> NDArray[np.float64]:
         """Where rows of these times stand."""
@@ -64,7 +66,7 @@ class Basis:
 
     def edges_of(self, months: float) -> NDArray[np.float64]:
         """Those of the steps of a regional layer with these `months`."""
-        return np.arange(self.months + 1.0) if months else self.epochs
+        return np.arange(0, self.months + 1.0, months) if months else self.epochs
 
     @cached_property
     def carriers(self) -> list[Layer | None]:
@@ -194,6 +196,7 @@ class Basis:
             arrays |= {f"{level}.{name}": each for name, each in lattice.to_arrays().items()}
         arrays["carrier_level"] = np.array(self.carrier_level)
         arrays |= {"monthly": np.array(self.monthly), "epochs": self.epochs}
+        arrays["yearly"] = np.array(self.yearly)
         arrays["most_resident"] = np.array(self.most_resident)
         return arrays | {"amplitude_knots": self.amplitude_knots, "axes": np.array(self.axes, str)}
 
@@ -211,4 +214,5 @@ class Basis:
         axes, level = tuple(arrays["axes"].tolist()), int(arrays["carrier_level"])
         monthly, epochs = bool(arrays.get("monthly", False)), arrays.get("epochs", np.zeros(0))
         basis = cls(layers, lattices, *amplitude, months, dates, axes, level, monthly, epochs)
-        return replace(basis, most_resident=int(arrays.get("most_resident", 0)))
+        most_resident, yearly = int(arrays.get("most_resident", 0)), bool(arrays.get("yearly"))
+        return replace(basis, most_resident=most_resident, yearly=yearly)

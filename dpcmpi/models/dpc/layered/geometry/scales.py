@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.definition import DAY, Layer
+from dpcmpi.models.dpc.layered.definition import DAY, YEAR, Layer
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
 from dpcmpi.models.dpc.layered.geometry.epochs import epoch_edges
@@ -16,12 +16,16 @@ from dpcmpi.models.dpc.study.choices import Choice
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Coordinates, Records, cast_keys, sample_of
 from dpcmpi.models.dpc.study.squares import is_too_fine
+from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.sums import count_distinct
 
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
 CELLS_PER_ROOT_ROW, SERIES_MONTHS = 12, 3
 """The most cells with data, where the rows are spread over the anomalies of so many months."""
+CATCHES_PER_CELL = 12
+"""A single catch says little of its mean. Finer layers would only take over its family's scatter,
+and make the totals depend on their log-normal tails."""
 SEPARATED = 0.8
 REVISITS = 10
 """So many rows a site reveal what is its own, which takes knots half as far apart."""
@@ -69,6 +73,8 @@ def choose_spacing(study: Study, rows: Coordinates, ranks: Communicator) -> Choi
     months = count_distinct(rows.time.astype(np.int64), ranks)
     is_series = study.terms.anomalies and months >= SERIES_MONTHS
     budget = CELLS_PER_ROOT_ROW * math.sqrt(casts) if is_series else math.inf
+    if isinstance(study.transform, LogLink):
+        budget = min(budget, casts / CATCHES_PER_CELL)
     rungs = [each for each in LADDER if each <= extent(study.region) / 8] or LADDER[-1:]
     rungs = [each for each in rungs if not is_too_fine(study.region, each, casts)]
     counts: list[int] = []
@@ -105,7 +111,7 @@ def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
         each._replace(intervals=rough if each.level == top and not each.months else usual)
         for each in layers
     ]
-    if any(each.months for each in layers):
+    if any(0 < each.months < YEAR for each in layers):
         deep += [
             Layer("anomaly", _level(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
             for level, days in DEEP_TRANSIENTS
@@ -148,6 +154,12 @@ def _transients(monthly: bool, top: int) -> list[Layer]:
     return list(layers.values())
 
 
+def _yearly_transients(top: int) -> list[Layer]:
+    """For rows that have only years, through each of which these hold still."""
+    levels = {_level(level, top): level < 4 for level, _ in TRANSIENTS}
+    return [Layer("anomaly", k, YEAR, local, stepped=True) for k, local in sorted(levels.items())]
+
+
 def _unseen_cycle(rows: Coordinates) -> float:
     """The sd of an annual harmonic through the year, over its sd among the rows."""
     visible = 1 - np.abs(np.exp(2j * np.pi * rows.time / 12).mean()) ** 2
@@ -168,7 +180,7 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
     if terms.trend:
         layers += [Layer("trend", k) for k in alternate]
     if terms.anomalies:
-        layers += _transients(study.monthly, top)
+        layers += _yearly_transients(top) if terms.yearly else _transients(study.monthly, top)
     for number, axis in enumerate(study.setting.axes):
         if axis.kind == "depth":
             layers = _in_depth(layers, axis, top)
@@ -176,7 +188,8 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
             further = _on_bed(layers, axis, top) if axis.kind == "bed" else _on_covariate(top)
             layers += [each._replace(axis=number) for each in dict.fromkeys(further)]
     if terms.anomalies:
-        layers += [Layer("regional", months=1.0)] + [Layer("regional")] * has_epochs
+        layers += [Layer("regional", months=YEAR if terms.yearly else 1.0)]
+        layers += [Layer("regional")] * has_epochs
     # The cycle can then explain a change as well as the trend can. The trend's splines would shrink
     # to nothing, with a narrow interval, unless the data showed them to vary from place to place.
     layers += [Layer("regional trend")] * (terms.trend and is_confounded)
@@ -214,7 +227,7 @@ def build_basis(
     )
     amplitude = SplineLattice.over(region, next(fitting, 90), levels)
     knots = np.unique(amplitude.locate(sample.lon, sample.lat).knots)
-    needs_epochs = study.terms.platform_offsets and study.terms.anomalies
+    needs_epochs = study.terms.platform_offsets and study.terms.anomalies and not study.terms.yearly
     epochs = epoch_edges(sample, study.months) if needs_epochs else np.zeros(0)
     is_confounded = bool(study.calendar and study.calendar.is_confounded)
     return Basis(
@@ -227,6 +240,7 @@ def build_basis(
         axes=tuple(axis.kind for axis in study.setting.axes),
         carrier_level=_carrier_level(lattices, rows, _casts(study, rows, ranks), ranks),
         monthly=study.monthly,
+        yearly=study.terms.yearly,
         epochs=epochs,
         unseen_cycle=_unseen_cycle(sample),
         most_resident=sum(ranks.allgather(rows.lon.size)) // 2,

@@ -39,11 +39,13 @@ def to_arrays(state: Any, strip: Strip, prefix: str) -> Arrays:
 
 
 def from_arrays(kind: type[State], arrays: Arrays, strip: Strip, prefix: str) -> State:
-    """The inverse of `to_arrays`."""
-    values = []
+    """The inverse of `to_arrays`. A field that has a default need not be stored."""
+    values, defaults = [], vars(kind)["_field_defaults"]
     for name, inner in get_type_hints(kind).items():
         if _is_nested(inner):
             values.append(from_arrays(inner, arrays, strip, f"{prefix}_{name}"))
+        elif name in defaults and f"{prefix}_{name}" not in arrays:
+            values.append(defaults[name])
         else:
             stored = arrays[f"{prefix}_{name}"]
             values.append(stored[strip.numbers] if name in BY_ROW else stored[()])

@@ -110,9 +110,9 @@ def update(
     gross: bool,
     seen: NDArray | bool,
 ) -> Mixture:
-    """Give the `seen` rows that are not bounds their next inflation, by a share that falls with
+    """Give the `seen` rows that are normal their next inflation, by a share that falls with
     each `turn`. Returns the mixture, moved by the same share. Collective."""
-    share, measured = min(0.7, 2.5 / (turn + 1)), (posterior.bound == 0) & seen
+    share, measured = min(0.7, 2.5 / (turn + 1)), ~posterior.likelihood.rows & seen
     inflation, found = reweigh(posterior, theta, weights, gross, share, measured)
     posterior.inflate(np.where(measured, inflation, posterior.inflation))
     return Mixture(*np.average([mixture, found], 0, (1 - share, share))) if turn else found

@@ -1,4 +1,5 @@
-"""The pilot, which comes before the chains: it finds theta's mode, the outliers and the bounds.
+"""The pilot, which comes before the chains: it finds theta's mode, the outliers, and the readings
+that stand in for the rows that are not normal.
 
 Each depends on the others, so they are updated in turn. The pilot depends on the data alone: not on
 the seed, the chains or the ranks. Every function is collective.
@@ -12,10 +13,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.inference import bounds, held_out, mode, outliers
+from dpcmpi.models.dpc.layered.inference import held_out, mode, outliers, propagation
 from dpcmpi.models.dpc.layered.inference.information import average_information
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior, Preconditioned
+from dpcmpi.models.dpc.layered.inference.propagation import Readings
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,8 @@ EFFORT = 0.35
 """Of a preconditioner that serves only a few solves."""
 STALE = 0.2
 """A smaller change of the rows' log variances is worth neither a preconditioner nor a trial."""
+FIRST_LOG_SD = -1.5
+"""The least from which a layer starts under a log link. Catches are slow to raise a small one."""
 TRIAL_ONE_IN = 4
 """Of the blocks, in the trial of moderate outliers."""
 
@@ -44,9 +48,11 @@ class Pilot(NamedTuple):
     misfit: float
     """The typical size of a row's noise and local layers: the standard unit."""
     inflation: NDArray[np.float64]
-    """The variance that each of the strip's rows gains as a bound or as a possible outlier."""
+    """The variance that each of the strip's rows gains as a reading or as a possible outlier."""
     shift: NDArray[np.float64]
-    """What is added to the value of each bound."""
+    """What is added to the value of each reading."""
+    parameters: NDArray[np.float64] = np.zeros(0)
+    """The likelihood's, if it has any."""
 
 
 class Round(NamedTuple):
@@ -65,6 +71,7 @@ class Round(NamedTuple):
     """K^-1 y, a step before."""
     inflation: NDArray[np.float64]
     shift: NDArray[np.float64]
+    parameters: NDArray[np.float64] = np.zeros(0)
 
     @classmethod
     def first(cls, posterior: Posterior, theta: NDArray, sample: int, gross: bool) -> Self:
@@ -81,14 +88,14 @@ class Round(NamedTuple):
             weights=np.zeros(posterior.error.size),
             inflation=posterior.inflation,
             shift=posterior.shift,
+            parameters=np.array(posterior.likelihood.parameters),
         )
 
     def take_up(self, posterior: Posterior) -> None:
         """Put a posterior of this sample in the state that the round left it in."""
         posterior.inflate(self.preconditioned.inflation)
         posterior.precondition(self.preconditioned.theta, EFFORT)
-        posterior.inflate(self.inflation)
-        posterior.shift_by(self.shift)
+        posterior.take_readings(Readings(self.shift, self.inflation), self.parameters)
 
     @property
     def is_last(self) -> bool:
@@ -102,24 +109,57 @@ def _has_moved(posterior: Posterior, change: NDArray, information: NDArray) -> b
     return bool(squared_change > STALE**2 or np.mean(change**2) > 0.25)
 
 
+def begin(posterior: Posterior, sample: int, before: Round | None) -> Round:
+    """The state before the first round on a sample, from the last one on the sample `before`.
+
+    A catch's own logarithm is no reading to start from, so it gets one against a vague cavity.
+    """
+    theta = before.search.theta if before else posterior.prior.mean.copy()
+    if posterior.likelihood.parameters:
+        parameters = before.parameters if before else np.array(posterior.likelihood.parameters)
+        vague = propagation.Cavity(-posterior.observed, np.ones(posterior.observed.size))
+        first = propagation.matched(posterior.likelihood.at(parameters), vague, posterior.readings)
+        posterior.take_readings(first, parameters)
+        if not before:
+            layers = theta[: posterior.prior.sds - 1]
+            np.maximum(layers, FIRST_LOG_SD, out=layers)
+    return Round.first(posterior, theta, sample, before.gross if before else True)
+
+
+def _propagate(posterior: Posterior, theta: NDArray, weights: NDArray, turn: int) -> None:
+    """Give the rows that are not normal their next readings, and the likelihood its parameters.
+
+    `weights` is K^-1 y for the present readings, and the preconditioner must be built for those.
+    """
+    noise = posterior.error + posterior.at(theta).lane(0).unresolved
+    total = posterior.solver.preconditioner.leave_one_out_variance()
+    cavity = propagation.cavity_of(posterior.readings, weights, total, noise)
+    likelihood = posterior.likelihood.refitted(cavity, posterior.strip)
+    share = propagation.DAMPING if turn else 1.0
+    readings = propagation.matched(likelihood, cavity, posterior.readings, share)
+    posterior.take_readings(readings, np.array(likelihood.parameters))
+    log.debug("The likelihood's parameters: %s", np.round(likelihood.parameters, 2))
+
+
 def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Round:
-    """Update the mode, and the bounds and outliers among the `seen` rows."""
+    """Update the mode, the readings, and the outliers among the `seen` rows."""
     theta, turn, information, mixture = last.search.theta, last.turn, last.information, last.mixture
-    has_bounds = posterior.strip.team.any(bool(posterior.bound.any()))
+    has_readings = posterior.strip.team.any(bool(posterior.likelihood.rows.any()))
     is_reweighed = posterior.reweighing(posterior.inflation) > STALE
     has_moved = _has_moved(posterior, theta - posterior.preconditioned.theta, information)
-    is_stale = turn > 0 and (has_bounds or is_reweighed or has_moved)
+    is_stale = turn > 0 and (has_readings or is_reweighed or has_moved)
     if is_stale:
         posterior.precondition(theta, EFFORT)
     score = mode.score(posterior, theta, turn, last.weights)
     if is_stale or turn == 0:
         information = average_information(posterior, theta, score)
-    may_close = turn >= bounds.ROUNDS if has_bounds else turn >= LEAST_ROUNDS and not is_reweighed
+    is_steady = turn >= LEAST_ROUNDS and not is_reweighed
+    may_close = turn >= propagation.ROUNDS if has_readings else is_steady
     near = NEAR * max(theta.size, DRAW_TOLERANCE * posterior.strip.total_rows)
     curvature = information + posterior.prior.curvature(theta)
     search = mode.advance(last.search, score.gradient, curvature, near * may_close)
-    if has_bounds:
-        bounds.update(posterior, theta, score.weights, turn)
+    if has_readings:
+        _propagate(posterior, theta, score.weights, turn)
     if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
         mixture = outliers.update(posterior, theta, score.weights, mixture, turn, last.gross, seen)
     log.debug(
@@ -135,6 +175,7 @@ def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Roun
         weights=score.weights,
         inflation=posterior.inflation,
         shift=posterior.shift,
+        parameters=np.array(posterior.likelihood.parameters),
     )
 
 
@@ -200,4 +241,5 @@ def conclude(posterior: Posterior, last: Round) -> Pilot:
         misfit=posterior.misfit(theta),
         inflation=last.inflation,
         shift=last.shift,
+        parameters=last.parameters,
     )

@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.rows import Footing
+from dpcmpi.models.dpc.layered.inference.propagation import Bounds, Likelihood, Readings
 from dpcmpi.models.dpc.study.records import Records
 
 SMALLEST_ERROR = 0.003
@@ -53,9 +54,9 @@ class Posterior:
     priors: Priors
     prior: VariancePrior
     outliers: bool
-    bound: NDArray[np.int8]
+    likelihood: Likelihood
     observed: NDArray[np.float64]
-    """`value` is this, but for the shifts of the bounds."""
+    """`value` is this, but for the shifts of the rows that are not normal."""
 
     @classmethod
     def of(
@@ -66,8 +67,9 @@ class Posterior:
         strip: Strip,
         outliers: bool,
         priors: Priors,
+        likelihood: Likelihood | None = None,
     ) -> Self:
-        """From a strip's records. Collective."""
+        """From a strip's records, which by default are normal or bounds. Collective."""
         error = np.fmax(own.error_variance.astype(np.float64), SMALLEST_ERROR**2)
         covariance = Covariance(Footing(basis, own.coordinates), strip, error)
         solver = Solver(covariance, Schwarz(covariance.share, region))
@@ -81,7 +83,7 @@ class Posterior:
             priors=priors,
             prior=basis.prior(priors),
             outliers=outliers,
-            bound=own.bound,
+            likelihood=likelihood or Bounds(own.bound),
             observed=observed,
         )
 
@@ -135,6 +137,16 @@ class Posterior:
     def shift_by(self, shift: NDArray) -> None:
         """Add this to the values of the strip's rows, in place of the last."""
         self.value = _as_lanes(self.observed + shift)
+
+    @property
+    def readings(self) -> Readings:
+        return Readings(self.shift, self.inflation)
+
+    def take_readings(self, readings: Readings, parameters: NDArray) -> None:
+        """With the likelihood's parameters that they are for."""
+        self.shift_by(readings.shift)
+        self.inflate(readings.inflation)
+        self.likelihood = self.likelihood.at(parameters)
 
     def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
         """Make the solver quick near one theta; with less effort, for a few solves. Collective.
