@@ -27,13 +27,13 @@ def round_step(at_most: float) -> float:
 
 
 def pack(values: NDArray, step: float) -> dict[str, Any]:
-    """Values as whole multiples of `step`, or of ten times that until they fit in 16 bits."""
+    """Values as whole multiples of `step`, or of a round step at which they fit in 16 bits."""
     values = values.ravel()
     unknown = ~np.isfinite(values)
     known = values[~unknown] if unknown.any() else values
     low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
     while (high - low) / step > _MISSING - 2:
-        step *= 10
+        step = round_step(2.6 * step)
     origin = math.floor(low / step)
     steps = np.subtract(values, origin * step, dtype=np.result_type(values, np.float32))
     steps /= step

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -88,6 +88,8 @@ class Viewer:
     call: str = ""
     """The Python that draws a stop, with `{name}` for the variable and `{at}` for the stop."""
     rows: Callable[[], MonthlyRows] | None = None
+    period: Literal["month", "year"] = "month"
+    """What each stop stands for, along time."""
 
 
 @dataclass(frozen=True)

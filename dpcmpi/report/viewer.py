@@ -23,7 +23,7 @@ MAP_BYTES = 500_000
 OUTLINE_WIDTH = 4000
 _BYTES_PER_VALUE = 0.6  # a hopeful guess, for the first try
 _MOST_ACROSS = 720
-_STEPS_IN_SD, _STEPS_IN_BAND = 20, 50
+_STEPS_IN_SD, _STEPS_IN_LEAST_SD, _STEPS_IN_BAND = 20, 4, 50
 _MOST_RINGS = 20_000
 _VERTICAL = ("depth", "pressure", "isopycnal")
 _BLANK, _SEA, _LAND = 0, 1, 2
@@ -42,9 +42,12 @@ def frame_labels(axis: xr.DataArray) -> list[str]:
     ]
 
 
-def _stops(axis: xr.DataArray) -> dict[str, Any]:
+def _stops(axis: xr.DataArray, period: str) -> dict[str, Any]:
     """Each stop's `key` in an address or a file, and its position `at` along a place's series."""
     name = str(axis.name)
+    if period == "year":
+        years = axis.dt.year.values.tolist()
+        return {"name": name, "keys": list(map(str, years)), "at": years, "label": ""}
     if axis.dtype.kind == "M":
         unit = "M" if (axis.dt.day == 15).all() else "D"
         keys = axis.values.astype(f"datetime64[{unit}]").astype(str).tolist()
@@ -73,11 +76,14 @@ def _legends(maps: xr.DataArray, kind: Kind, name: str, within: Any) -> list[dic
 
 
 def _step(sd: NDArray) -> float:
-    """A twentieth of the smaller standard deviations, which are those of the sampled waters."""
+    """A twentieth of the smaller standard deviations, which are those of the sampled waters.
+
+    Those of a skewed variable span decades, so the least of all must not be rounded away either.
+    """
     some = sd[:: len(sd) // 12 + 1]
-    return round_step(
-        (np.percentile(some[some > 0], 25) if np.any(some > 0) else 1e-3) / _STEPS_IN_SD
-    )
+    smaller = np.percentile(some[some > 0], 25) if np.any(some > 0) else 1e-3
+    least = np.min(sd, where=sd > 0, initial=np.inf)
+    return round_step(min(smaller / _STEPS_IN_SD, least / _STEPS_IN_LEAST_SD))
 
 
 def _in_blocks(marks: NDArray[np.bool_], stride: int) -> NDArray[np.bool_]:
@@ -179,9 +185,10 @@ def packed(viewer: Viewer, chart: Chart, budget: int, axes: Collection[Any] = ()
         "binned": chart.binned,
         "units": words.spell(mean.attrs.get("units")),
         "frames": list(viewer.labels) or (frame_labels(axis) if mean.ndim == 3 else [""]),
-        "axis": _stops(axis) if mean.ndim == 3 else None,
+        "axis": _stops(axis, viewer.period) if mean.ndim == 3 else None,
         "start": int(viewer.start),
         "rows": rows.counts.tolist() if rows else None,
+        "period": viewer.period,
         "place": _best_known(sd[viewer.start], chart),
         "selection": selection,
         "call": viewer.call or f"{selection}{stop}.plot()",

@@ -266,6 +266,31 @@ def test_a_water_column_has_its_dropped_rows_and_the_pinned_places_profile(brows
     np.testing.assert_allclose(table["mean"], expected, **CLOSE)
 
 
+def test_a_survey_without_dates_is_shown_by_year_and_keeps_its_small_values(browse, tmp_path):
+    rng = np.random.default_rng(0)
+    tows = pd.DataFrame({"lon": rng.uniform(-40, -34, 300), "lat": rng.uniform(30, 34, 300)})
+    tows["year"] = rng.choice([2001, 2002, 2004], 300)
+    tows["density"] = rng.gamma(2, np.exp(1.2 * (tows["lon"] + 38))) * (rng.random(300) < 0.7)
+    options = {"variable": "density", "spacing": 2, "resolution": 1, "draws": 4}
+    run = dpcmpi.fit(tows, tmp_path / "run", **options)
+    tab = browse(run.report(), **PHONE)
+    assert "seasonal cycle" not in tab.locator("main").inner_text()
+    viewer = figure(tab, "anomaly")
+    for stop, year in enumerate(range(2001, 2005)):
+        viewer.locator("input").fill(str(stop))
+        count = (tows["year"] == year).sum()
+        assert viewer.locator(".frame").inner_text() == f"{year}, {count or 'no'} rows"
+        assert viewer.locator(".empty").is_visible() == (year == 2003)
+    table = pd.read_csv(saved(tab, viewer, "CSV"), index_col=["lat", "lon"])
+    expected = run.atlas["anomaly_sd"].sel(time="2004-07").squeeze().to_series().dropna()
+    assert expected.max() > 50 * expected.min()
+    np.testing.assert_allclose(table["sd"], expected, rtol=0.13)
+    series = pd.read_csv(saved(tab, figure(tab, "area_mean"), "CSV"))
+    assert series["time"].tolist() == [2001, 2002, 2003, 2004]
+    np.testing.assert_allclose(series["upper"], run.area_mean(anomaly=True)["upper"], rtol=1e-3)
+    assert run.plot.anomaly(time="2003-07").get_title("left").endswith("2003, a year with no rows")
+
+
 def page_of(atlas, tiny, folder):
     """With one slider, called Globe, of the atlas's `x`."""
     run = dpcmpi.open_run(tiny.path)

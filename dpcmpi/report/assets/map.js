@@ -27,7 +27,7 @@ function keyOf(grids, { part, stop, legend: { levels } }, [least, most]) {
   return [
     some("supported", 0) && "Dotted: unsupported.",
     some("sign_uncertain", 1) && "Hatched: sign uncertain.",
-    some("observed", 1) && "Rings: this month's rows.",
+    some("observed", 1) && `Rings: this ${grids.data.period}'s rows.`,
     (least < levels[0] || most > levels.at(-1)) && `Values run from ${number(least)} to ${number(most)}, beyond the scale.`,
   ].filter(Boolean).join(" ");
 }

@@ -13,10 +13,12 @@ from dpcmpi.report import style
 from dpcmpi.report.models.dpc_checks import at_depth
 from dpcmpi.report.models.dpc_questions import sign_in_doubt
 from dpcmpi.report.models.dpc_totals import Totals
-from dpcmpi.report.parts import Map, Panel, Section, Table, Viewer
+from dpcmpi.report.parts import Map, MonthlyRows, Panel, Section, Table, Viewer
 from dpcmpi.report.plots import described
 from dpcmpi.report.style import Scale
 
+_JULYS = slice(6, None, 12)
+"""A row that has only a year is dated in its middle, and that month's maps stand for the year."""
 _COMPARED = {"climatology": "value", "anomaly": "change", "trend": "change"}
 _COMPARED |= {"unresolved_sd": "spread"}
 _LAYERED_CAPTIONS = {
@@ -28,6 +30,37 @@ _LAYERED_CAPTIONS = {
     "trend": "The model's linear trend term, which leaves out what slow anomalies explain. It is "
     "hatched where its 95% interval includes zero.",
 }
+
+
+def _without_seasons(cycle: Viewer) -> Viewer:
+    """The one map that stands for all twelve months."""
+    return replace(
+        cycle,
+        title=cycle.title.replace("Climatology", "Mean of all years").rstrip(","),
+        atlas=cycle.atlas.isel(month=_JULYS.start),
+        start=0,
+        call=cycle.call.replace("{at}", "7"),
+    )
+
+
+def _by_year(series: Viewer) -> Viewer:
+    """A stop for each year, in place of each month."""
+    atlas = series.atlas.isel(time=_JULYS)
+
+    def rows() -> MonthlyRows:
+        assert series.rows
+        counts, boxes = series.rows()
+        return MonthlyRows(counts[_JULYS], boxes[_JULYS])
+
+    return replace(
+        series,
+        atlas=atlas,
+        start=series.start // 12,
+        labels=atlas["time"].dt.year.values.astype(str).tolist(),
+        call=series.call.replace("{at}", "{at}-07"),
+        rows=rows,
+        period="year",
+    )
 
 
 class Figures(Totals):
@@ -54,14 +87,16 @@ class Figures(Totals):
         time = self._atlas["time"].values[self._busiest] if time is None else time
         values = self._map(name, time=f"{time}-15" if len(str(time)) == 7 else time, depth=depth)
         date = values["time"].dt
-        return values, f"{style.MONTHS[int(date.month) - 1]} {int(date.year)}"
+        month = "" if self._yearly else f"{style.MONTHS[int(date.month) - 1]} "
+        return values, f"{month}{int(date.year)}"
 
     @described("map")
     def climatology(self, month: int | None = None, depth: float | None = None) -> Map:
         """The mean of one calendar month over the base period, with all years weighted alike."""
         month = self._first_month if month is None else month
         values = self._map("climatology", month=month, depth=depth)
-        title = f"{style.MONTHS[int(values['month']) - 1]}, {self._atlas.attrs['base_period']}"
+        name = "Mean" if self._yearly else style.MONTHS[int(values["month"]) - 1]
+        title = f"{name}, {self._atlas.attrs['base_period']}"
         return self._field(values, "value", title.replace("-", "–"), self._variable())
 
     @described("map")
@@ -72,7 +107,10 @@ class Figures(Totals):
         """
         values, date = self._anomaly_map("anomaly", time, depth)
         rows = self._atlas["n_observations_by_time"].sel(time=values["time"])
-        title = f"Anomaly in {date}" + ", a month with no rows" * bool(rows == 0)
+        if self._yearly:
+            rows = self._atlas["n_observations_by_time"].sel(time=date).sum()
+        empty = f", a {'year' if self._yearly else 'month'} with no rows"
+        title = f"Anomaly in {date}" + empty * bool(rows == 0)
         return self._field(values, "change", title, "anomaly")
 
     @described("map")
@@ -221,16 +259,18 @@ class Figures(Totals):
             cycle = Viewer(
                 f"Climatology{where}", level, "climatology", "value", variable, month - 1
             )
-            found.append(replace(cycle, call=call))
+            cycle = replace(cycle, call=call)
+            found.append(_without_seasons(cycle) if self._yearly else cycle)
             if number < 2:
                 call = f"run.plot.{{name}}(time='{{at}}'{keyword})"
                 rows = functools.partial(self._monthly_rows, depth)
                 series = Viewer(
                     f"Anomaly{where}", level, "anomaly", "change", "anomaly", self._busiest
                 )
-                found.append(replace(series, call=call, rows=rows))
+                series = replace(series, call=call, rows=rows)
+                found.append(_by_year(series) if self._yearly else series)
         if self._depths:
-            title = f"{style.MONTHS[month - 1]} climatology at"
+            title = "Mean at" if self._yearly else f"{style.MONTHS[month - 1]} climatology at"
             call = f"run.plot.{{name}}(month={month}, depth={{at}})"
             column = self._atlas.sel(month=month)
             found.append(Viewer(title, column, "climatology", "value", variable, call=call))
@@ -261,6 +301,8 @@ class Figures(Totals):
         about = (
             f"Monthly means of {base}, with all years weighted alike, and each month's departure."
         )
+        if self._yearly:
+            about = f"The mean of {base} and each year's departure. The rows have no dates."
 
         def panels(*names: str) -> list[Panel]:
             captions = _LAYERED_CAPTIONS if self._layered else {}

@@ -87,6 +87,11 @@ def _continued(values: np.ndarray) -> np.ndarray:
 class Questions(Layers):
     """Without keywords these draw the report's own questions, at a bounded cost."""
 
+    @property
+    def _yearly(self) -> bool:
+        """Whether the rows have years and no dates, so that the atlas's months mean nothing."""
+        return self._atlas.attrs.get("time_coverage_start", "").isdigit()
+
     @functools.cached_property
     def _limited(self) -> JointDraws:
         joint = self._run.joint_draws()
@@ -155,6 +160,8 @@ class Questions(Layers):
             effects = self._run.summary.get("effects", {})
             held = " or ".join(name for name, each in effects.items() if each["held"])
             self._need(not held, f"map of {held}, so an area mean needs `grid` or `hold`")
+        if self._yearly:
+            return self._run.area_mean(**question)
         depth, others = question.get("depth"), {k: x for k, x in question.items() if k != "depth"}
         is_mapped = depth in self._depths if self._depths else depth is None
         if others == {"anomaly": True} and is_mapped and "area_mean_anomaly" in self._atlas:
