@@ -62,7 +62,7 @@ class Layer(NamedTuple):
     local: bool = False
     """Whether its size varies from place to place, as the noise's does."""
     stepped: bool = False
-    """Whether it holds still through each calendar month or year, as its `months` say."""
+    """Whether it holds still through each calendar month, as monthly products do, or each year."""
     axis: int = -1
     """Which of the study's further axes it has, if any."""
     intervals: int = 0

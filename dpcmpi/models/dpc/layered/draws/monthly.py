@@ -250,6 +250,7 @@ class MonthlyMeans:
             if layer.term == "regional"
         }
         time = np.arange(basis.months)[:, None] + (np.arange(INSTANTS) + 0.5) / INSTANTS
+        time = basis.timed(time) if basis.yearly else time
         self._moving = np.flatnonzero([len(each) > 1 for each in axes])
         cycle = max((len(each) for each in axes), default=1)
         self._positions = np.zeros((self._moving.size, cycle, places.lon.size), np.float32)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS, STEPS, YEAR
+from dpcmpi.models.dpc.layered.definition import DAY, OFFSETS, STEPS
 from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 
@@ -51,7 +51,7 @@ def layer_labels(basis: Basis, axis_names: list[str]) -> list[str]:
         if layer.term not in STEPS:
             words.append(f"{basis.spacing * 2**layer.level:.3g} deg")
         if layer.stepped or (layer.term == "regional" and layer.months):
-            words.append("by year" if layer.months == YEAR else "by month")
+            words.append("by year" if basis.yearly else "by month")
         elif layer.months:
             words.append(f"{layer.months / DAY:.0f} d")
         elif layer.term == "regional":

@@ -12,6 +12,7 @@ from dpcmpi.models.dpc.layered.definition import (
     PROFILES,
     STEPS,
     TRANSIENT,
+    YEAR,
     Layer,
     Priors,
     VariancePrior,
@@ -62,6 +63,8 @@ class Basis:
 
     def timed(self, time: NDArray) -> NDArray[np.float64]:
         """Where rows of these times stand."""
+        if self.yearly:
+            return (np.floor(time / YEAR) + 0.5) * YEAR
         return np.floor(time) + 0.5 if self.monthly else time
 
     def edges_of(self, months: float) -> NDArray[np.float64]:

@@ -111,7 +111,7 @@ def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
         each._replace(intervals=rough if each.level == top and not each.months else usual)
         for each in layers
     ]
-    if any(0 < each.months < YEAR for each in layers):
+    if any(each.months for each in layers):
         deep += [
             Layer("anomaly", _level(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
             for level, days in DEEP_TRANSIENTS
@@ -155,9 +155,9 @@ def _transients(monthly: bool, top: int) -> list[Layer]:
 
 
 def _yearly_transients(top: int) -> list[Layer]:
-    """For rows that have only years, through each of which these hold still."""
+    """For rows that have only years. A spline spans three intervals, so no two years share one."""
     levels = {_level(level, top): level < 4 for level, _ in TRANSIENTS}
-    return [Layer("anomaly", k, YEAR, local, stepped=True) for k, local in sorted(levels.items())]
+    return [Layer("anomaly", k, YEAR / 3, levels[k], stepped=True) for k in sorted(levels)]
 
 
 def _unseen_cycle(rows: Coordinates) -> float:
