@@ -33,6 +33,7 @@ from dpcmpi.models.dpc.layered.draws.profile import MEAN_SPLINES, Profile
 from dpcmpi.models.dpc.layered.draws.support import anomaly_supported, supported
 from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.draws.variogram import variograms
+from dpcmpi.models.dpc.layered.draws.years import unsurveyed_shifts
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.study.axes import on_maps
 from dpcmpi.models.dpc.study.fitted import (
@@ -49,6 +50,7 @@ from dpcmpi.models.dpc.study.fitted import (
     stored_facts,
 )
 from dpcmpi.models.dpc.study.records import Coordinates, Scale
+from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.results import pieces
 from dpcmpi.results.arrays import Arrays
 
@@ -234,6 +236,10 @@ class FittedLayers(FittedModel):
             return None
         return _average(map(self._monthly_means(lon, lat, depth), self._mean_batches()))
 
+    @property
+    def _has_fixed_years(self) -> bool:
+        return isinstance(self.transform, LogLink) and self.terms.yearly and self.terms.anomalies
+
     def _monthly_means(
         self,
         lon: NDArray,
@@ -251,6 +257,9 @@ class FittedLayers(FittedModel):
         def evaluate(counted: tuple[int, Batch]) -> FieldDraws:
             count, batch = counted
             field, trend, at = means.of(batch, baseline, unit)
+            if self._has_fixed_years:
+                shifts = unsurveyed_shifts(self.training, batch).T.repeat(12, axis=1)
+                field += unit[:, None] * shifts[:, None]
             if self.transform:
                 sd = (unit[:, None] * self._sd_about_the_mean(batch.theta, at)).reshape(
                     trend.size, 12
@@ -310,6 +319,9 @@ class FittedLayers(FittedModel):
         for count, batch in batches:
             source, at = field.take_up(batch)
             values = baseline + unit * field.evaluate(source, at, ~is_error)[back, :count].T
+            if self._has_fixed_years:
+                year = rows.time.astype(np.intp) // 12
+                values += unit * unsurveyed_shifts(self.training, batch)[year, :count].T
             offset, variance = np.zeros((1, 1)), at.unresolved[back, :count].T + self.scatter
             if offsets:
                 squares = np.exp(2 * batch.theta[: terms.size, :count])

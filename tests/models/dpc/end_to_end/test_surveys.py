@@ -101,6 +101,9 @@ def test_a_survey_gives_its_index_its_family_and_its_catches(family, tmp_path):
     np.testing.assert_allclose(index["mean"][list(SIZES)], level * pd.Series(SIZES), rtol=0.2)
     assert index["n_observations"][2003] == 0
     assert index["sd"][2003] > 3 * index["sd"][2001]
+    assert index["mean"][2004] < index["mean"][2003] < index["mean"][2002]
+    gap = run.predict(table[:300].assign(year=2003, swept=1.0))["mean"].mean()
+    assert gap == pytest.approx(index["mean"][2003], rel=0.15)
     new = table[:300].assign(swept=10.0)
     assert run.predict(new)["mean"].sum() == pytest.approx(10 * density(new).sum(), rel=0.15)
     field = run.predict(new.drop(columns="swept"), latent=True)

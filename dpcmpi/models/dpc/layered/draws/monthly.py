@@ -249,7 +249,7 @@ class MonthlyMeans:
             for number, layer in enumerate(basis.layers)
             if layer.term == "regional"
         }
-        time = np.arange(basis.months)[:, None] + (np.arange(INSTANTS) + 0.5) / INSTANTS
+        time: NDArray = np.arange(basis.months)[:, None] + (np.arange(INSTANTS) + 0.5) / INSTANTS
         time = basis.timed(time) if basis.yearly else time
         self._moving = np.flatnonzero([len(each) > 1 for each in axes])
         cycle = max((len(each) for each in axes), default=1)
