@@ -134,7 +134,7 @@ def _propagate(posterior: Posterior, theta: NDArray, weights: NDArray, turn: int
     noise = posterior.error + posterior.at(theta).lane(0).unresolved
     total = posterior.solver.preconditioner.leave_one_out_variance()
     cavity = propagation.cavity_of(posterior.readings, weights, total, noise)
-    likelihood = posterior.likelihood.refitted(cavity, posterior.strip)
+    likelihood = posterior.likelihood.refitted(cavity, posterior.strip, turn)
     share = propagation.DAMPING if turn else 1.0
     readings = propagation.matched(likelihood, cavity, posterior.readings, share)
     posterior.take_readings(readings, np.array(likelihood.parameters))
@@ -153,13 +153,14 @@ def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Roun
     score = mode.score(posterior, theta, turn, last.weights)
     if is_stale or turn == 0:
         information = average_information(posterior, theta, score)
-    is_steady = turn >= LEAST_ROUNDS and not is_reweighed
-    may_close = turn >= propagation.ROUNDS if has_readings else is_steady
+    may_close = turn >= LEAST_ROUNDS and not is_reweighed
+    if has_readings:
+        _propagate(posterior, theta, score.weights, turn)
+        moved = np.abs(posterior.likelihood.parameters - last.parameters).max(initial=0)
+        may_close = turn >= propagation.ROUNDS and bool(moved < propagation.SETTLED)
     near = NEAR * max(theta.size, DRAW_TOLERANCE * posterior.strip.total_rows)
     curvature = information + posterior.prior.curvature(theta)
     search = mode.advance(last.search, score.gradient, curvature, near * may_close)
-    if has_readings:
-        _propagate(posterior, theta, score.weights, turn)
     if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
         mixture = outliers.update(posterior, theta, score.weights, mixture, turn, last.gross, seen)
     log.debug(

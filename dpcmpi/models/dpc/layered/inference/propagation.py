@@ -26,6 +26,8 @@ from dpcmpi.models.dpc.study.transform import LogLink
 
 ROUNDS = 8
 """The least that the pilot takes."""
+SETTLED = 0.15
+"""It goes on while any of a likelihood's parameters moves further than this in a round."""
 DAMPING = 0.8
 PARAMETER_SD = 2.0
 """Of the normal prior, about zero, of each of a family's parameters."""
@@ -76,7 +78,7 @@ class Likelihood(Protocol):
         """(row, lane), less a constant: given the layers' sum less the value in the record, and the
         noise's variance."""
 
-    def refitted(self, cavity: Cavity, strip: Strip) -> Self:
+    def refitted(self, cavity: Cavity, strip: Strip, turn: int) -> Self:
         """After a step of its parameters towards those that best predict each row from the others.
         Collective."""
 
@@ -98,7 +100,7 @@ class Bounds:
     def log_density(self, rows: slice, excess: NDArray, variance: NDArray) -> NDArray:
         return log_ndtr(self.side[rows, None] * excess / np.sqrt(variance))
 
-    def refitted(self, cavity: Cavity, strip: Strip) -> Self:
+    def refitted(self, cavity: Cavity, strip: Strip, turn: int) -> Self:
         return self
 
     def tilted(self, cavity: Cavity) -> Tilted:
@@ -146,10 +148,10 @@ class Catches:
         log_mean = log_rate + np.log(self.effort[rows, None])
         return self.link.family.kernel(self.catch[rows, None], log_mean)
 
-    def refitted(self, cavity: Cavity, strip: Strip) -> Self:
+    def refitted(self, cavity: Cavity, strip: Strip, turn: int) -> Self:
         found = self.tilted(cavity)
         family = self._next_family(cavity, found, strip)
-        return self.at(np.append(family, self._next_top(cavity, found, strip)))
+        return self.at(np.append(family, self._next_top(cavity, found, strip, turn)))
 
     def _next_family(self, cavity: Cavity, found: Tilted, strip: Strip) -> NDArray[np.float64]:
         """By a scoring step, with the scores' outer product for the information.
@@ -171,26 +173,29 @@ class Catches:
         step = np.linalg.solve(information, gradient)[: len(own)]
         return now[:-1] + step.clip(-LONGEST_STEP, LONGEST_STEP)
 
-    def _next_top(self, cavity: Cavity, found: Tilted, strip: Strip) -> float:
+    def _next_top(self, cavity: Cavity, found: Tilted, strip: Strip, turn: int) -> float:
         """The x above which the link is linear: that of the richest row, or a lower one as far as
         the catches, each predicted from the others, surely add up to more than was caught.
 
         Abundance levels off where the habitat is best. A logarithm that went on would give the
         richest places the relative spread of the poorest, and its tail would inflate every total.
-        The likelihood cannot set this, since it is ruled by the many small catches.
+        The likelihood cannot set this, since it is ruled by the many small catches. It stays above
+        the x of the average fish: any lower, the rich rows would lose their hold on the field.
         """
         top, (centre, sd) = self.parameters[-1], self._in_logs(cavity)
         higher = replace(self.link, largest=math.exp(top + _DIFFERENCE))
         means = [self.effort * each.mean(centre, sd) for each in (self.link, higher)]
-        sums = strip.sums(np.array([self.catch, *means, (self.catch - means[0]) ** 2, self.effort]))
-        caught, predicted, raised, squares, effort = sums
+        fitted = centre + sd * found.mean
+        parts = self.catch, *means, (self.catch - means[0]) ** 2, self.catch * fitted
+        caught, predicted, raised, squares, weighted = strip.sums(np.array(parts))
         excess, variance = math.log(predicted / caught), squares / caught**2
         slope = math.log(raised / predicted) / _DIFFERENCE
-        richest = max(strip.team.allgather((centre + sd * found.mean).max(initial=-np.inf)))
+        richest = max(strip.team.allgather(fitted.max(initial=-np.inf)))
         weight = variance / TOP_SD**2
+        slope *= turn >= ROUNDS  # earlier predictions still reflect the start
         step = (weight * (richest - top) - slope * excess) / (weight + slope**2)
-        step = np.clip(min(step, richest - top), -LONGEST_STEP, LONGEST_STEP)
-        return max(top + float(step), math.log(caught / effort))
+        step = np.clip(step, weighted / caught - top, richest - top)
+        return top + float(np.clip(step, -LONGEST_STEP, LONGEST_STEP))
 
 
 def likelihood_of(study: Study, records: Records) -> Likelihood:
