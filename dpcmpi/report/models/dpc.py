@@ -313,8 +313,9 @@ class Figures(Totals):
             Panel("trend", {"depth": x}, _LAYERED_CAPTIONS["trend"]) for x in self._shown_depths[1:]
         ]
         effects = [Panel("effect", {"name": name}) for name in self._run.summary.get("effects", ())]
+        has_noise = "family" not in self._run.summary.get("transform", {})
         misfit: list[Panel | Table] = [
-            *panels("unresolved_sd", "extremes", "outliers", "offsets"),
+            *panels(*["unresolved_sd"] * has_noise, "extremes", "outliers", "offsets"),
             *self._misfit_tables(),
         ]
         return [

@@ -11,7 +11,9 @@ from dpcmpi.models.dpc.study.admission import admit
 from dpcmpi.models.dpc.study.families import NegativeBinomial, Tweedie
 from dpcmpi.observations.read import read_share
 from dpcmpi.parallel.communicator import Communicator
+from tests.engine.toy import assert_same_run
 from tests.models.dpc.end_to_end.settings import SHORT, STEADY, stations
+from tests.models.dpc.end_to_end.test_long_jobs import signal_in_pilot
 
 SIZES = {2001: 1.0, 2002: 4.0, 2004: 0.5}
 
@@ -112,6 +114,18 @@ def test_a_survey_gives_its_index_its_family_and_its_catches(family, tmp_path):
     with pytest.raises(dpcmpi.InputError, match="--effort swept"):
         run.predict(new.drop(columns="swept"))
     assert run.score(table[:500])["coverage95"] > 0.93
+
+
+def test_a_pilot_that_is_stopped_carries_its_family_on(tmp_path, monkeypatch):
+    table = tows(Tweedie(1.0, (1.0, 0.0)), 300)
+    options = SHORT | {"variable": "cod", "effort": "swept", "chains": 1}
+    with monkeypatch.context() as patch:
+        signal_in_pilot(patch, "SIGTERM")
+        with pytest.raises(dpcmpi.StoppedEarly):
+            dpcmpi.fit(table, tmp_path / "stopped", checkpoint_every=0, **options)
+    assert_same_run(
+        dpcmpi.resume(tmp_path / "stopped"), dpcmpi.fit(table, tmp_path / "whole", **options)
+    )
 
 
 def test_replicate_catches_are_not_averaged():
