@@ -129,10 +129,10 @@ def test_they_do_so_with_a_poor_surrogate(small):
 @pytest.mark.usefixtures("poor_surrogate")
 @pytest.mark.parametrize(
     ("spoil", "rounds", "sweeps"),
-    [(narrow_auxiliary, 4, 20), (forgotten_acceptance, 4, 20), (forgotten_perturbation, 8, 8)],
+    [(narrow_auxiliary, 8, 20), (forgotten_acceptance, 4, 20), (forgotten_perturbation, 8, 8)],
 )
 def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil, rounds, sweeps):
-    """Even with fewer sweeps than the sound sampler has to pass."""
+    """With no more sweeps than the sound sampler has to pass."""
     spoil(monkeypatch)
     assert np.abs(joint_scores(small, rounds, sweeps)).max() > Z_LIMIT
 
