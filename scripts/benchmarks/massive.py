@@ -4,19 +4,27 @@ The rows are read from ERSST by simulated ships. Run as a module, it makes one f
 and prints its summary with each rank's CPU time, peak memory and messages.
 """
 
+import itertools
 import json
+import os
 import re
+import resource
+import socket
 import subprocess
 import sys
 import time
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
 
 import dpcmpi
 from benchmarks.harness import Bench, on_ranks
-from dpcmpi.parallel.sockets import SocketCommunicator
-from dpcmpi.parallel.world import world
-from dpcmpi.workflow import spreading
+from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.sockets import Link, SocketCommunicator
+from dpcmpi.parallel.world import among
 
 SIZES = {"160k": 160_000, "1.6m": 1_600_000, "10m": 10_000_000}
 OPTIONS = {"spacing": 2}
@@ -95,30 +103,44 @@ def ranks(bench: Bench) -> dict[str, Any]:
     return found
 
 
-def counted_fit(job: dict[str, Any]) -> dict[str, Any]:
-    """On every rank."""
-    sent, swap = {"messages": 0, "bytes": 0}, SocketCommunicator.swap
+class Counted(SocketCommunicator):
+    """It adds what this process sends, to any team, to `sent`."""
 
-    def counted(ranks: SocketCommunicator, outgoing: dict, incoming: dict) -> None:
-        sent["messages"] += len(outgoing)
-        sent["bytes"] += sum(each.nbytes for each in outgoing.values())
-        swap(ranks, outgoing, incoming)
+    sent: ClassVar[Counter[str]] = Counter()
 
-    SocketCommunicator.swap = counted  # type: ignore[method-assign]
-    run = dpcmpi.fit(**job, force=True)
+    def _part(self, colours: tuple[int, ...]) -> Communicator:
+        part = super()._part(colours)
+        part.__class__ = Counted
+        return part
+
+    def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        self.sent.update(messages=len(outgoing), bytes=sum(x.nbytes for x in outgoing.values()))
+        super().swap(outgoing, incoming)
+
+
+def _forked(count: int) -> Counted:
+    """Ranks that sleep while they wait, so that their CPU time is their work."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
+    ends = {}
+    for one, other in itertools.combinations(range(count), 2):
+        ends[one, other], ends[other, one] = socket.socketpair()
+    rank = next((each for each in range(1, count) if os.fork() == 0), 0)
+    links = [None if other == rank else Link(other, ends[rank, other]) for other in range(count)]
+    return Counted(links, crowded=True)
+
+
+def _measure(job: dict[str, Any]) -> None:
+    ranks = _forked(job.pop("ranks"))
+    with among(ranks):
+        run = dpcmpi.fit(**job, force=True)
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    own = sent | {"cpu": time.process_time(), "megabytes": int(kilobytes) * 1024 / 1e6}
-    every = world().allgather(own)
-    iterations = run.posterior["sample_stats"]["solver_iterations"]
-    found = run.summary | {"path": str(run.path), "iterations": int(iterations.max())}
-    return found | {key: [each[key] for each in every] for key in own}
+    own = {name: ranks.sent[name] for name in ("messages", "bytes")}
+    own |= {"cpu": time.process_time(), "megabytes": int(kilobytes) * 1024 / 1e6}
+    if every := ranks.gather(own):
+        iterations = run.posterior["sample_stats"]["solver_iterations"]
+        found = run.summary | {"path": str(run.path), "iterations": int(iterations.max())}
+        print(json.dumps(found | {key: [each[key] for each in every] for key in own}))
 
 
 if __name__ == "__main__":
-    from functools import partial
-
-    from benchmarks import massive  # by the name that the other ranks know
-
-    job = json.loads(sys.argv[1])
-    count = job.pop("ranks")
-    print(json.dumps(spreading.spread(partial(massive.counted_fit, job), count)))
+    _measure(json.loads(sys.argv[1]))
