@@ -15,10 +15,11 @@ def by_rank(ranks: NDArray, size: int) -> list[NDArray[np.intp]]:
 
 
 class Spread:
-    """`values` is this rank's run. Building it is collective, and so is indexing it."""
+    """Building it is collective, and so is indexing it."""
 
-    def __init__(self, team: Communicator, values: NDArray) -> None:
-        self.team, self.values = team, values
+    def __init__(self, team: Communicator, values: NDArray, order: NDArray | None = None) -> None:
+        """This rank's run is `values`, or `values[order]`."""
+        self.team, self.values, self._order = team, values, order
         self._edges = np.cumsum([0, *team.allgather(len(values))])
 
     @classmethod
@@ -35,14 +36,17 @@ class Spread:
     def __len__(self) -> int:
         return int(self._edges[-1])
 
+    def _own(self, places: NDArray | slice) -> NDArray:
+        return self.values[places if self._order is None else self._order[places]]
+
     def __getitem__(self, numbers: NDArray) -> NDArray:
         """Each rank asks for rows of its own choice."""
         team = self.team
         if team.size == 1:
-            return self.values[numbers]
+            return self._own(numbers)
         parts = by_rank(np.searchsorted(self._edges, numbers, "right") - 1, team.size)
         asked = team.alltoall([numbers[part] for part in parts])
-        answers = team.alltoall([self.values[each - self._edges[team.rank]] for each in asked])
+        answers = team.alltoall([self._own(each - self._edges[team.rank]) for each in asked])
         found = np.empty((numbers.size, *self.values.shape[1:]), self.values.dtype)
         for part, answer in zip(parts, answers, strict=True):
             found[part] = answer
@@ -50,4 +54,4 @@ class Spread:
 
     def whole(self) -> NDArray:
         """On every rank. Only for an array that is known to be short."""
-        return np.concatenate(self.team.allgather(self.values))
+        return np.concatenate(self.team.allgather(self._own(slice(None))))

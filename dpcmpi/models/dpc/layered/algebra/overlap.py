@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc.layered.algebra.passes import NOTHING, Source
 from dpcmpi.models.dpc.layered.algebra.shares import DesignShare
 from dpcmpi.models.dpc.layered.algebra.sheets import Values
-from dpcmpi.models.dpc.layered.algebra.strips import new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import in_order_of_time, new_vectors
 from dpcmpi.models.dpc.layered.geometry.design import streamed_levels
 from dpcmpi.models.dpc.layered.geometry.rows import Located
-from dpcmpi.models.dpc.study.records import Coordinates, is_new_cast
-from dpcmpi.parallel.loans import Loan
+from dpcmpi.models.dpc.study.records import is_new_cast
 
 
 def _needed_by_each(share: DesignShare) -> dict[int, NDArray[np.intp]]:
@@ -37,14 +36,11 @@ class Overlap:
     def __init__(self, share: DesignShare) -> None:
         footing, strip, lent = share.footing, share.strip, _needed_by_each(share)
         sent = (lent.get(rank, np.zeros(0, np.intp)) for rank in range(strip.team.size))
-        parts = strip.team.alltoall([(strip.numbers[k], *footing.where.subset(k)) for k in sent])
-        numbers, *columns = map(np.concatenate, zip(*parts, strict=True))
-        where = Coordinates(*columns)
-        order = np.lexsort((numbers, where.time))
-        places = np.split(np.argsort(order), np.cumsum([len(part[0]) for part in parts])[:-1])
-        self._loan = Loan(strip.team, lent, dict(enumerate(places)))
-        self.rows = Located.for_streams(footing.basis, where.subset(order)).among(footing.knots)
-        self._borrowed = Values(*(new_vectors(order.size, np.float32) for _ in Values._fields))
+        parts = [(strip.numbers[rows], footing.where.subset(rows)) for rows in sent]
+        numbers, where = in_order_of_time(strip.team.alltoall(parts))
+        self._loan = strip.borrow(numbers, np.arange(numbers.size))
+        self.rows = Located.for_streams(footing.basis, where).among(footing.knots)
+        self._borrowed = Values(*(new_vectors(numbers.size, np.float32) for _ in Values._fields))
         self._amplitude = NOTHING
 
     def source(self, own: Values) -> Source:

@@ -21,7 +21,7 @@ from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.covariance import Covariance
 from dpcmpi.models.dpc.layered.algebra.patch import Patch
 from dpcmpi.models.dpc.layered.algebra.shares import DesignShare
-from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, in_order_of_time, new_vectors
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.models.dpc.study.tiles import Tiles
 from dpcmpi.parallel.strips import cut_strips
@@ -48,38 +48,43 @@ def ranks_of_patches(sizes: NDArray, ranks: int) -> list[range]:
     return list(map(range, edges[:-1], edges[1:]))
 
 
+def _sent_to_workers(
+    share: DesignShare, members: list[NDArray], workers: list[range]
+) -> Iterator[tuple[NDArray[np.int64], Coordinates]]:
+    """The numbers and coordinates of all the rows of each of this rank's patches, in order of time.
+
+    `members` are the strip's own rows in every patch. Collective.
+    """
+    strip, where = share.strip, share.footing.where
+    outgoing: list[list] = [[] for _ in range(strip.team.size)]
+    for own, ranks in zip(members, workers, strict=True):
+        part = strip.numbers[own], where.subset(own)
+        for rank in ranks:
+            outgoing[rank].append(part)
+    return map(in_order_of_time, zip(*strip.team.alltoall(outgoing), strict=True))
+
+
 class Schwarz:
     """Building it, and every method, is collective over the strip's team."""
 
     def __init__(self, share: DesignShare, region: Region) -> None:
-        basis, where, strip = share.footing.basis, share.footing.where, share.strip
+        basis, (lon, lat, *_), strip = share.footing.basis, share.footing.where, share.strip
         team, count = strip.team, patch_count(strip.total_rows, share.knots[0].size)
-        boxes = Tiles.cut(region, where.lon, where.lat, count, team)
-        occupied = team.total(np.bincount(boxes.of(where.lon, where.lat), minlength=count))
-        numbers = np.flatnonzero(occupied).tolist()
-        members = [boxes.near(k, where.lon, where.lat, MARGIN * basis.spacing) for k in numbers]
+        boxes = Tiles.cut(region, lon, lat, count, team)
+        occupied = np.flatnonzero(team.total(np.bincount(boxes.of(lon, lat), minlength=count)))
+        members = [boxes.near(box, lon, lat, MARGIN * basis.spacing) for box in occupied.tolist()]
         sizes = team.total(np.array([each.size for each in members]))
-        self.repeats = float(sizes.sum() / strip.total_rows)
+        self.multiplicity = float(sizes.sum() / strip.total_rows)
         """The mean number of patches that hold a row."""
         workers = ranks_of_patches(sizes, team.size)
         mine = [k for k, ranks in enumerate(workers) if team.rank in ranks]
         colleagues = team.split(workers[mine[0]].start if mine else team.rank)
-        outgoing: list[list] = [[] for _ in range(team.size)]
-        for own, ranks in zip(members, workers, strict=True):
-            part = strip.numbers[own], *where.subset(own)
-            for rank in ranks:
-                outgoing[rank].append(part)
-        received = team.alltoall(outgoing)
-        del members, outgoing
+        received = _sent_to_workers(share, members, workers)
         self.patches, borrowed, at_home = [], [np.zeros(0, np.int64)], [np.zeros(0, bool)]
-        for k in mine:
-            parts = [theirs.pop(0) for theirs in received]
-            their_numbers, *columns = map(np.concatenate, zip(*parts, strict=True))
-            order = np.lexsort((their_numbers, Coordinates(*columns).time))
-            rows = Coordinates(*columns).subset(order)
+        for box, (numbers, rows) in zip(occupied[mine], received, strict=True):
             self.patches.append(patch := Patch(basis, rows, colleagues))
-            borrowed.append(their_numbers[order][patch.own])
-            at_home.append(boxes.of(rows.lon, rows.lat)[patch.own] == numbers[k])
+            borrowed.append(numbers[patch.own])
+            at_home.append(boxes.of(rows.lon, rows.lat)[patch.own] == box)
         self._edges = np.cumsum([each.size for each in borrowed])
         self._loan = strip.borrow(np.concatenate(borrowed), np.arange(self._edges[-1]))
         self._at_home, self._rows = np.concatenate(at_home), strip.numbers.size
@@ -92,7 +97,9 @@ class Schwarz:
         basis, held = share.footing.basis, np.zeros(len(share.knots), np.int64)
         for patch in self.patches * counts:
             held += patch.knot_counts
-        by_level = share.strip.team.total(held) / [each.size for each in share.knots] / self.repeats
+        by_level = (
+            share.strip.team.total(held) / [each.size for each in share.knots] / self.multiplicity
+        )
         by_layer = by_level[[basis.level_of(layer) for layer in basis.layers]].clip(min=1)
         return np.append(np.log(by_layer) / 2, np.zeros(1 + basis.gammas))
 
@@ -115,7 +122,7 @@ class Schwarz:
             patch.rest.free_candidates()
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
-        """out ~ K^-1 values, times `repeats` or so."""
+        """out ~ K^-1 values, times `multiplicity` or so."""
         borrowed = self._loan.lend(values, self._values)
         for patch, theirs in self._each(borrowed):
             patch.apply(theirs)

@@ -4,6 +4,7 @@ A *strip* is a run of whole tiles. Its rows are kept in order of time. Sums are 
 each in the order of its own rows, and the tiles' sums are then added in their order.
 """
 
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
-from dpcmpi.models.dpc.study.records import Records
+from dpcmpi.models.dpc.study.records import Coordinates, Records
 from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import DOUBLES, convert, larger, like, load, load_row, store
@@ -98,7 +99,7 @@ class Strip:
 
     def spread(self, values: NDArray) -> Spread:
         """The values of every strip's rows, by their numbers."""
-        return Spread(self.team, values[self.order])
+        return Spread(self.team, values, self.order)
 
     def borrow(self, numbers: NDArray, places: NDArray) -> Loan:
         """A plan that brings the rows with these numbers to these places."""
@@ -107,6 +108,17 @@ class Strip:
         asked = team.alltoall([numbers[part] for part in parts])
         lent = {rank: self.order[each - self.edges[team.rank]] for rank, each in enumerate(asked)}
         return Loan(team, lent, {rank: places[part] for rank, part in enumerate(parts)})
+
+
+def in_order_of_time(
+    parts: Iterable[tuple[NDArray, Coordinates]],
+) -> tuple[NDArray[np.int64], Coordinates]:
+    """The numbers and coordinates of rows from several strips, in the order that one would have."""
+    numbered, located = zip(*parts, strict=True)
+    numbers = np.concatenate(numbered)
+    where = Coordinates._make(map(np.concatenate, zip(*located, strict=True)))
+    order = np.lexsort((numbers, where.time))
+    return numbers[order], where.subset(order)
 
 
 def to_strips(

@@ -63,7 +63,8 @@ def _add_transposed(panels: _Panels, x: NDArray, out: NDArray) -> None:
 
 class InverseFactor:
     """T, with T'T the inverse of a matrix. One rank makes each entry of a product, so that it is
-    the same on any number of them. Building it, and every method, is collective."""
+    the same on any number of them; a rank alone keeps only the lower triangle. Building it, and
+    every method, is collective."""
 
     def __init__(self, team: Communicator, matrix: NDArray) -> None:
         """From the lower triangle, on the root, of a matrix whose order is a multiple of four."""
@@ -72,15 +73,9 @@ class InverseFactor:
             with threadpool_limits(1):
                 upper = cholesky(matrix.T, overwrite_a=True, check_finite=False)
                 upper = lapack.dtrtri(upper, overwrite_c=True)[0] if upper.size else upper
-            upper_ranks = team.size if team.size > 1 else 0  # one rank keeps one triangle
-            shares = [
-                (
-                    _share(upper.T, True, rank, team.size),
-                    upper_ranks and _share(upper, False, rank, upper_ranks),
-                )
-                for rank in range(team.size)
-            ]
-        self._team, (self._lower, self._upper) = team, team.alltoall(shares)[0]
+            sides = [(upper.T, True), (upper, False)][: team.size]
+            shares = [[_share(*side, k, team.size) for side in sides] for k in range(team.size)]
+        self._team, (self._lower, *self._upper) = team, team.alltoall(shares)[0]
 
     def _times(self, panels: _Panels, x: NDArray) -> NDArray:
         _multiply(panels, x, out := np.zeros_like(x))
@@ -89,7 +84,7 @@ class InverseFactor:
     def colour(self, white: NDArray) -> NDArray:
         """T' white, which has the inverse as its covariance."""
         if self._upper:
-            return self._times(self._upper, white)
+            return self._times(self._upper[0], white)
         _add_transposed(self._lower, white, out := np.zeros_like(white))
         return out
 

@@ -26,7 +26,7 @@ def average_information(posterior: Posterior, theta: NDArray, score: Score) -> N
     del batches
     inverse = posterior.solver.preconditioner
     solved = (inverse.times(each, each) for each in in_lanes(derivatives))
-    matrix = inner_products(posterior.strip, derivatives, solved) / (2 * inverse.repeats)
+    matrix = inner_products(posterior.strip, derivatives, solved) / (2 * inverse.multiplicity)
     kept = np.ones(size)
     kept[:sds] = (2 * score.forms[:sds] / matrix.diagonal()[:sds].clip(1e-300)).clip(0, 1)
     matrix *= np.sqrt(np.outer(kept, kept))
