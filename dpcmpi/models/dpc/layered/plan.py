@@ -40,7 +40,7 @@ TRACE_BYTES = 32 * PLACES * MONTHS_A_PLACE + 400
 
 # Peak resident bytes, as `scripts/benchmark massive` measures them.
 PROCESS_BYTES = 800e6
-ROW_BYTES = 2000
+ROW_BYTES = 2500
 
 
 def choose_teams(rows: int, chains: int, ranks: int, asked: int | None) -> tuple[int, int]:
