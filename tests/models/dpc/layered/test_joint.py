@@ -32,6 +32,13 @@ def poor_surrogate(monkeypatch):
     do not; and since they are those of its first data, only short paths are accepted."""
     monkeypatch.setattr(contrasts, "COARSE_CONTRASTS", 8)
     monkeypatch.setattr(moves, "LONGEST_PATH", 0.6)
+    orthonormal = contrasts._orthonormal
+
+    def fewer(gram, sizes):
+        coarse, data, sensitivities = orthonormal(gram, sizes)
+        return [coarse, data, sensitivities[:, -8:]]
+
+    monkeypatch.setattr(contrasts, "_orthonormal", fewer)
 
 
 def narrow_auxiliary(monkeypatch):
@@ -129,10 +136,10 @@ def test_they_do_so_with_a_poor_surrogate(small):
 @pytest.mark.usefixtures("poor_surrogate")
 @pytest.mark.parametrize(
     ("spoil", "rounds", "sweeps"),
-    [(narrow_auxiliary, 8, 20), (forgotten_acceptance, 4, 20), (forgotten_perturbation, 8, 8)],
+    [(narrow_auxiliary, 4, 20), (forgotten_acceptance, 4, 20), (forgotten_perturbation, 8, 8)],
 )
 def test_the_joint_test_fails_when_a_move_is_broken(small, monkeypatch, spoil, rounds, sweeps):
-    """With no more sweeps than the sound sampler has to pass."""
+    """Even with fewer sweeps than the sound sampler has to pass."""
     spoil(monkeypatch)
     assert np.abs(joint_scores(small, rounds, sweeps)).max() > Z_LIMIT
 
