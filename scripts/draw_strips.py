@@ -9,7 +9,7 @@ from PIL import Image
 
 import dpcmpi
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.study.tiles import Tiles, owners
+from dpcmpi.models.dpc.study.tiles import Tiles, divide
 from dpcmpi.parallel.communicator import Communicator
 
 GLOBE, RANKS, SHOWN, SPACING = Region(-180, 180, -70, 70), 8, 3, 3.0
@@ -23,14 +23,13 @@ def outline(box: Region, **style: object) -> None:
 def main() -> None:
     rows, alone = dpcmpi.simulate(n=60_000, region=GLOBE, period=(2000, 2001)), Communicator()
     lon, lat = rows["lon"].to_numpy(), rows["lat"].to_numpy()
-    tiles, patches = (Tiles.cut(GLOBE, lon, lat, count, alone) for count in (128, 16))
-    owner = owners(tile := tiles.of(lon, lat), tiles.size, RANKS, alone)
-    near = [tiles.near(k, lon, lat, 2 * SPACING) for k in np.flatnonzero(owner == SHOWN)]
-    halo = np.setdiff1d(np.concatenate(near), np.flatnonzero(owner[tile] == SHOWN))
+    tiles, tile, strip = divide(GLOBE, lon, lat, RANKS, alone)
+    patches, own = Tiles.cut(GLOBE, lon, lat, 16, alone), strip == SHOWN
+    near = [tiles.near(k, lon, lat, 2 * SPACING) for k in np.unique(tile[own])]
+    halo = np.setdiff1d(np.concatenate(near), np.flatnonzero(own))
     plt.figure(figsize=(10, 4.4), layout="constrained")
-    colours = np.where(owner[tile] % 2, "#b9cbd9", "#dde5ea")
+    colours = np.where(strip % 2, "#b9cbd9", "#dde5ea")
     plt.scatter(lon, lat, 1.5, colours, linewidths=0)
-    own = owner[tile] == SHOWN
     plt.scatter(lon[own], lat[own], 1.5, "#1f6fb2", linewidths=0, label="one rank's strip")
     plt.scatter(lon[halo], lat[halo], 1.5, "#e08214", linewidths=0, label="its halo")
     for number in range(tiles.size):

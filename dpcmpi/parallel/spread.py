@@ -14,6 +14,11 @@ def by_rank(ranks: NDArray, size: int) -> list[NDArray[np.intp]]:
     return np.split(np.argsort(ranks, kind="stable"), np.cumsum(counts)[:-1])
 
 
+def by_run(numbers: NDArray, edges: NDArray) -> list[NDArray[np.intp]]:
+    """As `by_rank`, for the numbers of rows, where each rank has those between two `edges`."""
+    return by_rank(np.searchsorted(edges, numbers, "right") - 1, edges.size - 1)
+
+
 class Spread:
     """Building it is collective, and so is indexing it."""
 
@@ -27,7 +32,7 @@ class Spread:
         """From the numbers and values of the rows that this rank has. No two have the same."""
         edges = length * np.arange(team.size + 1) // team.size
         first, stop = edges[team.rank : team.rank + 2]
-        parts = by_rank(np.searchsorted(edges, numbers, "right") - 1, team.size)
+        parts = by_run(numbers, edges)
         own = np.zeros((stop - first, *values.shape[1:]), values.dtype)
         for their_numbers, theirs in team.alltoall([(numbers[k], values[k]) for k in parts]):
             own[their_numbers - first] = theirs
@@ -44,7 +49,7 @@ class Spread:
         team = self.team
         if team.size == 1:
             return self._own(numbers)
-        parts = by_rank(np.searchsorted(self._edges, numbers, "right") - 1, team.size)
+        parts = by_run(numbers, self._edges)
         asked = team.alltoall([numbers[part] for part in parts])
         answers = team.alltoall([self._own(each - self._edges[team.rank]) for each in asked])
         found = np.empty((numbers.size, *self.values.shape[1:]), self.values.dtype)

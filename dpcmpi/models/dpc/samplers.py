@@ -33,7 +33,7 @@ class Layout(Refittable, Protocol):
     choices: list[Choice]
     """Those that it made and announced. Each names an option, which the run then records."""
     footprint: Footprint
-    """Of a chain on disk. `scatter` and `plan` work it out."""
+    """Of a chain on disk. `scatter` and `plan` work it out, at least on the root."""
 
     def scatter(
         self, records: Records

@@ -131,7 +131,6 @@ class LayeredLayout:
         teams = Teams.of(ranks, *choose_teams(rows, chains, ranks.size, strips))
         with ranks.together():
             require_memory(rows, teams.size)
-        self.footprint = footprint(study, self.basis, records, self.options, ranks)
         records, strip = to_strips(records, study.region, self.basis.ordering, teams)
         facts = error_variance, days, counts, scatter
         return Prepared(study, records, strip, teams, profile, *facts)
@@ -194,7 +193,9 @@ class LayeredLayout:
     ) -> Callable[[FitOptions, RunFolder], tuple[FittedLayers, Outcome]]:
         chains, ranks = self.options.chains, self.ranks
         prepared = self.prepared(records, chains, self.options.strips)
-        teams = prepared.teams
+        study, own, _, teams, *_ = prepared
+        if teams.index == 0:  # the root's, which checks the disk
+            self.footprint = footprint(study, self.basis, own, self.options, teams.team)
         log.info(
             "%d layers, %d months; %d chain(s), %d at a time, in %d strip(s) each",
             *(len(self.basis.layers), self.study.months, chains),

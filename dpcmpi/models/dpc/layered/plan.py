@@ -21,7 +21,7 @@ from dpcmpi.models.dpc.options import MONTE_CARLO_ERROR, FitOptions
 from dpcmpi.models.dpc.study.choices import choose_strips
 from dpcmpi.models.dpc.study.preparation import Study
 from dpcmpi.models.dpc.study.records import Records, sample_of
-from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
+from dpcmpi.models.dpc.study.tiles import divide
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.spread import by_rank
@@ -114,9 +114,8 @@ def _partition(
     """Each strip's extent, rows, knots and memory. Collective."""
     lon, lat = study.region.unwrap(records.lon), records.lat
     rows = sum(ranks.allgather(lon.size))
-    tiles = Tiles.cut(study.region, lon, lat, tile_count(rows), ranks)
-    tile, partition = tiles.of(lon, lat), []
-    for strip, own in enumerate(by_rank(owners(tile, tiles.size, strips, ranks)[tile], strips)):
+    division, partition = divide(study.region, lon, lat, strips, ranks), []
+    for strip, own in enumerate(by_rank(division.strip, strips)):
         places = np.column_stack([lon[own], lat[own]])
         ends = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
         lows, highs, counts = zip(*ranks.allgather((*ends, own.size)), strict=True)

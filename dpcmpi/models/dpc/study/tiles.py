@@ -86,6 +86,19 @@ class Tiles(NamedTuple):
         return some[beyond * np.cos(np.radians(lat[some])) <= margin]
 
 
-def owners(tile: NDArray, tiles: int, strips: int, ranks: Communicator) -> NDArray[np.int32]:
-    """The strip of each tile, from the tile of each row. Collective."""
-    return cut_strips(ranks.total(np.bincount(tile, minlength=tiles)), strips)
+class Division(NamedTuple):
+    """The region's tiles, and the tile and the strip of each of a rank's rows."""
+
+    tiles: Tiles
+    tile: NDArray[np.uint32]
+    strip: NDArray[np.int32]
+
+
+def divide(
+    region: Region, lon: NDArray, lat: NDArray, strips: int, ranks: Communicator
+) -> Division:
+    """Every rank's rows, into strips of whole tiles. Collective."""
+    tiles = Tiles.cut(region, lon, lat, tile_count(sum(ranks.allgather(lon.size))), ranks)
+    tile = tiles.of(lon, lat)
+    owner = cut_strips(ranks.total(np.bincount(tile, minlength=tiles.size)), strips)
+    return Division(tiles, tile, owner[tile])

@@ -26,7 +26,7 @@ from dpcmpi.models.dpc.study.records import (
     is_hydrographic,
     row_keys,
 )
-from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
+from dpcmpi.models.dpc.study.tiles import divide
 from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.models.dpc.validation.catches import assess_catches
 from dpcmpi.models.dpc.validation.totals import by_year
@@ -194,9 +194,8 @@ def _to_strips(frame: pd.DataFrame, options: FitOptions, ranks: Communicator) ->
     """A rank's rows may lie anywhere, and would then need the draws of every tile."""
     assert options.region is not None
     lon, lat = (frame[name].to_numpy(np.float64) for name in ("lon", "lat"))
-    count = tile_count(sum(ranks.allgather(len(frame))))
-    tile = Tiles.cut(Region.of(*options.region), lon, lat, count, ranks).of(lon, lat)
-    return Route(Teams.as_one(ranks), owners(tile, count, ranks.size, ranks)[tile])
+    division = divide(Region.of(*options.region), lon, lat, ranks.size, ranks)
+    return Route(Teams.as_one(ranks), division.strip)
 
 
 def assess(

@@ -13,13 +13,13 @@ from numpy.typing import DTypeLike, NDArray
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.records import Coordinates, Records
-from dpcmpi.models.dpc.study.tiles import Tiles, owners, tile_count
+from dpcmpi.models.dpc.study.tiles import divide
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import DOUBLES, convert, larger, like, load, load_row, store
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.loans import Loan
 from dpcmpi.parallel.route import Route
-from dpcmpi.parallel.spread import Spread, by_rank
+from dpcmpi.parallel.spread import Spread, by_run
 from dpcmpi.parallel.teams import Teams
 
 LANES = DOUBLES
@@ -104,7 +104,7 @@ class Strip:
     def borrow(self, numbers: NDArray, places: NDArray) -> Loan:
         """A plan that brings the rows with these numbers to these places."""
         team = self.team
-        parts = by_rank(np.searchsorted(self.edges, numbers, "right") - 1, team.size)
+        parts = by_run(numbers, self.edges)
         asked = team.alltoall([numbers[part] for part in parts])
         lent = {rank: self.order[each - self.edges[team.rank]] for rank, each in enumerate(asked)}
         return Loan(team, lent, {rank: places[part] for rank, part in enumerate(parts)})
@@ -128,10 +128,8 @@ def to_strips(
 
     Rows of one time go tile by tile, then by the cells of `ordering`, with casts together.
     """
-    world, lon, lat = teams.world, records.lon, records.lat
-    tiles = Tiles.cut(region, lon, lat, tile_count(sum(world.allgather(lon.size))), world)
-    tile = tiles.of(lon, lat)
-    route = Route(teams, owners(tile, tiles.size, teams.size, world)[tile])
+    tiles, tile, strip = divide(region, records.lon, records.lat, teams.size, teams.world)
+    route = Route(teams, strip)
     records, tile = records.sent(route), route.send(tile)
     x, y = ordering.squares.position(records.lon, records.lat)
     keys = records.key, records.lat, records.lon, np.floor(y), np.floor(x), tile, records.time
