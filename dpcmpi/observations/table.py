@@ -12,7 +12,7 @@ import pyarrow as pa
 from dpcmpi.errors import InputError
 from dpcmpi.files import atomic
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _METADATA = b"dpcmpi"
 
 

@@ -28,7 +28,8 @@ def _add(source: NDArray, rows: NDArray, target: NDArray, places: NDArray) -> No
     """target[places] += source[rows]"""
     for row, place in zip(rows, places):  # noqa: B905
         if source.shape[1] == DOUBLES:
-            store_row(target, place, load_row(target, place) + load_row(source, row))
+            term = convert(load_row(source, row), target.dtype.type)
+            store_row(target, place, load_row(target, place) + term)
         else:
             for k in range(source.shape[1]):
                 target[place, k] += source[row, k]
@@ -94,7 +95,7 @@ class Loan:
         lent, borrowed = self._lent, self._borrowed
         if not (lent.parts or borrowed.parts or lent.own.size):
             return
-        received = self._swap(borrowers, borrowed, lent, owners.dtype)
+        received = self._swap(borrowers, borrowed, lent, borrowers.dtype)
         lower = max((x.stop for rank, x in lent.parts.items() if rank < self.team.rank), default=0)
         _add(received, lent.places[:lower], owners, lent.rows[:lower])
         _add(borrowers, borrowed.own, owners, lent.own)

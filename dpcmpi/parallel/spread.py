@@ -1,11 +1,14 @@
 """An array whose rows are spread over the ranks in consecutive runs."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.parallel.communicator import Communicator
+
+Result = TypeVar("Result")
 
 
 def by_rank(ranks: NDArray, size: int) -> list[NDArray[np.intp]]:
@@ -60,3 +63,9 @@ class Spread:
     def whole(self) -> NDArray:
         """On every rank. Only for an array that is known to be short."""
         return np.concatenate(self.team.allgather(self._own(slice(None))))
+
+
+def in_turns(ranks: Communicator, function: Callable[[int], Result], count: int) -> list[Result]:
+    """The ranks share the numbers below `count`, and then the results. Collective."""
+    parts = ranks.allgather([function(k) for k in range(ranks.rank, count, ranks.size)])
+    return [parts[k % ranks.size][k // ranks.size] for k in range(count)]

@@ -31,13 +31,28 @@ def order_free_sum(values: NDArray, ranks: Communicator) -> float:
     return float(total[0] * quantum)
 
 
-def order_free_column_sums(values: NDArray, ranks: Communicator, rows: int) -> NDArray[np.float64]:
-    """Of (row, column), where the ranks have at most so many `rows` in all. Collective."""
+def _quanta(values: NDArray, ranks: Communicator, rows: int, bits: int) -> NDArray[np.float64]:
+    """For each column, the finest unit in which a sum of so many rows fits in so many bits."""
     largest = np.zeros((ranks.size, values.shape[1]))
     largest[ranks.rank] = np.abs(values).max(axis=0, initial=0)
     exponent = np.frexp(ranks.total(largest).max(axis=0) + 1e-200)[1]
-    quantum = np.ldexp(1.0, exponent + rows.bit_length() - 62)
+    return np.ldexp(1.0, exponent + rows.bit_length() - bits)
+
+
+def order_free_column_sums(values: NDArray, ranks: Communicator, rows: int) -> NDArray[np.float64]:
+    """Of (row, column), where the ranks have at most so many `rows` in all. Collective."""
+    quantum = _quanta(values, ranks, rows, 62)
     return ranks.total(np.rint(values / quantum).astype(np.int64).sum(axis=0)) * quantum
+
+
+def order_free_bin_sums(
+    bins: NDArray, values: NDArray, count: int, ranks: Communicator, rows: int
+) -> NDArray[np.float64]:
+    """(bin, column): those of (row, column), given each row's bin among `count`. Collective."""
+    quantum = _quanta(values, ranks, rows, 52)
+    columns = zip(values.T, quantum, strict=True)
+    own = [np.bincount(bins, np.rint(column / unit), count) for column, unit in columns]
+    return ranks.total(np.stack(own, axis=1, dtype=np.float64)) * quantum
 
 
 def count_distinct(keys: NDArray[np.int64], ranks: Communicator) -> int:

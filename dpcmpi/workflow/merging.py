@@ -130,8 +130,20 @@ def _join_chains(tasks: Tasks, folder: RunFolder, ranks: Communicator) -> None:
     carry_out(record, read_inputs(record, first, ranks), folder, ranks, fresh=True, prepare=collect)
 
 
+def _with_one_stretch(tasks: Tasks) -> Tasks:
+    """A run of format 2 or 3 has no stretch. Its chains start anew, with that of the others."""
+    stretches = {task: getattr(record.options, "stretch", 0) for task, record in tasks.items()}
+    if not (chosen := next(filter(None, stretches.values()), None)):
+        return tasks
+    return {
+        task: record.changed(stretch=chosen) if stretches[task] is None else record
+        for task, record in tasks.items()
+    }
+
+
 def _plan(tasks: Tasks) -> tuple[RunFolder, dict[int, RunFolder], Record]:
     """The first task, the task that holds each chain, and the record of the whole."""
+    tasks = _with_one_stretch(tasks)
     first, record = next(iter(tasks.items()))
     if not isinstance(record.options, Sampling):
         raise InputError(

@@ -79,9 +79,10 @@ def test_the_most_strips_do_so_with_odd_data(case, folder, monkeypatch):
     assert_same_on_strips([world().size], table, TWO | options, expected, folder)
 
 
-def test_chains_are_stopped_damaged_resumed_and_merged_on_other_ranks(folder, monkeypatch):
+@pytest.mark.parametrize("patches", [2, 4], ids=["moving", "held"])
+def test_chains_are_stopped_damaged_resumed_and_merged_on_other_ranks(patches, folder, monkeypatch):
     """Nine chains are two groups, which can be two teams. Only the last rank is signalled."""
-    as_if_massive(monkeypatch, 2)
+    as_if_massive(monkeypatch, patches)
     ranks, table, path = world(), with_blunders(voyages(400)), folder / "run"
     expected = fitted_alone(table, folder / "alone", BRIEF | {"chains": 10})
     is_last, half = ranks.rank == ranks.size - 1, max(ranks.size // 2, 1)

@@ -78,10 +78,12 @@ def outputs(run):
 
 
 def of_the_layered_model(released):
-    """Less the single lattice's own parameters, which it imitated until format 3."""
+    """Less the single lattice's own parameters, which it imitated until format 3, and the maps
+    that it imitated until format 4."""
     imitated = re.compile(r"parameters\.(\w+_roughness|anomaly_persistence|anomaly_range)")
     kept = [key for key in released["summary"] if not imitated.fullmatch(key)]
-    return released | {"summary": kept}
+    maps = [key for key in released["atlas"] if not key.startswith(("discount(", "kernel_power("))]
+    return released | {"summary": kept, "atlas": maps}
 
 
 def missing(released, now):

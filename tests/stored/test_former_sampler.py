@@ -27,7 +27,7 @@ def unpacked(tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).with_name("format-2-unfinished.zip"))
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_finished_layered_run_is_left_alone_unless_it_is_extended(version, caplog):
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), "old")
     before = stored(path := Path("old/layered"))

@@ -65,7 +65,7 @@ def test_a_stored_run_predicts_what_it_did(stored, model):
     assert run.options.variable == "temperature"
 
 
-@each_stored(MAIN + SMALL, but=[(2, "layered"), (3, "layered")])  # see test_former_sampler.py
+@each_stored(MAIN + SMALL, but=[(k, "layered") for k in (2, 3, 4)])  # see test_former_sampler.py
 def test_a_stored_checkpoint_carries_on(stored, released, model):
     before = dpcmpi.open_run(stored / model).posterior["posterior"].to_dataset()
     after = dpcmpi.resume(stored / model, draws=8)

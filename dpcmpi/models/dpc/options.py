@@ -16,6 +16,7 @@ MODEL = "Model"
 TERMS = "Terms (by default, each that the preset has and the data can support)"
 LATTICE_ONLY = ("kernel", "reach", "seasonal_drift", "block_moves")
 LAYERED_ONLY = (
+    "stretch",
     "background",
     "bathymetry",
     "covariate",
@@ -74,6 +75,15 @@ class FitOptions(MapOptions, Sampling, Selection):
         "DEG",
         ge=0.001,
         le=60,
+    )
+    stretch: float | None = option(
+        None,
+        "How many times further the kernels reach east-west than north-south. Default: from the "
+        "data, between 0.33 and 3.",
+        MODEL,
+        "RATIO",
+        ge=0.1,
+        le=10,
     )
     background: str | None = option(
         None,

@@ -2,14 +2,18 @@
 
     y_i = sum over layers l of  a_l(s_i) sum_j B_lj(s_i, t_i, u_i) c_lj  +  noise_i  +  outlier_i
 
-    c_lj      ~ N(0, sd_l^2), independently
-    noise_i   ~ N(0, error_i^2 + (sd_noise a(s_i))^2)
+    c_lj      ~ N(0, (sd_l b_lj)^2), independently
+    noise_i   ~ N(0, error_i^2 + (sd_noise n(s_i))^2)
     outlier_i = 0, or with a small probability N(0, w a(s_i)^2): see `inference.outliers`
-    log a(s)  = sum_k B_k(s) gamma_k  +  an annual harmonic of the calendar month
+    log a(s)  = f_local(s)  +  an annual harmonic of the calendar month, with weights gamma
+                +  a further field in a month that is extreme: see `inference.extremes`
+    log n(s)  = f_noise(s)  +  the same harmonic
+    log b_lj  = f_steady at the knot, for the fine steady layers, which are *patchy*; or else 0
 
 B are products of quadratic B-splines and of a factor in time. A layer may have one further axis u:
 depth, the sea bed or a covariate. The amplitude a_l is a(s) for the local layers and 1 for the
-rest. In a water column a(s) changes with depth too, and so does sd_l, by one of three profiles.
+rest. In a water column a(s) and n(s) change with depth too, and so does sd_l, by a profile of its
+own. The three f are the fields of log sd: see `inference.local_variance`.
 
 Values are on the study's scale, whose unit is the data's mean distance from their mean. A value
 may be only a bound on y, or a catch whose mean is exp(y): see `inference.propagation`.
@@ -34,8 +38,6 @@ UNIFORM = ("regional", "regional trend")
 ocean changes as one, the data reject a spline layer's slopes, and so shrink the whole layer."""
 STEPS = (*OFFSETS, *UNIFORM)
 """The terms with no knots in space: one coefficient reaches each row."""
-PROFILES = (("mean",), SEASONAL, ("trend", *TRANSIENT))
-"""The terms whose layers share a profile of their sd in depth."""
 
 
 class Layer(NamedTuple):
@@ -60,7 +62,7 @@ class Layer(NamedTuple):
     """Its knots are 2^level times as far apart as the finest."""
     months: float = 0.0
     local: bool = False
-    """Whether its size varies from place to place, as the noise's does."""
+    """Whether its size varies from place to place, by the amplitude."""
     stepped: bool = False
     """Whether it holds still through each calendar month, as monthly products do, or each year."""
     axis: int = -1
@@ -97,7 +99,12 @@ class Priors(NamedTuple):
     """Each sd's density is multiplied by exp(-(sd / ceiling)^2). The layers share the data's
     variance between them, so none should claim many times all of it where no data object."""
     log_amplitude: float = 0.4
-    """The sd of each gamma of the amplitude in space and season."""
+    """The sd of each gamma of the amplitude's season."""
+    field_precision: float = 10.0
+    """The mean precision of the differences between neighbouring cells of a field of log sd. If it
+    is infinite, the fields are not learned, and stay as the basis has them."""
+    extremes: bool = True
+    """Whether a month may be extreme."""
     log_profile: float = 0.7
     """And of each gamma in depth."""
     outlier_probability: tuple[float, float] = (1.0, 99.0)
@@ -106,10 +113,12 @@ class Priors(NamedTuple):
     """Of w. Inverse gamma: shape and rate, the latter as a multiple of the square of the misfit."""
 
 
-CATCH_PRIORS = Priors(log_noise_sd=(-3.5, 0.1), log_year_sd=(0.0, 0.1), log_amplitude=0.01)
+CATCH_PRIORS = Priors(
+    log_noise_sd=(-3.5, 0.1), log_year_sd=(0.0, 0.1), log_amplitude=0.01, extremes=False
+)
 """Under a log link, whose unit is a factor of e. A row's scatter is its family's, which leaves the
-mean alone, so there is next to no noise and no amplitude. The years' steps are so wide that an
-index is not drawn towards its average."""
+mean alone, so there is next to no noise, no season of the amplitude and no extreme month. The
+years' steps are so wide that an index is not drawn towards its average."""
 
 
 class VariancePrior:

@@ -26,6 +26,7 @@ from dpcmpi.models.dpc.layered.draws.field import (
     steps_of,
     variances_anywhere,
 )
+from dpcmpi.models.dpc.layered.draws.kernels import KERNEL_SHAPE, kernel_shape
 from dpcmpi.models.dpc.layered.draws.mean import PosteriorMean
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
 from dpcmpi.models.dpc.layered.draws.parameters import MONTHS_PER_DECADE, layer_labels
@@ -349,7 +350,8 @@ class FittedLayers(FittedModel):
                 f"standard deviation of {name} about the field", units, True
             ),
         }
-        return Extras(maps | KERNEL_MAPS, partial(self._structure, base))
+        maps |= {name: KERNEL_MAPS[name] for name in KERNEL_SHAPE}
+        return Extras(maps, partial(self._structure, base))
 
     @property
     def labels(self) -> dict[str, list[str]]:
@@ -360,7 +362,7 @@ class FittedLayers(FittedModel):
         layers = [
             {
                 "term": self.basis.term_of(each),
-                "spacing": None if each.term in STEPS else self.basis.spacing * 2**each.level,
+                "spacing": None if each.term in STEPS else self.basis.spacing_of(each.level),
                 "days": round(each.months * 365.25 / 12, 1) or None,
             }
             | (
@@ -403,14 +405,12 @@ class FittedLayers(FittedModel):
     def _structure(
         self, base: tuple[int, int], lon: NDArray, lat: NDArray, depth: NDArray
     ) -> dict[str, NDArray]:
-        """The kernels' maps describe the finest layer's splines, which are the same everywhere."""
         theta = self._thetas(64)
         typical = np.repeat(theta.mean(axis=1, keepdims=True), LANES, axis=1)
         plain = self.basis.seasons(typical)[0]
-        places, reach = self._places(lon, lat, depth)[0], 1.5 * self.basis.spacing
+        places = self._places(lon, lat, depth)[0]
         at = variances_anywhere(self.training, plain, Amplitudes(self.basis, places))
-        fixed = {"discount": 1, "kernel_power": 2, "kernel_major": reach, "kernel_minor": reach}
-        return {name: np.full(lon.size, fixed.get(name, 0.0)) for name in KERNEL_MAPS} | {
+        return kernel_shape(self.basis, lat) | {
             "supported": self.supported(lon, lat, depth, base),
             "anomaly_supported": anomaly_supported(self.training, places),
             "unresolved_sd": self._scale(places)[1] * np.sqrt(at.unresolved[:, 0] + self.scatter),

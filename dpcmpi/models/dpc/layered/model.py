@@ -15,6 +15,7 @@ from dpcmpi.engine.chains import Outcome, run_chains
 from dpcmpi.engine.sampler import Step
 from dpcmpi.engine.timing import timed
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, to_strips
+from dpcmpi.models.dpc.layered.checking import check
 from dpcmpi.models.dpc.layered.definition import CATCH_PRIORS, Priors
 from dpcmpi.models.dpc.layered.draws.background import Background
 from dpcmpi.models.dpc.layered.draws.mean import STORED, PosteriorMean
@@ -22,11 +23,7 @@ from dpcmpi.models.dpc.layered.draws.profile import Profile
 from dpcmpi.models.dpc.layered.draws.training import Training
 from dpcmpi.models.dpc.layered.fitted import FittedLayers, read_draw
 from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_spacing
-from dpcmpi.models.dpc.layered.inference import held_out
-from dpcmpi.models.dpc.layered.inference.outliers import Mixture
-from dpcmpi.models.dpc.layered.inference.pilot import EFFORT
 from dpcmpi.models.dpc.layered.inference.posterior import SMALLEST_ERROR
-from dpcmpi.models.dpc.layered.inference.propagation import Catches, Cavity, likelihood_of
 from dpcmpi.models.dpc.layered.plan import (
     choose_teams,
     footprint,
@@ -37,16 +34,15 @@ from dpcmpi.models.dpc.layered.plan import (
 from dpcmpi.models.dpc.layered.repeats import averaged
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
 from dpcmpi.models.dpc.layered.scaling import on_own_scale
+from dpcmpi.models.dpc.layered.stretch import choose_stretch
 from dpcmpi.models.dpc.options import FitOptions
 from dpcmpi.models.dpc.products.predictions import Forecast
-from dpcmpi.models.dpc.products.predictive import Contaminated
 from dpcmpi.models.dpc.study.calendar import ANY_GAP
 from dpcmpi.models.dpc.study.preparation import Study
-from dpcmpi.models.dpc.study.records import Records, Scale, gathered, sample_of
+from dpcmpi.models.dpc.study.records import Records, Scale, sample_of
 from dpcmpi.models.dpc.study.tails import Tails
 from dpcmpi.models.dpc.study.transform import LogLink
-from dpcmpi.models.dpc.validation import calibration
-from dpcmpi.models.dpc.validation.holdout import Length, block_numbers
+from dpcmpi.models.dpc.validation.holdout import Length
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.parallel.spread import Spread
@@ -115,7 +111,12 @@ class LayeredLayout:
         if not options.spacing:
             self.choices.append(choose_spacing(study, records.coordinates, ranks))
         self.spacing: float = options.spacing or self.choices[0].announce()
-        self.basis = build_basis(study, records, self.spacing, bool(options.barriers), ranks)
+        if not options.stretch:
+            sample = sample_of(records, ranks)
+            self.choices.append(choose_stretch(study, sample, self.spacing, self.background))
+        stretch = options.stretch or self.choices[-1].announce()
+        barriers = bool(options.barriers)
+        self.basis = build_basis(study, records, self.spacing, barriers, ranks, stretch)
 
     def prepared(self, records: Records, chains: int, strips: int | None) -> Prepared:
         """From any share of the records, unless they cannot fit in the strips' memory."""
@@ -209,7 +210,10 @@ class LayeredLayout:
             )
             found = ranks.broadcast(sampler and Found.of(sampler))
             with timed("calibration"):
-                checked = self._calibration(sampler, prepared) if teams.index == 0 else None
+                checked = None
+                if teams.index == 0:
+                    sampler.free_chains()
+                    checked = check(study, own, sampler.posterior, sampler.pilot, options.seed)
             del sampler
             memory.trim()
             stored = outcome.draws.field_files()
@@ -219,33 +223,6 @@ class LayeredLayout:
             return fitted, outcome
 
         return sample
-
-    def _calibration(self, sampler: LayeredSampler, prepared: Prepared) -> dict[str, Any] | None:
-        """At the variances' mode. Collective over the sampler's team, which it leaves spent."""
-        study, records, strip = prepared[:3]
-        seed, sample = self.options.seed, sample_of(records, strip.team)
-        last = calibration.last_held_block(block_numbers(study, sample, seed), strip.total_rows)
-        if last is None:
-            return None
-        hidden = block_numbers(study, records, seed) <= last
-        held = gathered(records.subset(hidden), strip.team)
-        log.info("Checking the intervals on %s held-out rows", f"{held.key.size:,}")
-        posterior, theta = sampler.posterior, sampler.pilot.theta
-        sampler.free_chains()
-        found = held_out.forecast(posterior, theta, hidden, EFFORT)
-        own = np.column_stack([*found, posterior.amplitude(theta)[hidden]])
-        keys, every = (Spread(strip.team, each).whole() for each in (records.key[hidden], own))
-        error, variance, amplitude = every[np.argsort(keys)].T
-        blocks = block_numbers(study, held, seed)
-        if isinstance(likelihood := likelihood_of(study, held), Catches):
-            predicted = likelihood.at(sampler.pilot.parameters).forecast(Cavity(-error, variance))
-            return calibration.calibrate_catches(held, blocks, predicted, seed)
-        chance, extra = np.multiply(Mixture(*sampler.pilot.mixture).typical, posterior.outliers)
-        forecast = Contaminated(
-            held.value - error, variance, np.full(error.size, chance), extra * amplitude**2
-        )
-        is_normal = not (study.transform or strip.team.any(bool(records.bound.any())))
-        return calibration.calibrate(held, blocks, forecast, is_normal, seed)
 
     def _short_chains(self, sampler: LayeredSampler, length: Length) -> Iterator[Arrays]:
         """The draws of eight chains, which share the length."""

@@ -119,7 +119,7 @@ def _partition(
         places = np.column_stack([lon[own], lat[own]])
         ends = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
         lows, highs, counts = zip(*ranks.allgather((*ends, own.size)), strict=True)
-        count, knots = sum(counts), basis.lattices[0].locate(*places.T).knots
+        count, knots = sum(counts), basis.lattices[basis.finer].locate(*places.T).knots
         partition.append(
             {
                 "strip": strip,

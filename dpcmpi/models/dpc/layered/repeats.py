@@ -1,6 +1,6 @@
 """Rows that one platform repeats in a cell and a day are averaged into one, where they are many.
 
-The finest splines cannot tell such rows apart, so their mean says all that they do of the field.
+Splines at the spacing cannot tell such rows apart, so their mean says about all that they do.
 They scatter about it with a variance s^2 besides their stated errors. Every row gains that as an
 error of its own, so the mean of n rows has s^2 / n, and a prediction of a new row has s^2.
 """
@@ -41,7 +41,7 @@ def _groups(records: Records, basis: Basis) -> NDArray[np.int64]:
     """A bound is alone. Rows that name no platform must share their very place."""
     is_named = platform_of(records.platform_day) > 0
     site = cast_keys(records.coordinates._replace(time=np.floor(records.time / DAY)))
-    place = np.where(is_named, basis.lattices[0].cells(records.lon, records.lat), site)
+    place = np.where(is_named, basis.lattices[basis.finer].cells(records.lon, records.lat), site)
     keys = hash_integers(0, records.platform_day, place).view(np.int64)
     return np.where(records.bound == 0, keys, records.key)
 

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 WARMUP_PATHS = 3
 """Of a move in the warm-up. Later ones take a single path."""
 _ROWS_AT_ONCE = 1 << 16
-_OF_A_SWEEP = ("draw", "batch", "_conditional_mean")
+_OF_A_DRAW, _OF_A_STATE = ("draw", "batch"), ("_conditional_mean", "_monitored_mean")
 
 
 def _lanes(items: Sequence) -> list:
@@ -62,6 +62,7 @@ class LayeredSampler:
     pilot: Pilot
     state: moves.State
     _mixture = np.zeros((2, LANES))
+    _acceptance = np.ones(LANES)
 
     def __init__(
         self, study: Study, basis: Basis, records: Records, strip: Strip, priors: Priors
@@ -84,7 +85,7 @@ class LayeredSampler:
     @cached_property
     def partition(self) -> Partition:
         with one_thread():
-            return Partition.of(self.pilot, self.posterior.prior)
+            return Partition.of(self.pilot, self.posterior.prior, self.posterior.strip.total_rows)
 
     @cached_property
     def proposer(self) -> moves.Proposer:
@@ -114,7 +115,8 @@ class LayeredSampler:
             return
         log.info("Finding the posterior mode of the variances")
         masks = [*sampled_rows(self._records, self.posterior.strip, self.basis.column), None]
-        state = None
+        state, is_of_this_model = None, saved and "round_field_search_parts" in saved
+        saved = saved if is_of_this_model else None
         with one_thread():
             for number in range(int(saved["round_sample"]) if saved else 0, len(masks)):
                 sample = self._sample(masks[number], number == 0)
@@ -134,21 +136,27 @@ class LayeredSampler:
     def adopt(self, found: Pilot) -> None:
         """Take up what a pilot has found on these rows."""
         self.pilot = found
+        self.posterior.precondition_for(found.preconditioned)
+        self.posterior.take_fields(found.fields)
         self.posterior.take_readings(Readings(found.shift, found.inflation), found.parameters)
-        self.posterior.precondition(found.theta)
         self.posterior.free_tables()
+        memory.trim()
 
     def start(self, steps: Sequence[Step]) -> None:
         """At the mode. The warm-up's moves then take each chain its own way."""
         for _ in self.search(None):
             pass
-        self.state = self.proposer.mode
+        if self.partition.free.size:
+            self.state = self.proposer.mode
+        else:
+            self.state = moves.held_at(self.posterior, self.pilot.theta)
 
     def sweep(self, steps: Sequence[Step]) -> None:
         """Draw the field and the outliers' mixture, and then move the sds."""
+        if steps[0].tuning and not self.partition.free.size:
+            return
         generators = _generators(steps)
-        for name in _OF_A_SWEEP:
-            self.__dict__.pop(name, None)
+        self._forget(*_OF_A_DRAW, *(_OF_A_STATE if self.partition.free.size else ()))
         self.draw = moves.draw_coefficients(self.posterior, self.state, _streams(steps))
         mixture = Mixture(*self.pilot.mixture)
         self._mixture = np.column_stack([mixture.draw(rng) for rng in generators])
@@ -156,14 +164,19 @@ class LayeredSampler:
             self.partition.to_report(theta, rng)
             for theta, rng in zip(self.state.theta.T, generators, strict=True)
         ]
-        paths = WARMUP_PATHS if steps[0].tuning else 1
-        self.state, self.move = moves.move_sds(
-            self.posterior, self.proposer, self.draw, paths, generators
-        )
+        if self.partition.free.size:
+            paths = WARMUP_PATHS if steps[0].tuning else 1
+            self.state, move = moves.move_sds(
+                self.posterior, self.proposer, self.draw, paths, generators
+            )
+            self._acceptance = move.acceptance_probability
 
     def free_chains(self) -> None:
         """Keep only the posterior and what the pilot found."""
-        for name in (*_OF_A_SWEEP, "state", "proposer", "training", "_monitor"):
+        self._forget(*_OF_A_DRAW, *_OF_A_STATE, "state", "proposer", "training", "_monitor")
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
             self.__dict__.pop(name, None)
 
     def save(self) -> list[Arrays]:
@@ -175,8 +188,8 @@ class LayeredSampler:
         return [found | {name: x[..., k] for name, x in by_lane.items()} for k in range(LANES)]
 
     def can_restore(self, state: Arrays) -> bool:
-        """Not the chains of formats 2 and 3, whose rows were in another order."""
-        return "unexplained" in state
+        """Not the chains of formats 2 to 4, which were of another model."""
+        return "pilot_fields_values" in state
 
     def restore(self, states: Sequence[Arrays]) -> None:
         strip = self.posterior.strip
@@ -212,7 +225,12 @@ class LayeredSampler:
     def _conditional_mean(self) -> Batch:
         """That of the last sweep's draws, given their theta."""
         state = self.draw.state
-        return self.batch_of(state, NO_STREAMS, state.weights, state.unexplained)
+        weights = np.ascontiguousarray(state.weights)
+        return self.batch_of(state, NO_STREAMS, weights, state.unexplained)
+
+    @cached_property
+    def _monitored_mean(self) -> NDArray[np.float32]:
+        return self._monitor.values(self._conditional_mean)
 
     def _log_densities(self, rows: slice, is_normal: NDArray) -> NDArray[np.float64]:
         """Given the drawn field, and summed over whether the row is an outlier."""
@@ -241,11 +259,11 @@ class LayeredSampler:
     def trace(self) -> list[Arrays]:
         unit = self.study.scale.unit
         by_lane: Arrays = {
-            "stat_solver_iterations": self.draw.info.iterations,
-            "stat_variance_acceptance": self.move.acceptance_probability,
+            "stat_solver_iterations": self.draw.iterations,
+            "stat_variance_acceptance": self._acceptance,
             "stat_log_likelihood": self._log_likelihood(),
             "monitor": self._monitor.values(self.batch),
-            "monitor_mean": self._monitor.values(self._conditional_mean),
+            "monitor_mean": self._monitored_mean,
         }
         if self.posterior.outliers:
             size = unit * typical_amplitude(self.training, self.pilot.theta)

@@ -151,14 +151,15 @@ def label_pieces(wet: NDArray, fineness: int, periodic: bool) -> tuple[NDArray, 
     by_square = wet.reshape(rows, fineness, columns, fineness).transpose(2, 0, 1, 3)
     within_square = np.zeros((3, 3, 3), bool)
     within_square[1] = True
-    labels = ndimage.label(by_square.reshape(-1, fineness, fineness), within_square)[0]
+    labels, count = ndimage.label(by_square.reshape(-1, fineness, fineness), within_square)
     labels = labels.reshape(columns, rows, fineness, fineness)
     west_sides = np.roll(labels[:, :, :, 0], -1, axis=0)
     last = None if periodic else -1
     sides = [(labels[:last, :, :, -1], west_sides[:last]), (labels[:, :-1, -1], labels[:, 1:, 0])]
     pairs = np.concatenate([np.stack(side, axis=-1).reshape(-1, 2) for side in sides])
     raster = labels.transpose(1, 2, 0, 3).reshape(wet.shape)
-    return raster, np.unique(pairs[(pairs > 0).all(axis=1)], axis=0)
+    keys = np.unique(pairs[(pairs > 0).all(axis=1)] @ [count + 1, 1])
+    return raster, np.column_stack(np.divmod(keys, count + 1))
 
 
 def find_cells(squares: Squares, sea: SeaMask, barriers: bool) -> tuple[Cells, CellRaster]:

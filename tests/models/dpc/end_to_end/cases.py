@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from dpcmpi.models.dpc.layered import checking
 from dpcmpi.models.dpc.layered.algebra import schwarz
-from dpcmpi.models.dpc.layered.inference import samples
+from dpcmpi.models.dpc.layered.inference import held, samples
 from dpcmpi.models.dpc.study import records
 from dpcmpi.results import pieces
 from tests.models.dpc.test_globe import casts
@@ -37,8 +38,10 @@ def rms(values):
 
 
 def as_if_massive(patch, patches):
-    """Give a few hundred rows what only very many would have."""
+    """Give a few hundred rows what only very many would have. With 2 patches the sds move."""
     patch.setattr(schwarz, "patch_count", lambda *_: patches)
+    patch.setattr(held, "MOST_ROWS", 0 if patches > 2 else held.MOST_ROWS)
+    patch.setattr(checking, "CHECKED_ROWS", 250)
     patch.setattr(samples, "SAMPLE_ROWS", 100)
     patch.setattr(records, "SAMPLED_ROWS", 300)
     patch.setattr(pieces, "SHORTEST_PIECE", 170)

@@ -8,8 +8,10 @@ import pytest
 
 import dpcmpi
 from dpcmpi.geo.region import Region
+from dpcmpi.models.dpc.layered import checking
 from dpcmpi.models.dpc.layered.algebra import schwarz
 from dpcmpi.models.dpc.study.tiles import Tiles
+from dpcmpi.models.dpc.validation.calibration import at_95
 from dpcmpi.parallel import memory
 from dpcmpi.parallel.communicator import Communicator
 from dpcmpi.results import pieces
@@ -65,6 +67,16 @@ def test_a_pilot_that_is_stopped_after_every_round_is_the_unbroken_one(tmp_path,
                 dpcmpi.fit(table, path, resume=True, max_time=1e-3, **options)
     assert {each.sample for each in made} == {0, 1}
     assert_same_run(dpcmpi.resume(path), unbroken)
+
+
+def test_the_check_of_a_few_periods_holds_out_fewer_rows_and_finds_the_same(tmp_path, monkeypatch):
+    table = voyages(6000)
+    whole = dpcmpi.fit(table, tmp_path / "whole", **BRIEF).summary["calibration"]
+    monkeypatch.setattr(checking, "CHECKED_ROWS", 1900)
+    some = dpcmpi.fit(table, tmp_path / "some", **BRIEF).summary["calibration"]
+    assert 0.2 < some["n"] / whole["n"] < 0.5
+    (share, error), (expected, _) = at_95(some), at_95(whole)
+    assert share == pytest.approx(expected, abs=3 * error)
 
 
 def test_rows_that_cannot_fit_are_refused_with_the_ranks_that_would_do(

@@ -10,10 +10,16 @@ from dpcmpi.geo.fields import Gridded
 from dpcmpi.geo.land import surface_mask
 from dpcmpi.geo.region import Region
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip
-from dpcmpi.models.dpc.layered.definition import PROFILES, Priors
+from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field
 from dpcmpi.models.dpc.layered.draws.training import Training
-from dpcmpi.models.dpc.layered.geometry.scales import build_basis, choose_layers
+from dpcmpi.models.dpc.layered.geometry.scales import (
+    build_basis,
+    choose_layers,
+    profiles_of,
+    with_finer,
+)
+from dpcmpi.models.dpc.layered.geometry.sd_fields import LOCAL, NOISE, STEADY, Extremes, SdFields
 from dpcmpi.models.dpc.layered.geometry.splines import GOLDEN
 from dpcmpi.models.dpc.layered.inference import moves
 from dpcmpi.models.dpc.layered.sampler import LayeredSampler
@@ -64,9 +70,25 @@ def _matrix(knots, weights):
 
 
 def _in_space(lattice, host, lon, lat, depth):
+    """(row, knot), and the knots."""
     stencils = host.locate(lon, lat, depth)
     matrix, knots = _matrix(stencils.knots[stencils.cell], stencils.weights)
-    return matrix if host is lattice else matrix @ _matrix(*lattice.at_knots(host, knots))[0]
+    if host is lattice:
+        return matrix, knots
+    transfer, knots = _matrix(*lattice.at_knots(host, knots))
+    return matrix @ transfer, knots
+
+
+def field_factor(fields, field, lon, lat):
+    """Beyond the edge, a field's coefficients are those at the edge."""
+    values = np.pad(fields.values[field], 1, "edge")
+    across, up = (
+        _along((position / count).clip(0, 1), count + 2)
+        for position, count in zip(
+            fields.squares.position(lon, lat), fields.values.shape[:0:-1], strict=True
+        )
+    )
+    return np.exp(((up @ values) * across).sum(axis=1))
 
 
 def _on_ring(time):
@@ -88,7 +110,8 @@ def _in_time(layer, number, time, months, carried):
 
 
 def gram(basis, number, where, carried=True):
-    """B B' of one layer, but for its further axis."""
+    """B B' of one layer, but for its further axis. If not `carried`, it is as the preconditioner
+    has it, with the steady field taken at the rows."""
     layer, platform = basis.layers[number], platform_of(where.platform_day)
     if layer.term == "platform":
         return 1.0 * np.equal.outer(platform, platform)
@@ -110,14 +133,22 @@ def gram(basis, number, where, carried=True):
         return 1.0 * np.equal.outer(where.time, where.time)
     depth = where.axes[:, 0] if basis.column else None
     host = basis.lattices[((carried and basis.carriers[number]) or layer).level]
-    space = _in_space(basis.lattices[layer.level], host, where.lon, where.lat, depth)
+    lattice = basis.lattices[layer.level]
+    space, knots = _in_space(lattice, host, where.lon, where.lat, depth)
+    if basis.is_patchy(layer) and carried:
+        space = space * field_factor(basis.fields, STEADY, *lattice.places(knots))
+    elif basis.is_patchy(layer):
+        space = space * field_factor(basis.fields, STEADY, where.lon, where.lat)[:, None]
     time = _in_time(layer, number, where.time, basis.months, carried)
     return (space @ space.T) * (time @ time.T)
 
 
 @dataclass
 class Small:
-    """The default's own terms and priors, astride an isthmus. `new` rows are not fitted."""
+    """The default's own terms and priors, astride an isthmus. `new` rows are not fitted.
+
+    The kernels are stretched, and the fields of log sd and the extremes are random and held.
+    """
 
     rows: int = 48
     months: int = 48
@@ -148,13 +179,20 @@ class Small:
         rows = random_rows(self.rows + 6, self.months, rng, self.kinds)
         is_new = np.isin(rows.key, np.arange(6))
         self.basis = build_basis(
-            self.study, rows.subset(~is_new), self.spacing, True, Communicator()
+            self.study, rows.subset(~is_new), self.spacing, True, Communicator(), stretch=1.5
         )
-        layers = choose_layers(
-            self.study, len(self.basis.lattices), has_epochs=True, is_confounded=True
-        )
+        levels, fields = len(self.basis.lattices) - self.basis.finer, self.basis.fields
+        layers = choose_layers(self.study, levels, has_epochs=True, is_confounded=True)
+        layers = with_finer(layers, 1) if self.basis.finer else layers
+        by_month = rng.normal(0, 0.5, (self.months, *fields.values.shape[1:])).clip(0)
+        by_month[::3] = 0
+        extremes = Extremes(fields.squares, np.flatnonzero(by_month), by_month[by_month > 0])
+        fields = SdFields(fields.squares, rng.normal(0, 0.4, fields.values.shape), extremes)
+        profiles = profiles_of(layers) if self.basis.column else ()
         epochs = np.array([0, 3, 10.25, 11, 30.5, self.months])
-        self.basis = replace(self.basis, layers=layers, epochs=epochs)
+        self.basis = replace(
+            self.basis, layers=layers, profiles=profiles, epochs=epochs, fields=fields
+        )
         if self.bed is None:  # as it would be with many rows
             self.basis = replace(self.basis, carrier_level=1)
         self.records, self.new = rows.subset(~is_new), rows.subset(is_new)
@@ -169,6 +207,13 @@ class Small:
             if layer.term in ("platform", "daily"):
                 self._grams[k, self.rows :] = self._grams[k, :, self.rows :] = 0
         self._gammas = self.basis.gammas_at(both.coordinates)
+        self._noise, self._local = (
+            field_factor(fields, each, both.lon, both.lat) for each in (NOISE, LOCAL)
+        )
+        for month in range(self.months):
+            its = both.time // 1 == month
+            of_month = fields._replace(values=by_month)
+            self._local[its] *= field_factor(of_month, month, both.lon[its], both.lat[its])
         self._axes = both.axes.astype(float)
         self._error = np.nan_to_num(self.records.error_variance.astype(float), nan=0.003**2)
 
@@ -176,23 +221,23 @@ class Small:
         """Of the rows' values, and then of the field at the new rows."""
         layers, (index, weights) = self.basis.layers, self._gammas
         parts = theta[len(layers) + 1 :][index] * weights
-        season = parts[:, 9:11].sum(axis=1)
+        season = parts[:, :2].sum(axis=1)
         plain = parts.sum(axis=1) - season
         amplitude = np.exp(np.minimum(plain, plain[: self.rows].max()) + season)
-        matrix, profiles = 0, theta[-18:].reshape(3, 6)
-        for layer, log_sd, product in zip(layers, theta, self._grams, strict=False):
-            factors = np.exp(log_sd) * amplitude[:, None] ** layer.local
+        matrix, profiles = 0, self.basis.profiles or [-1] * len(layers)
+        for layer, log_sd, product, own in zip(layers, theta, self._grams, profiles, strict=False):
+            factors = np.exp(log_sd) * (amplitude * self._local)[:, None] ** layer.local
             if layer.axis >= 0:
                 factors = factors * _along(self._axes[:, layer.axis], layer.span)
-            if "depth" in self.kinds and layer.axis >= 0 and not layer.local:
+            if "depth" in self.kinds and layer.axis == 0:
                 centres = ((np.arange(layer.span) - 0.5) / layer.intervals).clip(0, 1)
                 splines = _along(centres, 6) - _along(np.linspace(0, 1, 64), 6).mean(axis=0)
-                factors *= np.exp(
-                    splines @ profiles[[layer.term in x for x in PROFILES].index(True)]
-                )
+                factors *= np.exp(splines @ theta[6 * (own - max(profiles) - 1) :][:6])
             matrix = matrix + product * (factors @ factors.T)
         own = np.arange(self.rows)
-        matrix[own, own] += self._error + (np.exp(theta[len(layers)]) * amplitude[own]) ** 2
+        matrix[own, own] += (
+            self._error + (np.exp(theta[len(layers)]) * amplitude * self._noise)[own] ** 2
+        )
         return matrix
 
     def draw_theta(self, rng):
@@ -218,7 +263,8 @@ class Small:
         return self.sampler_of(self.records._replace(value=values))
 
     def sampler_of(self, records):
-        return LayeredSampler(self.study, self.basis, records, Strip.alone(self.rows), Priors())
+        priors = Priors(field_precision=np.inf, extremes=False)
+        return LayeredSampler(self.study, self.basis, records, Strip.alone(self.rows), priors)
 
     def field(self, sampler):
         """The last sweep's draws at the new rows, as (row, lane)."""

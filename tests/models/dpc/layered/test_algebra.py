@@ -14,7 +14,10 @@ from dpcmpi.models.dpc.layered.definition import UNIFORM
 from dpcmpi.models.dpc.layered.draws.field import AT_ROWS, Field, variances_anywhere
 from dpcmpi.models.dpc.layered.draws.mean import PosteriorMean
 from dpcmpi.models.dpc.layered.draws.monthly import MonthlyMeans
-from dpcmpi.models.dpc.layered.inference import moves
+from dpcmpi.models.dpc.layered.draws.training import Training
+from dpcmpi.models.dpc.layered.geometry.sd_fields import STEADY
+from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
+from dpcmpi.models.dpc.layered.inference import held, moves
 from dpcmpi.models.dpc.layered.inference.surrogate import Statistics
 from dpcmpi.models.dpc.study.records import Coordinates
 from tests.models.dpc.layered.dense import Small, steps
@@ -85,8 +88,9 @@ def test_the_preconditioners_entries_are_those_of_the_layers_without_carriers(
 ):
     theta, covariance, small = lanes[0], sampler.posterior.covariance, replace(small, carried=False)
     at, expected = covariance.variances(theta), small.covariance(theta[:, 0])
+    steady = small.basis.fields.factor(STEADY, small.records.lon, small.records.lat)
     table = entries.Table.of(
-        covariance.design, covariance.rows, at.sd[:, 0] ** 2, at.amplitude[:, 0]
+        covariance.design, covariance.rows, at.sd[:, 0] ** 2, at.amplitude[:, 0], steady
     )
     group, column = entries.new_group(table), np.empty(entries.GROUP, np.float32)
     expected[range(small.rows), range(small.rows)] -= at.unresolved[:, 0] + covariance.error
@@ -98,12 +102,35 @@ def test_the_preconditioners_entries_are_those_of_the_layers_without_carriers(
             np.testing.assert_allclose(column, expected[row, rows], atol=1e-4 * expected[row, row])
 
 
-def test_away_from_the_rows_the_amplitude_stops_at_their_largest(small):
-    basis, (index, weights), theta = (
-        small.basis,
-        small.basis.gammas_at(small.records),
-        small.prior.mean.copy(),
+def test_each_fields_forms_are_the_energys_slope_in_it(small, sampler, lanes):
+    """Along a change of that field in the west alone."""
+    (theta, values), covariance, n = lanes, sampler.posterior.covariance, small.rows
+    fields, at = small.basis.fields, covariance.variances(theta)
+    western = np.arange(fields.squares.columns) < fields.squares.columns // 2
+    found = list(covariance.local_forms(at, values))
+    for field, (lon, lat, forms) in enumerate(found):
+        direction = np.zeros(fields.values.shape)
+        direction[field] = western
+        energies = []
+        for step in (0.01, -0.01):
+            covariance.take_fields(fields._replace(values=fields.values + step * direction))
+            image = covariance.times(covariance.variances(theta), values, new_vectors(n))
+            energies.append((image * values).sum(axis=0) / 2)
+        covariance.take_fields(fields)
+        weights = np.log(fields._replace(values=direction).factor(field, lon, lat))
+        scale = np.abs(forms).sum(axis=0)
+        slope = (energies[0] - energies[1]) / 0.02
+        assert np.all(np.abs(weights @ forms - slope) < 1e-3 * scale + 1e-5 * energies[0])
+
+
+def test_away_from_the_rows_the_amplitude_of_format_4_stops_at_their_largest(small):
+    lattice, fields = SplineLattice.over(small.study.region, 1.4, 4), small.basis.fields
+    knots = np.unique(lattice.locate(small.records.lon, small.records.lat).knots)
+    basis = replace(
+        small.basis, amplitude=lattice, amplitude_knots=knots, fields=fields.flat(fields.squares)
     )
+    index, weights = basis.gammas_at(small.records)
+    theta = np.zeros(basis.parameters)
     reached = np.bincount(index[:, :9].ravel(), weights[:, :9].ravel())
     theta[small.prior.sds + np.where(reached > 1, reached, np.inf).argmin()] = 5
     lon, lat = (each.ravel() for each in np.mgrid[-84:-76:0.2, 6:12:0.2])
@@ -111,7 +138,9 @@ def test_away_from_the_rows_the_amplitude_stops_at_their_largest(small):
     theta, amplitudes = in_every_lane(theta), Amplitudes(basis, places)
     largest = Amplitudes(basis, small.records).variances(theta).amplitude.max()
     assert amplitudes.variances(theta).amplitude.max() > 1.2 * largest
-    found = variances_anywhere(small.training, theta, amplitudes)
+    found = variances_anywhere(
+        Training.of_one_tile(basis, small.records.coordinates), theta, amplitudes
+    )
     assert found.amplitude.max() == pytest.approx(largest)
     np.testing.assert_allclose(
         found.unresolved, (found.amplitude * np.exp(theta[len(basis.layers)])) ** 2
@@ -149,6 +178,21 @@ def draws_at_the_mode(small, sampler, sweeps):
 def test_draws_of_the_field_have_the_kriging_mean_and_covariance(small, sampler):
     found, mean, covariance = draws_at_the_mode(small, sampler, 100)
     white = np.linalg.solve(np.linalg.cholesky(covariance), found - mean[:, None])
+    error = 1 / np.sqrt(white.shape[1])
+    assert np.abs(white.mean(axis=1)).max() < 4 * error
+    assert np.abs(np.cov(white) - np.eye(len(white))).max() < 4 * np.sqrt(2) * error
+
+
+def test_chains_that_hold_every_sd_draw_from_the_same_law(small, sampler, monkeypatch):
+    _, mean, covariance = draws_at_the_mode(small, sampler, 1)
+    monkeypatch.setattr(held, "MOST_ROWS", 0)
+    still, found = small.sampler(sampler.posterior.observed), []
+    still.start(steps(0, 0))
+    for sweep in range(1, 101):
+        still.sweep(steps(0, sweep))
+        found.append(small.field(still))
+    assert np.all(sampler.pilot.theta == still.state.theta.T)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), np.hstack(found) - mean[:, None])
     error = 1 / np.sqrt(white.shape[1])
     assert np.abs(white.mean(axis=1)).max() < 4 * error
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 4 * np.sqrt(2) * error

@@ -24,7 +24,8 @@ def fitted_to(small, family, catch, effort):
         catches=np.column_stack([catch, effort]),
     )
     study, strip = replace(small.study, transform=link), Strip.alone(small.rows)
-    sampler = LayeredSampler(study, small.basis, records, strip, CATCH_PRIORS)
+    priors = CATCH_PRIORS._replace(field_precision=np.inf)
+    sampler = LayeredSampler(study, small.basis, records, strip, priors)
     sampler.start(steps(0, 0))
     return sampler
 

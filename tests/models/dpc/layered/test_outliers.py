@@ -4,7 +4,7 @@ import pytest
 from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.layered.definition import Priors
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture, is_significant, screen
-from dpcmpi.models.dpc.layered.inference.pilot import Round, Sample, rounds
+from dpcmpi.models.dpc.layered.inference.pilot import Sample, begin, rounds
 from tests.models.dpc.layered.dense import Small, steps
 
 
@@ -33,7 +33,7 @@ def test_discounting_pays_only_where_rows_err_alone(small, dirty):
     )
     values += dirty * (rng.random(small.rows) < 0.15) * rng.normal(0, 1, small.rows)
     posterior = small.sampler(values).posterior
-    first = Round.first(posterior, posterior.prior.mean, 0, gross=True)
+    first = begin(posterior, 0, None)
     assert list(rounds(Sample(posterior, blocks), first))[-1].gross != dirty
 
 

@@ -81,7 +81,7 @@ def inverse_factor(columns: Columns, precision: Precision) -> InverseFactor:
     The matrix's asymmetry shows how far the products were rounded. Its diagonal gains more than
     that, so that Woodbury's form stays positive where the data are all but exact.
     """
-    strip = columns.share.strip
+    strip = columns.strip
     matrix = np.eye(columns.count * strip.team.is_root)
     work, image = (new_vectors(strip.numbers.size) for _ in range(2))
     for first in range(0, columns.count, LANES):

@@ -15,6 +15,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.carriers import ON_RING, RING, Transfers
 from dpcmpi.models.dpc.layered.geometry.design import CYCLE, Design
+from dpcmpi.models.dpc.layered.geometry.rows import Footing
 from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import convert, fused, like, load_row, store_row
 from dpcmpi.parallel.sums import order_free_column_sums
@@ -49,6 +50,18 @@ def _round(layers: NDArray, factor: NDArray, sums: NDArray, held: NDArray) -> No
             scale = like(scale, 1) if layer.carrier == layer.number else scale
             for at in range(layer.start + j, layer.start + layer.count * layer.knots, layer.span):
                 store_row(held, at, scale * convert(load_row(sums, at), np.float32))
+
+
+@loop
+def _scale_patchy(layers: NDArray, knot_factors: NDArray, sums: NDArray) -> None:
+    """Multiply the coefficients of the patchy layers by the factors of their knots."""
+    for layer in layers:
+        factors, at = knot_factors[layer.first_knot :], np.uint64(layer.start)
+        for _ in range(layer.count if layer.patchy else 0):
+            for knot in range(np.uint64(layer.knots // layer.span)):
+                for _ in range(layer.span):
+                    store_row(sums, at, factors[knot] * load_row(sums, at))
+                    at += np.uint64(1)
 
 
 @lanewise
@@ -123,11 +136,15 @@ def _links(basis: Basis, design: Design, transfers: Transfers) -> NDArray:
 
 
 class Coefficients:
-    """A method's `design` is this one's, or `only` some of its layers."""
+    """A method's `design` is this one's, or `only` some of its layers.
 
-    def __init__(self, basis: Basis, design: Design, transfers: Transfers) -> None:
-        self.design = design
-        self._tables = _links(basis, design, transfers), transfers.near, transfers.weights
+    The steady field's factors count as part of B, so a layer's coefficients share one variance.
+    """
+
+    def __init__(self, footing: Footing, design: Design) -> None:
+        self.design, self.knot_factors = design, footing.knot_factors
+        transfers = footing.transfers
+        self._tables = _links(footing.basis, design, transfers), transfers.near, transfers.weights
         self._rings = design.sheets[design.sheets["harmonics"] > 0]
         self._sums, self.held = new_vectors(design.summed), new_vectors(design.size, np.float32)
         self.resident = self._sums[: design.resident]
@@ -140,6 +157,7 @@ class Coefficients:
         """Round the resident coefficients, and load the carriers with factor * their layers."""
         held = self.held
         _round(design.layers, factor, self._sums, held)
+        _scale_patchy(design.layers, self.knot_factors, held)
         held[design.resident : design.summed] = 0
         _load(design.layers, *self._tables, held)
         for ring in self._rings:
@@ -161,9 +179,9 @@ class SharedCoefficients(Coefficients):
     """
 
     def __init__(self, share: DesignShare, wanted: NDArray | None = None) -> None:
-        footing, self.share = share.footing, share
+        footing, self.share, self.strip, self.rows = share.footing, share, share.strip, share.rows
         design = Design.over(footing.basis, footing.knots, wanted)
-        super().__init__(footing.basis, design, footing.transfers)
+        super().__init__(footing, design)
         carriers = design.sheets[design.sheets["number"] >= len(footing.basis.layers)]
         self._layers = design.layers[design.layers["streamed"] == 0]
         self._of_carriers, self._of_layers = (
@@ -186,12 +204,20 @@ class SharedCoefficients(Coefficients):
         )
         return np.concatenate([np.zeros(0, np.intp), *own])
 
+    def narrow(self) -> None:
+        """Keep only what the products need: the rows' places in the levels of the sheets."""
+        sheets = self.design.sheets.copy()
+        levels, sheets["level"] = np.unique(sheets["level"], return_inverse=True)
+        self.design = self.design._replace(sheets=sheets)
+        self.rows = self.rows._replace(cell=self.rows.cell[levels], within=self.rows.within[levels])
+        del self.share
+
     def project_to_owners(self, design: Design, values: Values) -> None:
         """Make the `owned` resident coefficients B' values."""
-        sums, strip, layers = self._sums, self.share.strip, design.resident
+        sums, strip, layers = self._sums, self.strip, design.resident
         origin = np.ldexp(6.0, np.frexp(strip.largest(*values) * strip.total_rows + 1e-100)[1])
         _fill(sums, origin, False)
-        passes.scatter_resident(design, self.share.rows, values, sums)
+        passes.scatter_resident(design, self.rows, values, sums)
         _fill(sums[layers:], -origin, True)
         self._of_carriers.add_back(sums, sums)
         for ring in self._rings:
@@ -199,6 +225,7 @@ class SharedCoefficients(Coefficients):
         _unload(design.layers, self._tables, self._unloaded, sums)
         _fill(sums[:layers], -origin, True)
         self._of_layers.add_back(sums, sums)
+        _scale_patchy(design.layers, self.knot_factors, sums)
 
     def project(self, design: Design, values: Values) -> None:
         """Make all the resident coefficients B' values."""

@@ -22,7 +22,7 @@ class Columns:
     ) -> None:
         """`numbers` ascend in the design of all the strips, and `sd` is by slot. Only local layers
         need the `amplitude`."""
-        self.share, self.numbers, self._amplitude = share, numbers, amplitude
+        self.strip, self.numbers, self._amplitude = share.strip, numbers, amplitude
         layer, self.slots = share.whole.owners(numbers)
         wanted = np.isin(np.arange(len(share.footing.basis.layers)), layer)
         self._coefficients = coefficients = SharedCoefficients(share, wanted)
@@ -36,9 +36,13 @@ class Columns:
         self.count = -(-numbers.size // LANES) * LANES
         self.sd, self._ones = sd[self.slots, None], np.ones((sd.size, LANES), np.float32)
 
+    def narrow(self) -> None:
+        """Let go of the share of the design that they were made from."""
+        self._coefficients.narrow()
+
     def spread(self, values: NDArray, out: NDArray) -> NDArray:
         """out = U values"""
-        rows, coefficients = self.share.rows, self._coefficients
+        rows, coefficients = self._coefficients.rows, self._coefficients
         coefficients.resident[:] = 0
         coefficients.resident[self._held] = values[self._held_at] * self.sd[self._held_at]
         target = Target(rows, EVERYTHING, self._amplitude, self._ones, out)
@@ -49,4 +53,4 @@ class Columns:
         coefficients, sums = self._coefficients, np.zeros((self.count, LANES))
         coefficients.project_to_owners(coefficients.design, Values(values, self._amplitude))
         sums[self._owned_at] = coefficients.resident[self._owned] * self.sd[self._owned_at]
-        return self.share.strip.team.total(sums)
+        return self.strip.team.total(sums)

@@ -22,6 +22,7 @@ from dpcmpi.models.dpc.layered.algebra.tall import in_lanes
 from dpcmpi.models.dpc.layered.algebra.variances import Amplitudes, Variances
 from dpcmpi.models.dpc.layered.geometry.design import Design
 from dpcmpi.models.dpc.layered.geometry.rows import Footing
+from dpcmpi.models.dpc.layered.geometry.sd_fields import SdFields
 from dpcmpi.numerics.jit import lanewise, loop
 from dpcmpi.numerics.lanes import convert, load, load_row, sqrt, store
 
@@ -32,6 +33,15 @@ class Energy(NamedTuple):
     total: NDArray[np.float64]
     slopes: NDArray[np.float64]
     """Its gradient in theta."""
+
+
+class LocalForms(NamedTuple):
+    """The terms of the slope of the `Energy` in one field of log sd, and their places."""
+
+    lon: NDArray
+    lat: NDArray
+    forms: NDArray[np.float64]
+    """(term, lane)"""
 
 
 class Simulated(NamedTuple):
@@ -45,6 +55,7 @@ class Simulated(NamedTuple):
 @lanewise
 def _unresolved(at: Variances, row: int) -> NDArray:
     sd = convert(load_row(at.amplitude, row), np.float64) * load(at.noise_sd, 0)
+    sd *= at.noise_ratio[row]
     return sd * sd
 
 
@@ -91,6 +102,13 @@ class Covariance:
         local = np.array([layer.local for layer in self.basis.layers])
         self._local = self.design.only(local)
         self._on_rows = self.design.only(local | [each is None for each in self.basis.carriers])
+
+    def take_fields(self, fields: SdFields) -> None:
+        """Variances that were made before no longer hold."""
+        footing = self.share.footing
+        footing.take_fields(fields)
+        self.basis, self.coefficients.knot_factors = footing.basis, footing.knot_factors
+        self.amplitudes = Amplitudes(self.basis, footing.where)
 
     def variances(self, theta: NDArray) -> Variances:
         return self.amplitudes.variances(theta)
@@ -142,8 +160,8 @@ class Covariance:
     def derivatives(self, at: Variances, values: NDArray, axes: NDArray) -> Iterator[NDArray]:
         """That of K values along each direction in theta, for eight columns of `axes` at a time."""
         basis, size, factor = self.basis, len(values), at.factor
-        noise = 2 * at.unresolved * values
-        scaled = self._layers_times(self._local, at, factor, values, new_vectors(size)) + noise
+        noise = at.unresolved * values
+        noise *= 2
         for directions in in_lanes(axes):
             slopes = factor.copy()
             slopes[: basis.slots[-1]] *= 2 * basis.to_log_sds @ directions
@@ -154,7 +172,9 @@ class Covariance:
             if directions[len(basis.layers) + 1 :].any():
                 rise = self.amplitudes.logarithm(directions)
                 out += self._layers_times(self._local, at, factor, rise * values, new_vectors(size))
-                out += rise * scaled
+                scaled = self._layers_times(self._local, at, factor, values, new_vectors(size))
+                scaled += noise
+                out += np.multiply(scaled, rise, out=scaled)
             yield out
 
     def energy(self, at: Variances, values: NDArray) -> Energy:
@@ -174,15 +194,41 @@ class Covariance:
         slopes[noise + 1 :] += strip.total(self.amplitudes.slopes(local, strip.tile, strip.tiles))
         return Energy(total / 2, slopes)
 
+    def local_forms(self, at: Variances, values: NDArray) -> Iterator[LocalForms]:
+        """For each field in turn: of the strip's rows, or for the steady one, of its own knots."""
+        share, design = self.share, self.design
+        lon, lat = share.footing.where[:2]
+        yield LocalForms(lon, lat, at.unresolved * values * values)
+        local = self._layers_times(self._local, at, at.factor, values, new_vectors(len(values)))
+        yield LocalForms(lon, lat, np.multiply(local, values, out=local))
+        del local
+        is_patchy = design.layers["patchy"] == 1
+        self.coefficients.project_to_owners(design.only(is_patchy), Values(values, at.amplitude))
+        by_layer = [LocalForms(lon[:0], lat[:0], new_vectors(0))]
+        for layer in design.layers[is_patchy]:
+            owned = np.flatnonzero(share.owned[layer["level"]])
+            sums = self.coefficients.resident[design.numbers(layer, owned)]
+            squares = np.square(sums).reshape(layer["count"], owned.size, layer["span"], LANES)
+            squares *= at.sd[layer["sd"] :][: layer["span"]] ** 2
+            places = (each[owned] for each in share.footing.places_of_knots(layer["level"]))
+            by_layer.append(LocalForms(*places, squares.sum(axis=0).sum(axis=1)))  # type: ignore[call-arg]
+        yield LocalForms._make(map(np.concatenate, zip(*by_layer, strict=True)))
+
+    def simulate_noise(self, at: Variances, streams: NDArray[np.uint64]) -> NDArray[np.float64]:
+        """That of `simulate`. Rows' keys are below zero."""
+        noise = new_vectors(self.error.size)
+        passes.fill_normals(streams, -1 - self.strip.numbers, noise)
+        _scale_noise(at, self.error, noise)
+        return noise
+
     def simulate(self, at: Variances, streams: NDArray[np.uint64]) -> Simulated:
-        """A draw from N(0, K) in each lane. Rows' keys are below zero."""
+        """A draw from N(0, K) in each lane."""
         source = Source(self.rows, streams=streams, spread=np.ones(at.sd.shape, np.float32))
         self.coefficients.resident[:] = 0
         self.coefficients.add_prior(source)
-        field, noise = new_vectors(self.error.size), new_vectors(self.error.size)
+        field = new_vectors(self.error.size)
         target = self._target(at, at.sd.astype(np.float32), field)
         self.coefficients.convolve(self.design, source, target)
-        passes.fill_normals(streams, -1 - self.strip.numbers, noise)
-        _scale_noise(at, self.error, noise)
+        noise = self.simulate_noise(at, streams)
         field += noise
         return Simulated(field, noise)

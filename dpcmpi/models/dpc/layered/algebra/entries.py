@@ -23,7 +23,7 @@ from dpcmpi.numerics.lanes import SINGLES, larger, like, load, store, where
 
 GROUP = 32
 """The most rows: a whole number of SIMD loads."""
-_AMPLITUDE, _TIME, _COS, _SIN, _LEVELS = range(5)
+_AMPLITUDE, _STEADY, _TIME, _COS, _SIN, _LEVELS = range(6)
 """A row's features. Each level has three: the cell, how far across and how far up. Axes follow."""
 _AS_LATTICE, _AS_OFFSETS = 1, 2
 
@@ -43,11 +43,14 @@ class Table(NamedTuple):
     """The feature of the first."""
 
     @classmethod
-    def of(cls, design: Design, rows: Rows, variance: NDArray, amplitude: NDArray) -> Self:
+    def of(
+        cls, design: Design, rows: Rows, variance: NDArray, amplitude: NDArray, steady: NDArray
+    ) -> Self:
+        """`steady` is the steady field's factor at each row, which stands for that at its knots."""
         sheets = design.layers[variance[design.layers["sd"]] > 0]
         by_month = sheets["stepped"][sheets["kind"] >= CYCLE].any()
         angle = (np.floor(rows.time) + 0.5 if by_month else rows.time) * np.pi / 6
-        columns = [amplitude, rows.time, np.cos(angle), np.sin(angle)]
+        columns = [amplitude, steady, rows.time, np.cos(angle), np.sin(angle)]
         for cell, within in zip(rows.cell, rows.within, strict=True):
             columns += [cell, *within]
         features = np.stack([*columns, *rows.along], 1, dtype=np.float32, casting="unsafe")
@@ -211,6 +214,8 @@ def fill_column(table: Table, group: Group, pivot: int, out: NDArray) -> None:
             value = factor * load(time, at)
             if sheet.local:
                 value *= _product(near, _AMPLITUDE, at, pivot)
+            if sheet.patchy:
+                value *= _product(near, _STEADY, at, pivot)
             store(out, at, load(out, at) + value * load(group.space, (sheet.level, at)))
 
 

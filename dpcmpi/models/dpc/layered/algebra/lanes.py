@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.spread import in_turns
 
 Result = TypeVar("Result")
 _thread_pools = cache(ThreadpoolController)
@@ -22,6 +23,4 @@ def one_thread() -> AbstractContextManager:
 def for_each_lane(team: Communicator, function: Callable[[int], Result]) -> list[Result]:
     """The ranks share the lanes, and then the results. Collective."""
     with one_thread():
-        mine = [function(lane) for lane in range(team.rank, LANES, team.size)]
-    parts = team.allgather(mine)
-    return [parts[lane % team.size][lane // team.size] for lane in range(LANES)]
+        return in_turns(team, function, LANES)

@@ -22,12 +22,12 @@ LEAST_WORTH = 20.0
 class SmoothPart:
     """Near one theta. Building it, and every method, is collective."""
 
-    def __init__(self, covariance: Covariance, theta: NDArray) -> None:
+    def __init__(self, covariance: Covariance, theta: NDArray, effort: float) -> None:
         basis, share = covariance.basis, covariance.share
         at = covariance.variances(in_every_lane(theta)).lane(0)
         scatter = coarse.scatter_of_rows(basis, theta, at, covariance.error)
         steady = np.array([x.term not in TRANSIENT + OFFSETS and not x.local for x in basis.layers])
-        most = min(coarse.MOST, int(3 * np.sqrt(share.strip.total_rows)))
+        most = int(effort * min(coarse.MOST, 3 * np.sqrt(share.strip.total_rows)))
         own = Worths.of(share, steady, at.sd, scatter).best(most, LEAST_WORTH)
         best = own.gathered(share.strip.team).best(most, LEAST_WORTH)
         self.columns, self._precision = Columns(share, best.numbers, at.sd), 1 / scatter[:, None]

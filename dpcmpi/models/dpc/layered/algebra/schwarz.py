@@ -69,7 +69,7 @@ class Schwarz:
 
     def __init__(self, share: DesignShare, region: Region) -> None:
         basis, (lon, lat, *_), strip = share.footing.basis, share.footing.where, share.strip
-        team, count = strip.team, patch_count(strip.total_rows, share.knots[0].size)
+        team, count = strip.team, patch_count(strip.total_rows, share.knots[basis.finer].size)
         boxes = Tiles.cut(region, lon, lat, count, team)
         occupied = np.flatnonzero(team.total(np.bincount(boxes.of(lon, lat), minlength=count)))
         members = [boxes.near(box, lon, lat, MARGIN * basis.spacing) for box in occupied.tolist()]
@@ -88,7 +88,7 @@ class Schwarz:
         self._edges = np.cumsum([each.size for each in borrowed])
         self._loan = strip.borrow(np.concatenate(borrowed), np.arange(self._edges[-1]))
         self._at_home, self._rows = np.concatenate(at_home), strip.numbers.size
-        self._values = new_vectors(self._at_home.size)
+        self._values = new_vectors(self._at_home.size, np.float32)
         self._widening = self._log_widening(share, colleagues.is_root)
 
     def _log_widening(self, share: DesignShare, counts: bool) -> NDArray[np.float64]:
@@ -110,16 +110,17 @@ class Schwarz:
         """To one theta, with a share of the usual effort."""
         theta, error = theta + self._widening, covariance.error
         at = covariance.variances(in_every_lane(theta)).lane(0)
-        own = np.column_stack([at.amplitude, error])
-        for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 2)))):
-            patch.fit(theta, at._replace(amplitude=theirs[:, 0]), theirs[:, 1], effort)
+        own = np.column_stack([at.amplitude, at.noise_ratio, error])
+        for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 3)))):
+            at = at._replace(amplitude=theirs[:, 0], noise_ratio=theirs[:, 1])
+            patch.fit(theta, covariance.basis.fields, at, theirs[:, 2], effort)
             if len(self.patches) > 1:
-                patch.rest.free_candidates()
+                patch.free_tables()
 
-    def free_candidates(self) -> None:
+    def free_tables(self) -> None:
         """For when it is unlikely to be fitted again."""
         for patch in self.patches:
-            patch.rest.free_candidates()
+            patch.free_tables()
 
     def times(self, values: NDArray, out: NDArray) -> NDArray:
         """out ~ K^-1 values, times `multiplicity` or so."""

@@ -23,7 +23,7 @@ class SolveInfo(NamedTuple):
     converged: NDArray[np.bool_]
     """False after `MAX_ITERATIONS`, or if the residual is no longer a number."""
     residual: NDArray[np.float64]
-    """b - K x, until the next solve overwrites it."""
+    """b - K x"""
 
 
 @loop
@@ -40,17 +40,21 @@ class Solver:
     def __init__(self, covariance: Covariance, preconditioner: Schwarz) -> None:
         self.covariance = covariance
         self.preconditioner = preconditioner
-        self._residual = new_vectors(covariance.error.size)
 
     def attempt(
-        self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None
+        self,
+        at: Variances,
+        right: NDArray,
+        tolerance: float,
+        start: NDArray | None = None,
+        overwrite: bool = False,
     ) -> tuple[NDArray[np.float64], SolveInfo]:
         """Stop when r'K^-1 r of the residual r, by the preconditioner, is within tolerance.
 
-        Any `start` is overwritten by the solution.
+        Any `start` is overwritten by the solution, and with `overwrite`, `right` by the residual.
         """
         covariance, inverse = self.covariance, self.preconditioner
-        residual = self._residual
+        residual = right if overwrite else new_vectors(len(right))
         direction, image = new_vectors(len(right)), new_vectors(len(right))
         dot = covariance.strip.dot
         ones = np.ones(LANES)
@@ -73,10 +77,15 @@ class Solver:
         return solution, SolveInfo(iterations, size <= tolerance, residual)
 
     def solve(
-        self, at: Variances, right: NDArray, tolerance: float, start: NDArray | None = None
+        self,
+        at: Variances,
+        right: NDArray,
+        tolerance: float,
+        start: NDArray | None = None,
+        overwrite: bool = False,
     ) -> tuple[NDArray[np.float64], SolveInfo]:
         """As `attempt`, where there is no carrying on without the solution."""
-        solution, info = self.attempt(at, right, tolerance, start)
+        solution, info = self.attempt(at, right, tolerance, start, overwrite)
         if not info.converged.all():
             iterations = info.iterations[~info.converged].max()
             how = "did not converge in" if iterations == MAX_ITERATIONS else "broke down after"

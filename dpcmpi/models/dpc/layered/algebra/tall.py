@@ -10,7 +10,7 @@ from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import like, load, load_row, store, store_row
 
 _EXACT_BITS = 52
-_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 512, 6 * LANES
+_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 512, 2 * LANES
 
 
 @loop

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.geometry.sd_fields import LOCAL, NOISE
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.numerics.jit import loop
 from dpcmpi.numerics.lanes import like, load, load_row, store, store_row
@@ -25,7 +26,8 @@ class Variances(NamedTuple):
     amplitude: NDArray[np.float32]
     """By row. Thetas with the same gammas share this array, so it must not be changed."""
     noise_sd: NDArray[np.float64]
-    """Where the amplitude is 1."""
+    noise_ratio: NDArray[np.float32]
+    """By row, with no lanes. The noise's sd is the product of these last three."""
 
     @property
     def factor(self) -> NDArray[np.float32]:
@@ -35,21 +37,22 @@ class Variances(NamedTuple):
     @property
     def unresolved(self) -> NDArray[np.float64]:
         """The variance of each row's noise, less its stated error."""
-        return np.square(self.amplitude * self.noise_sd)
+        sd = (self.amplitude.T * self.noise_ratio).T * self.noise_sd
+        return np.square(sd, out=sd)
 
     def lane(self, number: int) -> "Variances":
         """Without that axis."""
-        return Variances._make(each[..., number] for each in self)
+        return Variances._make([*(each[..., number] for each in self[:-1]), self.noise_ratio])
 
     def of_rows(self, chosen: NDArray | slice) -> "Variances":
-        return self._replace(amplitude=self.amplitude[chosen])
+        return self._replace(amplitude=self.amplitude[chosen], noise_ratio=self.noise_ratio[chosen])
 
 
 @loop
 def _combine(index: NDArray, weights: NDArray, gammas: NDArray, out: NDArray) -> None:
     """out[row] = sum over k of weights[row, k] gammas[index[row, k]]"""
     for row in range(out.shape[0]):
-        total = like(load_row(gammas, 0), 0)
+        total = like(load_row(out, row), 0)
         for k in range(index.shape[1]):
             total += weights[row, k] * load_row(gammas, index[row, k])
         store_row(out, row, total)
@@ -71,7 +74,17 @@ class Amplitudes:
 
     def __init__(self, basis: Basis, where: Coordinates) -> None:
         self._basis, self._where = basis, where
-        self._last = np.full((basis.gammas, LANES), np.nan), new_vectors(0, np.float32)
+        self._gammas: NDArray | None = None
+
+    def local_factor(self) -> NDArray[np.float32]:
+        """That of the local layers' fields. The gammas make the rest of the amplitude."""
+        fields, (lon, lat, time, *_) = self._basis.fields, self._where
+        return fields.factor(LOCAL, lon, lat) * fields.extremes.factor(lon, lat, time)
+
+    @cached_property
+    def _noise_ratio(self) -> NDArray[np.float32]:
+        noise = self._basis.fields.factor(NOISE, self._where.lon, self._where.lat)
+        return noise / self.local_factor()
 
     @cached_property
     def _table(self) -> tuple[NDArray, NDArray]:
@@ -82,7 +95,7 @@ class Amplitudes:
         self.__dict__.pop("_table", None)
 
     def logarithm(self, theta: NDArray) -> NDArray[np.float32]:
-        """It is linear in theta, which is (parameter, lane)."""
+        """The gammas' part. It is linear in theta, which is (parameter, lane)."""
         gammas = np.ascontiguousarray(theta[len(self._basis.layers) + 1 :], np.float32)
         _combine(*self._table, gammas, out := new_vectors(self._where.time.size, np.float32))
         return out
@@ -104,9 +117,10 @@ class Amplitudes:
     def variances(self, theta: NDArray) -> Variances:
         """From (parameter, lane)."""
         basis, noise = self._basis, len(self._basis.layers)
-        if not np.array_equal(theta[noise + 1 :], self._last[0]):
-            logarithm = self.logarithm(theta)
-            self._last = theta[noise + 1 :].copy(), np.exp(logarithm, out=logarithm)
+        if self._gammas is None or not np.array_equal(theta[noise + 1 :], self._gammas):
+            self._gammas, logarithm = theta[noise + 1 :].copy(), self.logarithm(theta)
+            self._amplitude = np.exp(logarithm, out=logarithm)
+            self._amplitude *= self.local_factor()[:, None]
         sd = np.ones((basis.slots[-1] + max(layer.span for layer in basis.layers), LANES))
         sd[: basis.slots[-1]] = np.exp(basis.to_log_sds @ theta)
-        return Variances(sd, self._last[1], np.exp(theta[noise]))
+        return Variances(sd, self._amplitude, np.exp(theta[noise]), self._noise_ratio)

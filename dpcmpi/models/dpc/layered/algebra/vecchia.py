@@ -6,7 +6,6 @@ never its answer.
 """
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from dpcmpi.models.dpc.layered.algebra.strips import LANES, Strip, new_vectors
 from dpcmpi.models.dpc.layered.definition import TRANSIENT
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.rows import Footing
+from dpcmpi.models.dpc.layered.geometry.sd_fields import STEADY
 from dpcmpi.models.dpc.study.platform_days import platform_of
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.numerics.jit import jit, lanewise, loop
@@ -40,7 +40,9 @@ _AXIS_LENGTH = 5.0
 
 def _spaces(basis: Basis, rows: Coordinates) -> list[tuple[NDArray, int]]:
     """Coordinates in which a row's nearest are likely to predict it, and how many to take."""
-    place = unit_vectors(rows.lon, rows.lat) / math.radians(basis.lattices[0].squares.height)
+    place = unit_vectors(rows.lon, rows.lat) / math.radians(basis.spacing)
+    place[:, 2] *= math.sqrt(basis.stretch)
+    place[:, :2] /= math.sqrt(basis.stretch)
     time, axes = rows.time[:, None], rows.axes * _AXIS_LENGTH
     terms, depth = {layer.term for layer in basis.layers}, axes[:, : basis.column]
     near = [place / 4, time, depth]
@@ -160,36 +162,36 @@ def _add_transposed(matrix: _Rows, vectors: NDArray, out: NDArray) -> None:
 def _round(values: NDArray, less: NDArray, out: NDArray) -> None:
     """out = values - less, if that has rows."""
     for row in range(len(values)):
-        value = load_row(values, row) - load_row(less, row) if len(less) else load_row(values, row)
+        value = convert(load_row(values, row), np.float64)
+        if len(less):
+            value -= load_row(less, row)
         store_row(out, row, convert(value, np.float32))
 
 
 class Vecchia:
-    """For the rows of a footing, of which a strip has a run. Every method is collective."""
+    """For some rows, of which a strip has a run. Every method is collective."""
 
-    def __init__(self, footing: Footing, strip: Strip) -> None:
-        self._footing, self._strip = footing, strip
+    def __init__(self, strip: Strip) -> None:
+        self._strip = strip
         self._own = slice(*strip.edges[strip.team.rank : strip.team.rank + 2])
-
-    @cached_property
-    def _candidates(self) -> NDArray[np.int32]:
-        return _candidates(self._footing.basis, self._footing.where, self._strip.numbers)
-
-    def free_candidates(self) -> None:
-        self.__dict__.pop("_candidates", None)
+        self.candidates: NDArray[np.int32] | None = None
+        """They are kept from one fit to the next, unless this is cleared."""
 
     def _of_all(self, own: NDArray) -> NDArray:
         return self._strip.spread(own).whole()
 
-    def fit(self, variance: NDArray, amplitude: NDArray, noise: NDArray) -> None:
+    def fit(self, footing: Footing, variance: NDArray, amplitude: NDArray, noise: NDArray) -> None:
         """To the variances by slot, and the amplitude and noise variance of the strip's rows."""
-        footing, strip, width = self._footing, self._strip, NEIGHBOURS + 1
+        strip, width = self._strip, NEIGHBOURS + 1
+        if self.candidates is None:
+            self.candidates = _candidates(footing.basis, footing.where, strip.numbers)
         chosen = np.empty((strip.numbers.size, width), np.uint32)
         weights = np.empty(chosen.shape, np.float32)
-        table = Table.of(footing.design, footing.rows, variance, self._of_all(amplitude))
+        steady = footing.basis.fields.factor(STEADY, footing.where.lon, footing.where.lat)
+        table = Table.of(footing.design, footing.rows, variance, self._of_all(amplitude), steady)
         whole = noise + (1 + _JITTER) * entries.diagonal(table, strip.numbers.astype(np.int32))
         variances = self._of_all(np.column_stack([whole, noise]))
-        _regress(table, variances, self._candidates, chosen, weights)
+        _regress(table, variances, self.candidates, chosen, weights)
         starts = np.arange(len(chosen) + 1, dtype=np.uint32) * np.uint32(width)
         self._forward = self._back = _Rows(starts, chosen.ravel(), weights.ravel())
         needed = [np.zeros(0, np.intp)] * 2
@@ -210,6 +212,13 @@ class Vecchia:
         """Of R'R, at the strip's rows."""
         squares = np.square(self._back.value, dtype=np.float64)
         return np.bincount(self._back.column, squares, self._strip.total_rows)[self._own]
+
+    def log_densities(self, values: NDArray) -> NDArray[np.float64]:
+        """Of each of the strip's rows given its neighbours, less a constant."""
+        chosen = self._forward.column.reshape(-1, NEIGHBOURS + 1)
+        weights = self._forward.value.reshape(chosen.shape)
+        standardised = (weights * self._of_all(values)[chosen]).sum(axis=1)
+        return np.log(weights[:, 0]) - standardised**2 / 2
 
     def times(self, values: NDArray, out: NDArray, less: NDArray = _NOTHING) -> NDArray:
         """out = R'R (values - less), which may overwrite the values."""

@@ -81,12 +81,12 @@ def offsets_of(
 
 
 def variances_anywhere(training: Training, theta: NDArray, amplitudes: Amplitudes) -> Variances:
-    """Season apart, the amplitude stops at the fitted rows' largest.
+    """Season apart, the gammas' part of the amplitude stops at the fitted rows' largest.
 
     Where it rises towards the edge of the data, its splines would carry on to several times that.
     """
     plain = training.basis.seasons(theta)[0]
-    largest = training.loudest_amplitudes.variances(plain).amplitude.max(axis=0)
+    largest = np.exp(training.loudest_amplitudes.logarithm(plain)).max(axis=0)
     kept = np.minimum(largest / np.exp(amplitudes.logarithm(plain)), 1)
     at = amplitudes.variances(theta)
     return at._replace(amplitude=at.amplitude * kept)
@@ -108,7 +108,7 @@ class Field:
         wanted = np.array([x.term not in STEPS or x.term in steps for x in self.basis.layers])
         wanted &= streamed | (training.design.layers["streamed"] == 0)
         self.design = Design.over(self.basis, footing.knots, wanted)
-        self.coefficients = Coefficients(self.basis, self.design, footing.transfers)
+        self.coefficients = Coefficients(footing, self.design)
         self.rows = self._source_rows = footing.rows
         self._near = None
         if self.design.sheets["streamed"].any():

@@ -15,6 +15,7 @@ from dpcmpi.models.dpc.layered.algebra.tall import product
 from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.draws.field import Batch, Field, steps_of
 from dpcmpi.models.dpc.layered.draws.training import Training
+from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.design import (
     CYCLE,
     MEAN,
@@ -102,7 +103,8 @@ class Months(NamedTuple):
 
     amplitude: NDArray[np.float32]
     seasons: NDArray[np.float32]
-    """(place, lane) and (calendar month, lane): the amplitude is their product."""
+    extremes: NDArray[np.float32]
+    """(place, lane), (calendar month, lane) and (month, place): the amplitude is their product."""
     regional: NDArray[np.float32]
     """(month, lane)"""
     moving: NDArray[np.int64]
@@ -198,7 +200,8 @@ def _fill_months(
         own = out[month]
         for place in range(np.uint64(len(own))):
             store_row(own, place, step)
-            store_row(places.amplitude, place, season * load_row(months.amplitude, place))
+            usual = season * load_row(months.amplitude, place)
+            store_row(places.amplitude, place, months.extremes[month, place] * usual)
         for k, axis in enumerate(months.moving):
             positions = months.positions[k, month % months.positions.shape[1]]
             for place in range(np.uint64(positions.size)):
@@ -235,6 +238,13 @@ def _new_bins(count: int, places: int) -> NDArray[np.float32]:
     return new_vectors(count * places, np.float32).reshape(count, places, LANES)
 
 
+def _extremes_by_month(basis: Basis, places: Coordinates) -> NDArray[np.float32]:
+    """(month, place): the factors on the local layers."""
+    time = basis.timed(np.arange(basis.months) + 0.5)
+    every = np.broadcast_arrays(places.lon, places.lat, time[:, None])
+    return basis.fields.extremes.factor(*map(np.ravel, every)).reshape(basis.months, -1)
+
+
 class MonthlyMeans:
     """At some places. `axes` has each one's positions as (month, place), where they repeat after as
     many months as it lists. By default they are those of the places."""
@@ -265,6 +275,8 @@ class MonthlyMeans:
         means = [_spline_means(x, time) if x["kind"] == SPLINES else constant for x in transient]
         self._transient = _averages(design, transient, means) if means else None
         self._rows = field.rows._replace(along=field.rows.along.copy())
+        self._extremes = _extremes_by_month(basis, places)
+        self._own_extremes = basis.fields.extremes.factor(*places[:3])
         self._monthly = _new_bins(basis.months, field.rows.time.size)
         self._series = np.empty((LANES, field.rows.time.size, basis.months), np.float32)
 
@@ -280,14 +292,18 @@ class MonthlyMeans:
         self, batch: Batch, baseline: NDArray, unit: NDArray | float
     ) -> tuple[NDArray, NDArray, Variances]:
         """baseline + unit * the field, as (lane, place, month); its trend term, for a month; and
-        the variances, without their seasonal cycle. `baseline` is (calendar month, place).
+        the variances, without their seasons and extremes. `baseline` is (calendar month, place).
 
         The next call overwrites the field.
         """
         (source, at), time = self.field.take_up(batch), self.field.rows.time
         seasons, size = self.field.basis.seasons(batch.theta)[1], time.size
         own = seasons[time.astype(np.int64) % 12]
-        at = at._replace(amplitude=at.amplitude / own)
+        extremes = self._own_extremes
+        at = at._replace(
+            amplitude=at.amplitude / (own * extremes[:, None]),
+            noise_ratio=at.noise_ratio * extremes,
+        )
         amplitude = at.amplitude.astype(np.float32)
         places = Places(self._rows, EVERYTHING, amplitude.copy(), at.factor)
         self.field.coefficients.hold(self.field.design, at.factor)
@@ -309,7 +325,12 @@ class MonthlyMeans:
         if self._transient:
             regional = self._regional_means(batch)
             months = Months(
-                amplitude, seasons.astype(np.float32), regional, self._moving, self._positions
+                amplitude,
+                seasons.astype(np.float32),
+                self._extremes,
+                regional,
+                self._moving,
+                self._positions,
             )
             work = memory(self._transient)
             _fill_months(self._transient, source, places, months, work, self._monthly)

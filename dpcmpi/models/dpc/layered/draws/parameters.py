@@ -49,7 +49,7 @@ def layer_labels(basis: Basis, axis_names: list[str]) -> list[str]:
     for layer in basis.layers:
         words = [layer.term]
         if layer.term not in STEPS:
-            words.append(f"{basis.spacing * 2**layer.level:.3g} deg")
+            words.append(f"{basis.spacing_of(layer.level):.3g} deg")
         if layer.stepped or (layer.term == "regional" and layer.months):
             words.append("by year" if basis.yearly else "by month")
         elif layer.months:

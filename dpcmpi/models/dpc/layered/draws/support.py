@@ -33,7 +33,7 @@ def _rows_near(training: Training, places: Coordinates, months: int, counted: ra
     too, and with the sea bed, in the depth of that.
     """
     basis = training.basis
-    level = min(SUPPORT_LEVEL, len(basis.lattices) - 1)
+    level = basis.doubled(SUPPORT_LEVEL)
     stencils = basis.stencils(level, places)
     knots = np.unique(stencils.knots)
     where = training.rows_of(training.tiles_reaching({level: knots}))[1]

@@ -37,7 +37,7 @@ class Near(NamedTuple):
 
 
 def _reach_levels(basis: Basis) -> list[int]:
-    return sorted({*streamed_levels(basis), min(SUPPORT_LEVEL, len(basis.lattices) - 1)})
+    return sorted({*streamed_levels(basis), basis.doubled(SUPPORT_LEVEL)})
 
 
 def _reach(share: DesignShare, level: int) -> NDArray[np.int64]:

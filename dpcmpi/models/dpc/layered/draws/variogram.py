@@ -36,7 +36,7 @@ def variograms(training: Training, thetas: NDArray, unit: float) -> dict[str, di
     basis = training.basis
     variances = np.array([layer_variances(training, theta) for theta in thetas]) * unit**2
     term = np.array([basis.term_of(layer) for layer in basis.layers])
-    km = KM_PER_DEGREE * basis.spacing * 2.0 ** np.array([layer.level for layer in basis.layers])
+    km = KM_PER_DEGREE * np.array([basis.spacing_of(layer.level) for layer in basis.layers])
     days = np.array([layer.months / DAY for layer in basis.layers])
     distances = np.geomspace(km.min() / 4, km.max(), LAGS)
     steady, transient = term == "mean", np.isin(term, TRANSIENT)

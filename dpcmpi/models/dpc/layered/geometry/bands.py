@@ -50,6 +50,16 @@ class Bands(NamedTuple):
         used, cell = np.unique(cell, return_inverse=True)
         return cell, knots[used]
 
+    def at_surface(self, knots: NDArray) -> NDArray[np.int64]:
+        """The knots whose places these take, through every band above them."""
+        is_new = self.below != self.above
+        below, first = np.unique(self.below[is_new], return_index=True)
+        above, knots = self.above[is_new][first], knots.copy()
+        for _ in self.tops:
+            is_deep = np.isin(knots, below)
+            knots[is_deep] = above[np.searchsorted(below, knots[is_deep])]
+        return knots
+
     def to_arrays(self) -> Arrays:
         return {f"band_{name}": np.asarray(each) for name, each in self._asdict().items()}
 

@@ -1,5 +1,6 @@
 """The layers' basis functions, and what the parameters mean for them."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dpcmpi.models.dpc.layered.definition import (
-    PROFILES,
+    SEASONAL,
     STEPS,
     TRANSIENT,
     YEAR,
@@ -18,6 +19,7 @@ from dpcmpi.models.dpc.layered.definition import (
     VariancePrior,
 )
 from dpcmpi.models.dpc.layered.geometry.carriers import carriers_of
+from dpcmpi.models.dpc.layered.geometry.sd_fields import SdFields
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice, Stencils, along
 from dpcmpi.models.dpc.study.records import Coordinates
 from dpcmpi.results.arrays import Arrays
@@ -25,6 +27,8 @@ from dpcmpi.results.arrays import Arrays
 OVERLAP = 0.55
 """The mean sum of squares of the quadratic B-splines along one axis."""
 PROFILE_SPLINES = 6
+PATCHY_LEVELS = 3
+"""A steady layer's sd changes from place to place if it lies fewer levels above the spacing."""
 
 
 def profile_splines(position: NDArray) -> NDArray[np.float64]:
@@ -33,16 +37,20 @@ def profile_splines(position: NDArray) -> NDArray[np.float64]:
     return along(position, PROFILE_SPLINES) - along(everywhere, PROFILE_SPLINES).mean(axis=0)
 
 
+def _profile_until_format_4(layer: Layer) -> int:
+    shared = (("mean",), SEASONAL, ("trend", *TRANSIENT))
+    found = (k for k, terms in enumerate(shared) if layer.term in terms)
+    return -1 if layer.local else next(found, -1)
+
+
 @dataclass(frozen=True)
 class Basis:
-    """Everything about the model that does not depend on the values."""
+    """Everything about the model but theta. The `fields` are flat until the pilot finds them."""
 
     layers: list[Layer]
     lattices: list[SplineLattice]
     """By level."""
-    amplitude: SplineLattice
-    amplitude_knots: NDArray[np.int64]
-    """Those that have a gamma, ascending. The amplitude is 1 far from them."""
+    fields: SdFields
     months: int
     dates: bool
     """Whether the seasonal terms see a row's date, or only its month."""
@@ -60,6 +68,23 @@ class Basis:
     """A wide sheet with up to so many coefficients is not streamed: see `design`."""
     yearly: bool = False
     """Whether the rows stand for their whole years."""
+    finer: int = 0
+    """How many levels, which only steady layers have, lie below that of the `spacing`."""
+    profiles: tuple[int, ...] = ()
+    """In a water column, which profile in depth scales each layer's sd; or -1 for none."""
+    amplitude: SplineLattice | None = None
+    amplitude_knots: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Formats 2 to 4 have no fields, but a gamma at each of these knots."""
+
+    def is_patchy(self, layer: Layer) -> bool:
+        """Whether each of its coefficients' sds is multiplied by the steady field, at its knot."""
+        is_steady = layer.term not in (*STEPS, *TRANSIENT) and not layer.local
+        return is_steady and layer.level < self.finer + PATCHY_LEVELS
+
+    @property
+    def may_be_extreme(self) -> bool:
+        """Whether a month can be: see `sd_fields.Extremes`."""
+        return any(layer.local and layer.term in TRANSIENT for layer in self.layers)
 
     def timed(self, time: NDArray) -> NDArray[np.float64]:
         """Where rows of these times stand."""
@@ -92,9 +117,14 @@ class Basis:
         return "depth" in self.axes
 
     @property
+    def profile_count(self) -> int:
+        """Formats 2 to 4 have three, whether or not layers use them."""
+        return max(1 + max(self.profiles, default=-1), 3 * bool(self.amplitude))
+
+    @property
     def depth_gammas(self) -> int:
         """Those of the amplitude, and then those of each profile. They end theta."""
-        return self.column * PROFILE_SPLINES * (1 + len(PROFILES))
+        return self.column * PROFILE_SPLINES * (1 + self.profile_count)
 
     @cached_property
     def harmonics(self) -> NDArray[np.float64]:
@@ -107,7 +137,7 @@ class Basis:
 
     @property
     def gammas(self) -> int:
-        """Those of space, of the season and of depth, in that order."""
+        """Those of any `amplitude_knots`, of the season and of depth, in that order."""
         return self.amplitude_knots.size + self.harmonics.shape[1] + self.depth_gammas
 
     def seasons(self, theta: NDArray) -> tuple[NDArray, NDArray]:
@@ -129,11 +159,6 @@ class Basis:
         kind = self.axes[layer.axis] if layer.axis >= 0 else "depth"
         return layer.term if kind == "depth" or layer.term == "trend" else kind
 
-    def profile_of(self, layer: Layer) -> int | None:
-        """Which of `PROFILES` sets its sd in depth."""
-        found = (k for k, terms in enumerate(PROFILES) if layer.term in terms)
-        return next(found, None) if self.column and not layer.local else None
-
     @cached_property
     def slots(self) -> NDArray[np.int64]:
         """Each layer has an sd for each of its splines along its axis. This is where they start,
@@ -147,8 +172,10 @@ class Basis:
         for k, layer in enumerate(self.layers):
             own = matrix[self.slots[k] : self.slots[k + 1]]
             own[:, k] = 1
-            if (profile := self.profile_of(layer)) is not None:
-                first = self.parameters - PROFILE_SPLINES * (len(PROFILES) - profile)
+            if self.profiles and self.profiles[k] >= 0:
+                first = (
+                    self.parameters - self.depth_gammas + PROFILE_SPLINES * (1 + self.profiles[k])
+                )
                 centres = ((np.arange(layer.span) - 0.5) / layer.intervals).clip(0, 1)
                 own[:, first : first + PROFILE_SPLINES] = profile_splines(centres)
         return sparse.csr_array(matrix)
@@ -160,13 +187,25 @@ class Basis:
 
     @property
     def spacing(self) -> float:
-        """The finest, in degrees of latitude."""
-        return self.lattices[0].squares.height
+        """The finest of the layers that vary in time."""
+        return self.spacing_of(self.finer)
+
+    @property
+    def stretch(self) -> float:
+        return self.lattices[0].stretch
+
+    def spacing_of(self, level: int) -> float:
+        """The side of a square with the area of its cells, in degrees of latitude."""
+        return self.lattices[level].squares.height * math.sqrt(self.stretch)
+
+    def doubled(self, times: int) -> int:
+        """The level at which the spacing has doubled so many times, or else the top one."""
+        return min(self.finer + times, len(self.lattices) - 1)
 
     @property
     def ordering(self) -> SplineLattice:
         """By whose cells rows of one time are ordered."""
-        return self.lattices[min(3, len(self.lattices) - 1)]
+        return self.lattices[self.doubled(3)]
 
     def stencils(self, level: int, where: Coordinates) -> Stencils:
         """The knots of one level that reach some rows, each at its own depth."""
@@ -182,26 +221,30 @@ class Basis:
         return np.exp(2 * theta[: len(axes)]) * OVERLAP ** np.array(axes)
 
     def gammas_at(self, where: Coordinates) -> tuple[NDArray[np.int32], NDArray]:
-        """(row, 9 or more): the gammas that make the log amplitude, and their weights."""
-        cell, knots, _ = found = self.amplitude.locate(where.lon, where.lat)
-        index = np.searchsorted(self.amplitude_knots, knots).clip(max=self.amplitude_knots.size - 1)
-        index, weights = index[cell], found.weights * (self.amplitude_knots[index] == knots)[cell]
+        """(row, term): the gammas that make the log amplitude, and their weights."""
         further = [self.harmonics[where.time.astype(np.int64) % 12]]
         further += [profile_splines(where.axes[:, 0])] if self.column else []
-        weights = np.hstack([weights, *further], dtype=np.float32)
-        numbers = self.amplitude_knots.size + np.arange(weights.shape[1] - index.shape[1])
-        return np.hstack([index, np.tile(numbers, (cell.size, 1))], dtype=np.int32), weights
+        weights = np.hstack(further, dtype=np.float32)
+        numbers = self.amplitude_knots.size + np.arange(weights.shape[1], dtype=np.int32)
+        index = np.tile(numbers, (len(weights), 1))
+        if self.amplitude is None:
+            return index, weights
+        cell, knots, _ = found = self.amplitude.locate(where.lon, where.lat)
+        near = np.searchsorted(self.amplitude_knots, knots).clip(max=self.amplitude_knots.size - 1)
+        in_space = found.weights * (self.amplitude_knots[near] == knots)[cell]
+        return np.hstack([near[cell], index], dtype=np.int32), np.hstack([in_space, weights])
 
     def to_arrays(self) -> Arrays:
         columns = zip(Layer._fields, zip(*self.layers, strict=True), strict=True)
         arrays = {f"layer_{name}": np.array(values) for name, values in columns}
-        for level, lattice in [*enumerate(self.lattices), ("amplitude", self.amplitude)]:
+        for level, lattice in enumerate(self.lattices):
             arrays |= {f"{level}.{name}": each for name, each in lattice.to_arrays().items()}
         arrays["carrier_level"] = np.array(self.carrier_level)
         arrays |= {"monthly": np.array(self.monthly), "epochs": self.epochs}
         arrays["yearly"] = np.array(self.yearly)
         arrays["most_resident"] = np.array(self.most_resident)
-        return arrays | {"amplitude_knots": self.amplitude_knots, "axes": np.array(self.axes, str)}
+        arrays |= {"finer": np.array(self.finer), "profiles": np.array(self.profiles, np.int64)}
+        return arrays | self.fields.to_arrays() | {"axes": np.array(self.axes, str)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, months: int, dates: bool) -> Self:
@@ -213,9 +256,25 @@ class Basis:
         columns = (arrays[f"layer_{name}"].tolist() for name in Layer._fields)
         layers = [Layer(*row) for row in zip(*columns, strict=True)]
         lattices = [lattice(level) for level in range(max(each.level for each in layers) + 1)]
-        amplitude = lattice("amplitude"), arrays["amplitude_knots"]
-        axes, level = tuple(arrays["axes"].tolist()), int(arrays["carrier_level"])
-        monthly, epochs = bool(arrays.get("monthly", False)), arrays.get("epochs", np.zeros(0))
-        basis = cls(layers, lattices, *amplitude, months, dates, axes, level, monthly, epochs)
-        most_resident, yearly = int(arrays.get("most_resident", 0)), bool(arrays.get("yearly"))
-        return replace(basis, most_resident=most_resident, yearly=yearly)
+        basis = cls(
+            layers=layers,
+            lattices=lattices,
+            fields=SdFields.from_arrays(arrays),
+            months=months,
+            dates=dates,
+            axes=tuple(arrays["axes"].tolist()),
+            carrier_level=int(arrays["carrier_level"]),
+            monthly=bool(arrays.get("monthly", False)),
+            epochs=arrays.get("epochs", np.zeros(0)),
+            most_resident=int(arrays.get("most_resident", 0)),
+            yearly=bool(arrays.get("yearly", False)),
+            finer=int(arrays.get("finer", 0)),
+        )
+        if "amplitude_knots" not in arrays:
+            return replace(basis, profiles=tuple(arrays["profiles"].tolist()))
+        return replace(
+            basis,
+            profiles=tuple(map(_profile_until_format_4, layers)) if basis.column else (),
+            amplitude=lattice("amplitude"),
+            amplitude_knots=arrays["amplitude_knots"],
+        )

@@ -32,7 +32,7 @@ _FEW_IN_SPACE = 512
 
 _INTEGERS = (
     "number carrier kind level local stepped streamed sd count slots first_knot knots start "
-    "harmonics axis span"
+    "harmonics axis span patchy"
 )
 SHEET = np.dtype([*((name, "i8") for name in _INTEGERS.split()), ("rate", "f8"), ("phase", "f8")])
 """A sheet as the passes read it. Carriers are numbered after the layers, and a sheet that reaches
@@ -56,6 +56,7 @@ def _describe(basis: Basis, layer: Layer, row: np.void) -> None:
     row["count"], row["slots"] = count, WINDOW if streamed else count
     row["axis"], row["span"] = layer.axis, layer.span
     row["stepped"] = layer.stepped or (term in SEASONAL and not basis.dates)
+    row["patchy"] = basis.is_patchy(layer)
     row["rate"] = 1 / (layer.months or 1)
     if term in TRANSIENT and not layer.stepped:
         row["phase"] = row["number"] * GOLDEN % 1

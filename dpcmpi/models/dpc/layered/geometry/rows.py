@@ -1,6 +1,8 @@
 """Where rows lie in the lattices, and which knots reach them."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from dpcmpi.models.dpc.layered.definition import DAY
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.carriers import Transfers
 from dpcmpi.models.dpc.layered.geometry.design import WINDOW, Design, every_sheet, streamed_levels
+from dpcmpi.models.dpc.layered.geometry.sd_fields import STEADY, SdFields
 from dpcmpi.models.dpc.layered.geometry.splines import Stencils
 from dpcmpi.models.dpc.study.platform_days import day_of, platform_of
 from dpcmpi.models.dpc.study.records import Coordinates, cast_keys, is_new_cast
@@ -152,6 +155,22 @@ class Footing:
         self.knots = [np.append(each, ELSEWHERE) for each in knots]
         self.rows = located.among(self.knots)
         self.design = Design.over(basis, self.knots)
+
+    def take_fields(self, fields: SdFields) -> None:
+        self.basis = replace(self.basis, fields=fields)
+        self.__dict__.pop("knot_factors", None)
+
+    def places_of_knots(self, level: int) -> tuple[NDArray, NDArray]:
+        """Their longitudes and latitudes, without `ELSEWHERE`."""
+        return self.basis.lattices[level].places(self.knots[level][:-1])
+
+    @cached_property
+    def knot_factors(self) -> NDArray[np.float32]:
+        """The steady field's at each of a design's `knots`, in the levels that it acts on."""
+        basis, factors = self.basis, [np.ones(each.size, np.float32) for each in self.knots]
+        for level in {layer.level for layer in basis.layers if basis.is_patchy(layer)}:
+            factors[level][:-1] = basis.fields.factor(STEADY, *self.places_of_knots(level))
+        return np.concatenate(factors)
 
     def cells_and_corners(self, level: int) -> tuple[NDArray, NDArray]:
         """Each row's cell in one level, and (cell, 9): the numbers of their knots there."""

@@ -1,14 +1,16 @@
 """Which layers a data set gets. The choice depends on where and when its rows lie, and no more."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
 from dpcmpi.geo.region import Region
-from dpcmpi.models.dpc.layered.definition import DAY, YEAR, Layer
-from dpcmpi.models.dpc.layered.geometry.basis import Basis
+from dpcmpi.models.dpc.layered.definition import DAY, SEASONAL, STEPS, YEAR, Layer
+from dpcmpi.models.dpc.layered.geometry.basis import PATCHY_LEVELS, Basis
 from dpcmpi.models.dpc.layered.geometry.design import MOST_SPAN
 from dpcmpi.models.dpc.layered.geometry.epochs import epoch_edges
+from dpcmpi.models.dpc.layered.geometry.sd_fields import SdFields, grid_over
 from dpcmpi.models.dpc.layered.geometry.sills import split_by_sills
 from dpcmpi.models.dpc.layered.geometry.splines import SplineLattice
 from dpcmpi.models.dpc.study.axes import Axis
@@ -18,6 +20,7 @@ from dpcmpi.models.dpc.study.records import Coordinates, Records, cast_keys, sam
 from dpcmpi.models.dpc.study.squares import is_too_fine
 from dpcmpi.models.dpc.study.transform import LogLink
 from dpcmpi.parallel.communicator import Communicator
+from dpcmpi.parallel.spread import in_turns
 from dpcmpi.parallel.sums import count_distinct
 
 LADDER = [float(f"{2 ** (step / 2):.2g}") for step in range(8, -21, -1)]
@@ -31,11 +34,17 @@ REVISITS = 10
 """So many rows a site reveal what is its own, which takes knots half as far apart."""
 CLUSTERED = 1.5
 """If halving the cells multiplies those with data by less, the rows lie about separate stations."""
-AMPLITUDE_CELLS = 30
+FEWEST_CLUSTERS = 30
+FIELD_CELLS, ROWS_PER_FIELD_CELL = (2500, 6000), 100
+"""The fields of log sd have a cell for so many rows, within that range, and no more than rows."""
+EXTREME_SPACINGS, MOST_EXTREMES = 4, 500_000
+"""The side of the squares in which a month may be extreme; and the most of them in all months."""
 ROWS_PER_CARRIER_CELL = 16
 """With fewer, finding the layers' values at a carrier's knots costs more than it saves."""
 TRANSIENTS = ((5, 360), (5, 40), (2, 240), (3, 30), (4, 4), (2, 4), (1, 20), (0, 5))
 """The level, and the days between knots, of each layer that varies in time."""
+LASTING_DAYS = 60
+"""Between the knots of the finest anomalies that outlast a month."""
 WIDEST = 5
 """Layers of this level span the region: they rise to just under the top, if that is higher."""
 MONTHLY_DAYS = 40
@@ -83,7 +92,7 @@ def choose_spacing(study: Study, rows: Coordinates, ranks: Communicator) -> Choi
         counts.append(cells)
         if cells > budget:
             for wide, before, halved in zip(rungs, counts, counts[2:], strict=False):
-                if halved < CLUSTERED * before and before > AMPLITUDE_CELLS:
+                if halved < CLUSTERED * before and before > FEWEST_CLUSTERS:
                     return Choice("spacing", wide, "it separates the clusters of rows")
             return Choice("spacing", coarser, f"{casts:,} rows are too few for a finer one")
         if cells >= SEPARATED * sites:
@@ -113,7 +122,7 @@ def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     ]
     if any(each.months for each in layers):
         deep += [
-            Layer("anomaly", _level(level, top), max(days, 30) * DAY, level < 4, intervals=smooth)
+            Layer("anomaly", _level(level, top), max(days, 30) * DAY, True, intervals=smooth)
             for level, days in DEEP_TRANSIENTS
         ]
     deep += [Layer("cast", local=True, intervals=each) for each in (smooth, rough)]
@@ -145,7 +154,7 @@ def _transients(monthly: bool, top: int) -> list[Layer]:
     layers = {}
     for level, days in TRANSIENTS:
         term = "anomaly" if days > 24 else "weather"
-        layer = Layer(term, _level(level, top), days * DAY, local=level < 4)
+        layer = Layer(term, _level(level, top), days * DAY, local=True)
         if monthly and days <= MONTHLY_DAYS:
             layer = layer._replace(term="anomaly", months=1.0, stepped=True)
         layers[layer._replace(local=False)] = layer
@@ -198,50 +207,111 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
     return layers + offsets
 
 
+def _is_refined(study: Study) -> bool:
+    """Without anomalies the spacing already separates the sites. Catches cannot tell finer layers
+    from their own scatter, and in a water column these would cost too much."""
+    is_plain = not study.setting.depths and not isinstance(study.transform, LogLink)
+    return study.terms.anomalies and is_plain
+
+
+def with_finer(layers: list[Layer], finest_cycle: int) -> list[Layer]:
+    """The steady terms, which every year informs, go finer than the anomalies.
+
+    The mean gets a new level 0, and the seasons and the trend go down to `finest_cycle`. The old
+    level 0 gains an anomaly: otherwise all that changes at that scale would average out of a month.
+    """
+    raised = [x if x.term in STEPS else x._replace(level=x.level + 1) for x in layers]
+    further = [Layer("mean", 0)]
+    for term in ("annual", "cycle", "trend"):
+        first = min((x.level for x in raised if x.term == term and x.axis < 0), default=0)
+        further += [Layer(term, level) for level in reversed(range(finest_cycle, first))]
+    if any(0 < each.months < YEAR and each.term == "anomaly" for each in layers):
+        further.append(Layer("anomaly", 1, LASTING_DAYS * DAY, local=True))
+    for layer in further:
+        raised.insert([each.term for each in raised].index(layer.term), layer)
+    return raised
+
+
+def profiles_of(layers: list[Layer]) -> tuple[int, ...]:
+    """In a water column: see `Basis.profiles`. Each layer that varies in time has its own. The
+    steady ones have few coefficients, so the fine ones of a term share one, as do the coarse."""
+
+    def kind(layer: Layer) -> Hashable:
+        if layer.months or layer.term in STEPS:
+            return layer
+        return "seasonal" if layer.term in SEASONAL else layer.term, layer.level < PATCHY_LEVELS
+
+    kinds = list(dict.fromkeys(kind(each) for each in layers if each.axis == 0))
+    return tuple(kinds.index(kind(each)) if each.axis == 0 else -1 for each in layers)
+
+
+def lattices_of(
+    study: Study, spacing: float, finer: int, stretch: float, barriers: bool, ranks: Communicator
+) -> list[SplineLattice]:
+    """From so many levels below the spacing, up to half the region's length. Collective."""
+    region, sea = study.region, study.sea if barriers else None
+    top = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1)
+
+    def lattice(number: int) -> SplineLattice:
+        level = number - finer
+        found = SplineLattice.over(region, spacing * 2.0**level, level, sea, stretch)
+        return split_by_sills(found, study.setting) if barriers else found
+
+    return in_turns(ranks, lattice, finer + top + 1)
+
+
 def _carrier_level(
-    lattices: list[SplineLattice], rows: Coordinates, casts: int, ranks: Communicator
+    lattices: list[SplineLattice], least: int, rows: Coordinates, casts: int, ranks: Communicator
 ) -> int:
     """The finest whose cells hold many rows. With sills, whose knots change with depth, the top."""
     top = len(lattices) - 1
-    for level in range(top if any(each.bands for each in lattices) else 1, top):
+    for level in range(top if any(each.bands for each in lattices) else least, top):
         if ROWS_PER_CARRIER_CELL * _occupied(lattices[level], rows, ranks) < casts:
             return level
     return top
 
 
+def _flat_fields(study: Study, spacing: float, stretch: float, casts: int) -> SdFields:
+    steady = min(int(np.clip(casts // ROWS_PER_FIELD_CELL, *FIELD_CELLS)), casts)
+    monthly = min(EXTREME_SPACINGS * casts, MOST_EXTREMES) // study.months
+    return SdFields.flat(
+        grid_over(study.region, spacing, stretch, steady),
+        grid_over(study.region, EXTREME_SPACINGS * spacing, stretch, monthly),
+    )
+
+
 def build_basis(
-    study: Study, records: Records, spacing: float, barriers: bool, ranks: Communicator
+    study: Study,
+    records: Records,
+    spacing: float,
+    barriers: bool,
+    ranks: Communicator,
+    stretch: float = 1.0,
 ) -> Basis:
     """From any share of the records. Collective."""
     rows, sample = records.coordinates, sample_of(records, ranks).coordinates
-    region, sea = study.region, study.sea if barriers else None
-    levels = max(math.ceil(math.log2(extent(region) / spacing / 2)), 1) + 1
-    lattices = [SplineLattice.over(region, spacing * 2**k, k, sea) for k in range(levels)]
-    if barriers:
-        lattices = [split_by_sills(each, study.setting) for each in lattices]
-    wide = [each for each in [64, 45, 32, 23, *LADDER] if each > 2 * spacing]
-    fitting = (
-        each
-        for each in reversed(wide)
-        if np.unique(SplineLattice.over(region, each, 0).cells(*sample[:2])).size <= AMPLITUDE_CELLS
-    )
-    amplitude = SplineLattice.over(region, next(fitting, 90), levels)
-    knots = np.unique(amplitude.locate(sample.lon, sample.lat).knots)
+    count, casts = sum(ranks.allgather(rows.lon.size)), _casts(study, rows, ranks)
+    finer = int(_is_refined(study) and not is_too_fine(study.region, spacing / 2, count))
+    lattices = lattices_of(study, spacing, finer, stretch, barriers, ranks)
     needs_epochs = study.terms.platform_offsets and study.terms.anomalies and not study.terms.yearly
     epochs = epoch_edges(sample, study.months) if needs_epochs else np.zeros(0)
     is_confounded = bool(study.calendar and study.calendar.is_confounded)
+    layers = choose_layers(study, len(lattices) - finer, bool(epochs.size), is_confounded)
+    carrier_level = _carrier_level(lattices, 1 - finer, rows, casts, ranks)
+    layers = with_finer(layers, min(carrier_level, 2)) if finer else layers
     return Basis(
-        layers=choose_layers(study, levels, bool(epochs.size), is_confounded),
+        layers=layers,
+        profiles=profiles_of(layers) if study.setting.depths else (),
         lattices=lattices,
-        amplitude=amplitude,
-        amplitude_knots=knots,
+        fields=_flat_fields(study, spacing, stretch, casts),
         months=study.months,
         dates=study.terms.dates,
         axes=tuple(axis.kind for axis in study.setting.axes),
-        carrier_level=_carrier_level(lattices, rows, _casts(study, rows, ranks), ranks),
+        carrier_level=carrier_level,
         monthly=study.monthly,
         yearly=study.terms.yearly,
         epochs=epochs,
         unseen_cycle=_unseen_cycle(sample),
-        most_resident=sum(ranks.allgather(rows.lon.size)) // 2,
+        most_resident=count // 2,
+        finer=finer,
     )

@@ -1,7 +1,7 @@
 """Lattices of quadratic B-splines on the sphere, split by land and by sills."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,8 +54,8 @@ class Stencils(NamedTuple):
 class SplineLattice:
     """A knot at the centre of each square and of a border of squares round them.
 
-    Towards the poles, neighbouring knots of a row merge, so that they stay about as far apart as
-    the rows are. With barriers, a knot has a copy for each separate water within its reach.
+    Towards the poles, neighbouring knots of a row merge, so that the cells about keep their shape.
+    With barriers, a knot has a copy for each separate water within its reach.
     """
 
     squares: Squares
@@ -64,11 +64,25 @@ class SplineLattice:
     """(water cell, 9): the knots of each of the raster's cells."""
     bands: Bands | None = None
     """The further copies below sills."""
+    stretch: float = 1.0
+    """The cells' width over their height."""
 
     @classmethod
-    def over(cls, region: Region, spacing: float, shift: int, sea: SeaMask | None = None) -> Self:
-        """`shift` numbers the lattice's offset, so that the knots of no two levels line up."""
+    def over(
+        cls,
+        region: Region,
+        spacing: float,
+        shift: int,
+        sea: SeaMask | None = None,
+        stretch: float = 1.0,
+    ) -> Self:
+        """`shift` numbers the lattice's offset, so that the knots of no two levels line up.
+
+        A cell is `stretch` times as wide as it is high, and has the area of a square of `spacing`.
+        """
         width = spacing / max(math.cos(math.radians((region.south + region.north) / 2)), 0.2)
+        width *= math.sqrt(stretch)
+        spacing /= math.sqrt(stretch)
         west = region.west - width * ((shift + 1) * GOLDEN % 1)
         south = region.south - spacing * ((shift + 1) * math.sqrt(2) % 1)
         columns = math.floor((region.east - west) / width) + 1
@@ -76,7 +90,7 @@ class SplineLattice:
             columns = max(3, round(360 / width))
             width = 360 / columns
         rows = math.floor((region.north - south) / spacing) + 1
-        lattice = cls(Squares(west, south, width, spacing, columns, rows))
+        lattice = cls(Squares(west, south, width, spacing, columns, rows), stretch=stretch)
         # The shoreline cannot say what lies between knots that are closer than its pixels.
         return lattice if sea is None or spacing < 1 / sea.per_degree else lattice._split_by(sea)
 
@@ -92,7 +106,8 @@ class SplineLattice:
         copy[order] = np.arange(order.size) - np.searchsorted(site_of[order], site_of[order])
         if not copy.any():
             return self
-        return type(self)(self.squares, raster, site * COPIES + copy[label].clip(max=COPIES - 1))
+        copies = site * COPIES + copy[label].clip(max=COPIES - 1)
+        return replace(self, raster=raster, copies=copies)
 
     @property
     def numbers(self) -> int:
@@ -105,10 +120,17 @@ class SplineLattice:
         squares = self.squares
         lat = np.abs(squares.south + (np.arange(squares.rows + 2) - 0.5) * squares.height)
         aspect = squares.height / squares.width / np.cos(np.radians(np.minimum(lat, 89.99)))
-        merged = np.floor(np.log2(aspect) + 0.3).clip(0, 30).astype(np.int64)
+        merged = np.floor(np.log2(aspect * self.stretch) + 0.3).clip(0, 30).astype(np.int64)
         if squares.periodic:
             merged[lat + squares.height / 2 > 90] = 30
         return merged
+
+    def width_at(self, lat: NDArray) -> NDArray[np.float64]:
+        """The distance between the knots of the nearest row, in degrees of latitude."""
+        squares = self.squares
+        row = ((lat - squares.south) // squares.height).astype(np.int64).clip(-1, squares.rows) + 1
+        columns = np.minimum(2 ** self._merged()[row], squares.columns)
+        return columns * squares.width * np.cos(np.radians(lat))
 
     def sites(self, column: NDArray, row: NDArray) -> NDArray[np.int64]:
         """(square, 9): where the knots that reach some squares stand."""
@@ -161,8 +183,9 @@ class SplineLattice:
             cell, knots = self.bands.renumber(self.squares, places, cell, knots)
         return Stencils(cell, knots, within)
 
-    def _places(self, knots: NDArray) -> tuple[NDArray, NDArray]:
-        """The longitudes and latitudes at which some knots of the surface stand."""
+    def places(self, knots: NDArray) -> tuple[NDArray, NDArray]:
+        """The longitudes and latitudes at which some knots stand."""
+        knots = self.bands.at_surface(knots) if self.bands else knots
         row, group = np.divmod(knots // COPIES, self.squares.columns + 2)
         merged = self._merged()[row]
         end = np.minimum(
@@ -172,7 +195,7 @@ class SplineLattice:
 
     def _waters(self, knots: NDArray) -> tuple[NDArray, NDArray]:
         """For each knot, a place near it in the water that it serves: its own, if that is one."""
-        lon, lat = self._places(knots)
+        lon, lat = self.places(knots)
         if self.raster is None or self.copies is None:
             return lon, lat
         elsewhere = ~(self.copies[self._inside(lon, lat)[2]] == knots[:, None]).any(axis=1)
@@ -191,7 +214,7 @@ class SplineLattice:
         Only those of a knot's own water count. Beyond the edge the splines carry on.
         """
         water = self._inside(*finer._waters(knots))[2]
-        found, is_own = self._stencils(*self.squares.position(*finer._places(knots)), water)
+        found, is_own = self._stencils(*self.squares.position(*finer.places(knots)), water)
         weights = found.weights * is_own[found.cell]
         total = weights.sum(axis=1, keepdims=True)
         own = np.divide(weights, total, out=found.weights, where=total > _LEAST_OWN)
@@ -201,7 +224,7 @@ class SplineLattice:
         ), own
 
     def to_arrays(self) -> Arrays:
-        arrays = {"squares": np.array(self.squares)}
+        arrays = {"squares": np.array(self.squares), "stretch": np.array(self.stretch)}
         if self.raster is not None and self.copies is not None:
             arrays |= self.raster._asdict() | {"copies": self.copies}
         return arrays | (self.bands.to_arrays() if self.bands else {})
@@ -209,6 +232,7 @@ class SplineLattice:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         squares, bands = Squares.from_array(arrays["squares"]), Bands.from_arrays(arrays)
+        stretch = float(arrays.get("stretch", 1))
         if "copies" not in arrays:
-            return cls(squares, bands=bands)
-        return cls(squares, CellRaster.from_arrays(arrays), arrays["copies"], bands)
+            return cls(squares, bands=bands, stretch=stretch)
+        return cls(squares, CellRaster.from_arrays(arrays), arrays["copies"], bands, stretch)

@@ -137,7 +137,7 @@ class Contrasts:
     def _gather(self, layers: NDArray) -> None:
         """These layers' parts come from their coefficients, and any other's from the rows."""
         self._gathered = columns = self._columns_of(layers)
-        layer = columns.share.whole.owners(columns.numbers)[0]
+        layer = self._posterior.covariance.share.whole.owners(columns.numbers)[0]
         self._resident = {
             part: slice(*np.searchsorted(layer, [number, number + 1]))
             for part, number in enumerate(self._free)

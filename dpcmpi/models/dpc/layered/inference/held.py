@@ -1,6 +1,7 @@
 """Which parameters the chains hold at their mode, and the uncertainty that is reported for them.
 
 The gammas are held, and so is each sd that the data pin. Moving them would not change the maps.
+Nor would moving the others once the rows are many, so then all are held.
 """
 
 from typing import NamedTuple, Self
@@ -16,6 +17,8 @@ PINNED = 0.05
 """The posterior sd of a log sd under which the data pin it."""
 TIED = 0.5
 """A pinned sd still moves if it is so correlated with a loose one, which it would pin too."""
+MOST_ROWS = 50_000
+"""With more, a loose sd belongs to a layer that adds little, or whose coefficients are pinned."""
 
 
 class Partition(NamedTuple):
@@ -27,13 +30,14 @@ class Partition(NamedTuple):
     """Of the covariance of the held ones, in the normal approximation to their posterior."""
 
     @classmethod
-    def of(cls, pilot: Pilot, prior: VariancePrior) -> Self:
+    def of(cls, pilot: Pilot, prior: VariancePrior, rows: int) -> Self:
         sds = slice(prior.sds)
         covariance = np.linalg.inv((pilot.information + prior.curvature(pilot.theta))[sds, sds])
         spread = np.sqrt(covariance.diagonal())
         correlation = np.abs(covariance / np.outer(spread, spread))
         moves = (correlation[:, spread > PINNED] > TIED).any(axis=1)
         moves[spread.argmax()] = True
+        moves &= rows <= MOST_ROWS
         held = np.flatnonzero(~moves)
         # The mode comes from a few probes, and from a search that was stopped near it.
         doubt = covariance[np.ix_(held, held)] * (1 + 1 / (LANES - 1))

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.strips import LANES
-from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior
+from dpcmpi.models.dpc.layered.inference.posterior import Posterior
 
 HIDDEN = 1e3
 """The variance that hides a row."""
 SOLVES = 4
 """The variance of a prediction comes from the simulated data in their lanes, all but one."""
+_TOLERANCE = 5e-3
+"""A row. It is about the share that a solve's error adds to the variance of a prediction."""
 
 
 class Forecasts(NamedTuple):
@@ -43,7 +45,8 @@ def predict(posterior: Posterior, theta: NDArray, values: NDArray, hidden: NDArr
     """The kriging predictions of the hidden rows, as (hidden row, lane), while they are hidden."""
     at = posterior.at(theta)
     values = np.ascontiguousarray(np.where(hidden[:, None], 0, values))
-    weights, info = posterior.solver.solve(at, values, DRAW_TOLERANCE * posterior.strip.total_rows)
+    tolerance = _TOLERANCE * posterior.strip.total_rows
+    weights, info = posterior.solver.solve(at, values, tolerance, overwrite=True)
     layers = np.arange(posterior.prior.sds) < len(posterior.covariance.basis.layers)
     smooth = posterior.smooth_part
     missed = smooth.columns.spread(smooth.explaining(info.residual), values)[hidden]
@@ -59,7 +62,8 @@ def forecast(posterior: Posterior, theta: NDArray, hidden: NDArray, effort: floa
         for turn in range(SOLVES):
             streams = rng.integers(2**63, size=LANES, dtype=np.uint64)
             values, noise = posterior.covariance.simulate(at, streams)
-            truth = (values - noise)[hidden]
+            truth = values[hidden] - noise[hidden]
+            del noise
             if turn == 0:
                 values[:, 0] = posterior.value[:, 0]
                 truth[:, 0] = posterior.observed[hidden]

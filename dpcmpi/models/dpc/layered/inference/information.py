@@ -31,5 +31,4 @@ def average_information(posterior: Posterior, theta: NDArray, score: Score) -> N
     kept[:sds] = (2 * score.forms[:sds] / matrix.diagonal()[:sds].clip(1e-300)).clip(0, 1)
     matrix *= np.sqrt(np.outer(kept, kept))
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    matrix = (vectors * values.clip(0)) @ vectors.T
-    return posterior.levelling.T @ matrix @ posterior.levelling
+    return (vectors * values.clip(0)) @ vectors.T

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.algebra.solver import SolveInfo
 from dpcmpi.models.dpc.layered.algebra.strips import LANES, new_vectors
+from dpcmpi.models.dpc.layered.inference.local_variance import CellScores, cell_scores
 from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior
 
 LONGEST_STEP, SHORTEST_LIMIT = 0.8, 0.05
@@ -52,7 +52,8 @@ class Score(NamedTuple):
     """K^-1 y"""
     forms: NDArray[np.float64]
     """w'K_a w / 2, for each parameter."""
-    info: SolveInfo
+    iterations: int
+    by_cell: CellScores | None
 
 
 def _difference(expected: NDArray, observed: NDArray) -> NDArray:
@@ -63,8 +64,13 @@ def _difference(expected: NDArray, observed: NDArray) -> NDArray:
     return np.where(large, observed * np.log(ratio), expected - observed)
 
 
-def score(posterior: Posterior, theta: NDArray, seed: int, weights: NDArray | float) -> Score:
-    """`weights` is a guess at K^-1 y. Collective."""
+def solve_with_probes(
+    posterior: Posterior, theta: NDArray, seed: int, weights: NDArray | float
+) -> tuple[NDArray[np.float64], int]:
+    """K^-1 times the data, in lane 0, and times simulated data; and the iterations that it took.
+
+    `weights` is a guess at K^-1 y. Collective.
+    """
     at, rows = posterior.at(theta), posterior.strip.total_rows
     streams = np.random.default_rng(seed).integers(2**63, size=LANES, dtype=np.uint64)
     right = posterior.covariance.simulate(at, streams).values
@@ -72,11 +78,21 @@ def score(posterior: Posterior, theta: NDArray, seed: int, weights: NDArray | fl
     guess = new_vectors(len(right))
     guess[:, 0] = weights
     tolerance = max(_TOLERANCE * min(rows, _FEW_ROWS), DRAW_TOLERANCE * rows)
-    solved, info = posterior.solver.solve(at, right, tolerance, guess)
+    solved, info = posterior.solver.solve(at, right, tolerance, guess, overwrite=True)
+    return solved, int(info.iterations.max())
+
+
+def score(
+    posterior: Posterior, theta: NDArray, seed: int, weights: NDArray | float, by_cell: bool = False
+) -> Score:
+    """From `solve_with_probes`. Collective."""
+    at = posterior.at(theta)
+    solved, iterations = solve_with_probes(posterior, theta, seed, weights)
     forms = posterior.covariance.energy(at, solved).slopes
-    gradient = _difference(forms[:, 1:].mean(axis=1), forms[:, 0]) @ posterior.levelling
+    gradient = _difference(forms[:, 1:].mean(axis=1), forms[:, 0])
     gradient += posterior.prior.energy(theta)[1]
-    return Score(gradient, solved[:, 0].copy(), forms[:, 0], info)
+    cells = cell_scores(posterior.covariance, at, solved) if by_cell else None
+    return Score(gradient, solved[:, 0].copy(), forms[:, 0], iterations, cells)
 
 
 def _limited_step(curvature: NDArray, gradient: NDArray, limits: NDArray) -> NDArray:

@@ -23,7 +23,7 @@ from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.inference import hamiltonian
 from dpcmpi.models.dpc.layered.inference.contrasts import Contrasts
 from dpcmpi.models.dpc.layered.inference.pilot import Pilot
-from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior
+from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior, as_lanes
 from dpcmpi.models.dpc.layered.inference.surrogate import Statistics, Surrogate
 from dpcmpi.parallel.spread import Spread
 
@@ -46,6 +46,15 @@ class State(NamedTuple):
     """The `SmoothPart` of what that solve left."""
 
 
+def held_at(posterior: Posterior, theta: NDArray) -> State:
+    """That of chains that never leave one theta. Every draw shares this solve's error."""
+    smooth_part, at = posterior.smooth_part, posterior.at(theta)
+    tolerance = DRAW_TOLERANCE * posterior.strip.total_rows / 10
+    weights, info = posterior.solver.solve(at, posterior.value, tolerance)
+    unexplained = smooth_part.explaining(info.residual)
+    return State(in_every_lane(theta), at, as_lanes(weights[:, 0].copy()), unexplained)
+
+
 class Draw(NamedTuple):
     """The coefficients are sd * `keyed_normal(streams)` + sd^2 * B' weights."""
 
@@ -56,7 +65,7 @@ class Draw(NamedTuple):
     unexplained: NDArray[np.float64]
     residual: NDArray[np.float64]
     """Each value less the drawn field and offsets."""
-    info: SolveInfo
+    iterations: NDArray[np.float64]
 
     @property
     def weights(self) -> NDArray[np.float64]:
@@ -65,13 +74,13 @@ class Draw(NamedTuple):
 
 def draw_coefficients(posterior: Posterior, state: State, streams: NDArray[np.uint64]) -> Draw:
     """Given theta."""
-    simulated = posterior.covariance.simulate(state.at, streams)
-    tolerance = DRAW_TOLERANCE * posterior.strip.total_rows
-    auxiliary, info = posterior.solver.solve(state.at, simulated.values, tolerance)
+    covariance, tolerance = posterior.covariance, DRAW_TOLERANCE * posterior.strip.total_rows
+    simulated = covariance.simulate(state.at, streams).values
+    auxiliary, info = posterior.solver.solve(state.at, simulated, tolerance, overwrite=True)
     unexplained = state.unexplained - posterior.smooth_part.explaining(info.residual)
-    weights = np.subtract(state.weights, auxiliary, out=simulated.values)
-    residual = posterior.covariance.add_noise(state.at, weights, simulated.noise)
-    return Draw(state, streams, auxiliary, unexplained, residual, info)
+    weights = np.subtract(state.weights, auxiliary, out=simulated)
+    residual = covariance.add_noise(state.at, weights, covariance.simulate_noise(state.at, streams))
+    return Draw(state, streams, auxiliary, unexplained, residual, info.iterations)
 
 
 def resident_sums(

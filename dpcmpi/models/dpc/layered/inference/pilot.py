@@ -1,11 +1,13 @@
-"""The pilot, which comes before the chains: it finds theta's mode, the outliers, and the readings
-that stand in for the rows that are not normal.
+"""The pilot, which comes before the chains: it finds the variances' mode, the outliers, and the
+readings that stand in for the rows that are not normal.
 
-Each depends on the others, so they are updated in turn. The pilot depends on the data alone: not on
-the seed, the chains or the ranks. Every function is collective.
+The variances are theta and the fields of log sd. Each of these depends on the others, so they are
+updated in turn. The pilot depends on the data alone: not on the seed, the chains or the ranks.
+Every function is collective.
 """
 
 import logging
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple, Self
@@ -13,8 +15,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dpcmpi.models.dpc.layered.inference import held_out, mode, outliers, propagation
+from dpcmpi.models.dpc.layered.geometry.sd_fields import SdFields
+from dpcmpi.models.dpc.layered.inference import (
+    held_out,
+    local_variance,
+    mode,
+    outliers,
+    propagation,
+)
+from dpcmpi.models.dpc.layered.inference.extremes import find_extremes
 from dpcmpi.models.dpc.layered.inference.information import average_information
+from dpcmpi.models.dpc.layered.inference.local_variance import CellScores, FieldSearch
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior, Preconditioned
 from dpcmpi.models.dpc.layered.inference.propagation import Readings
@@ -27,9 +38,13 @@ NEAR = 2.5
 EFFORT = 0.35
 """Of a preconditioner that serves only a few solves."""
 STALE = 0.2
-"""A smaller change of the rows' log variances is worth neither a preconditioner nor a trial."""
+"""A smaller change of the outliers' log variances is worth neither a preconditioner nor a trial."""
 FIRST_LOG_SD = -1.5
 """The least from which a layer starts under a log link. Catches are slow to raise a small one."""
+MOVED = 0.4
+"""Nor is a smaller change of theta worth a preconditioner."""
+SLOWER = 10
+"""But it is built again if its solves come to need so many more iterations."""
 TRIAL_ONE_IN = 4
 """Of the blocks, in the trial of moderate outliers."""
 
@@ -41,6 +56,9 @@ class Pilot(NamedTuple):
     last_step: NDArray[np.float64]
     """About how far that may be from the true mode."""
     information: NDArray[np.float64]
+    fields: SdFields
+    preconditioned: Preconditioned
+    """What the chains' preconditioner is built for. They keep the pilot's own, if that will do."""
     mixture: NDArray[np.float64]
     """The outliers': see `Mixture`."""
     gross: bool
@@ -64,27 +82,39 @@ class Round(NamedTuple):
     turn: int
     """How many rounds it has made on that sample, with that treatment of outliers."""
     search: mode.Search
+    field_search: FieldSearch
     information: NDArray[np.float64]
     mixture: Mixture
     preconditioned: Preconditioned
+    iterations: NDArray[np.int64]
+    """Of the first solve with that, and of the last."""
     weights: NDArray[np.float64]
     """K^-1 y, a step before."""
     inflation: NDArray[np.float64]
     shift: NDArray[np.float64]
     parameters: NDArray[np.float64] = np.zeros(0)
 
+    def anew(self, posterior: Posterior, sample: int, gross: bool) -> Self:
+        """The first that follows this one on another sample, or with outliers treated otherwise."""
+        return self.first(posterior, self.search.theta, self.field_search, sample, gross)
+
     @classmethod
-    def first(cls, posterior: Posterior, theta: NDArray, sample: int, gross: bool) -> Self:
+    def first(
+        cls, posterior: Posterior, theta: NDArray, fields: FieldSearch, sample: int, gross: bool
+    ) -> Self:
         """It builds the preconditioner."""
-        posterior.precondition(theta, EFFORT)
+        posterior.take_fields(fields.applied_to(posterior.fields))
+        posterior.precondition(theta, _effort(posterior, sample) if gross else EFFORT)
         return cls(
             sample=sample,
             gross=gross,
             turn=0,
             search=mode.Search.starting_at(theta),
+            field_search=fields,
             information=np.zeros((theta.size, theta.size)),
             mixture=Mixture.prior(posterior.priors, 1),
             preconditioned=posterior.preconditioned,
+            iterations=np.zeros(2, np.int64),
             weights=np.zeros(posterior.error.size),
             inflation=posterior.inflation,
             shift=posterior.shift,
@@ -93,8 +123,8 @@ class Round(NamedTuple):
 
     def take_up(self, posterior: Posterior) -> None:
         """Put a posterior of this sample in the state that the round left it in."""
-        posterior.inflate(self.preconditioned.inflation)
-        posterior.precondition(self.preconditioned.theta, EFFORT)
+        posterior.precondition_for(self.preconditioned)
+        posterior.take_fields(self.field_search.applied_to(posterior.fields))
         posterior.take_readings(Readings(self.shift, self.inflation), self.parameters)
 
     @property
@@ -102,11 +132,12 @@ class Round(NamedTuple):
         return self.search.is_done or self.turn == MAX_ROUNDS
 
 
-def _has_moved(posterior: Posterior, change: NDArray, information: NDArray) -> bool:
-    """Whether theta has, too far for the preconditioner. Layers that matter little to a row may
+def _has_moved(posterior: Posterior, last: Round) -> bool:
+    """Whether theta has, far from the preconditioner's. Layers that matter little to a row may
     move further."""
+    change, information = last.search.theta - last.preconditioned.theta, last.information
     squared_change = 2 * change @ information @ change / posterior.strip.total_rows
-    return bool(squared_change > STALE**2 or np.mean(change**2) > 0.25)
+    return bool(squared_change > MOVED**2 or np.mean(change**2) > 4 * MOVED**2)
 
 
 def begin(posterior: Posterior, sample: int, before: Round | None) -> Round:
@@ -123,7 +154,10 @@ def begin(posterior: Posterior, sample: int, before: Round | None) -> Round:
         if not before:
             layers = theta[: posterior.prior.sds - 1]
             np.maximum(layers, FIRST_LOG_SD, out=layers)
-    return Round.first(posterior, theta, sample, before.gross if before else True)
+    if before:
+        return before.anew(posterior, sample, before.gross)
+    fields = FieldSearch.starting_at(posterior.fields, posterior.priors)
+    return Round.first(posterior, theta, fields, sample, gross=True)
 
 
 def _propagate(posterior: Posterior, theta: NDArray, weights: NDArray, turn: int) -> None:
@@ -141,17 +175,54 @@ def _propagate(posterior: Posterior, theta: NDArray, weights: NDArray, turn: int
     log.debug("The likelihood's parameters: %s", np.round(likelihood.parameters, 2))
 
 
-def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Round:
+def _has_readings(posterior: Posterior) -> bool:
+    return posterior.strip.team.any(bool(posterior.likelihood.rows.any()))
+
+
+def _effort(posterior: Posterior, sample: int) -> float:
+    """A preconditioner lasts once theta has a good start, unless readings change in every round."""
+    return EFFORT if sample == 0 or _has_readings(posterior) else 1.0
+
+
+def _is_reweighed(posterior: Posterior) -> bool:
+    return posterior.reweighing(posterior.inflation) > STALE
+
+
+def _is_stale(posterior: Posterior, last: Round) -> bool:
+    """Whether the preconditioner is, after a round. One of full effort costs a hundred iterations,
+    so it is kept for as long as it works."""
+    first, latest = last.iterations.tolist()
+    if _has_readings(posterior) or _is_reweighed(posterior) or latest > first + SLOWER:
+        return True
+    return last.preconditioned.effort < 1 and _has_moved(posterior, last)
+
+
+def _move_fields(
+    posterior: Posterior, fields: FieldSearch, search: mode.Search, scores: CellScores
+) -> tuple[FieldSearch, mode.Search]:
+    """One step, of which the sds take over the mean. The last is halved, to average out noise."""
+    basis, share = posterior.covariance.basis, 1 / (1 + search.averaged)
+    fields = local_variance.advance(fields, scores, basis.fields.squares, posterior.priors, share)
+    fields, change = local_variance.centred(fields, scores, basis)
+    posterior.take_fields(fields.applied_to(posterior.fields))
+    return fields, search._replace(theta=search.theta + change)
+
+
+def _next_round(
+    posterior: Posterior, last: Round, seen: NDArray | bool, learn_fields: bool
+) -> Round:
     """Update the mode, the readings, and the outliers among the `seen` rows."""
     theta, turn, information, mixture = last.search.theta, last.turn, last.information, last.mixture
-    has_readings = posterior.strip.team.any(bool(posterior.likelihood.rows.any()))
-    is_reweighed = posterior.reweighing(posterior.inflation) > STALE
-    has_moved = _has_moved(posterior, theta - posterior.preconditioned.theta, information)
-    is_stale = turn > 0 and (has_readings or is_reweighed or has_moved)
+    has_readings, is_reweighed = _has_readings(posterior), _is_reweighed(posterior)
+    is_stale = turn > 0 and _is_stale(posterior, last)
     if is_stale:
-        posterior.precondition(theta, EFFORT)
-    score = mode.score(posterior, theta, turn, last.weights)
-    if is_stale or turn == 0:
+        posterior.precondition(theta, _effort(posterior, last.sample))
+    # The fields stop a round early, so that theta's last step is for their final values.
+    learn_fields &= math.isfinite(posterior.priors.field_precision) and not last.search.averaged
+    score = mode.score(posterior, theta, turn, last.weights, learn_fields)
+    is_new = is_stale or turn == 0
+    iterations = np.array([score.iterations if is_new else last.iterations[0], score.iterations])
+    if is_new or (turn == 1 and _has_moved(posterior, last)):
         information = average_information(posterior, theta, score)
     may_close = turn >= LEAST_ROUNDS and not is_reweighed
     if has_readings:
@@ -163,16 +234,21 @@ def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Roun
     search = mode.advance(last.search, score.gradient, curvature, near * may_close)
     if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
         mixture = outliers.update(posterior, theta, score.weights, mixture, turn, last.gross, seen)
+    fields = last.field_search
+    if score.by_cell:
+        fields, search = _move_fields(posterior, fields, search, score.by_cell)
     log.debug(
         "Pilot round %d%s: %d iterations, squared distance from the mode %.0f",
-        *(turn, ", preconditioned anew" * is_stale, score.info.iterations.max(), search.distance),
+        *(turn, ", preconditioned anew" * is_stale, score.iterations, search.distance),
     )
     return last._replace(
         turn=turn + 1,
         search=search,
+        field_search=fields,
         information=information,
         mixture=mixture,
         preconditioned=posterior.preconditioned,
+        iterations=iterations,
         weights=score.weights,
         inflation=posterior.inflation,
         shift=posterior.shift,
@@ -180,10 +256,12 @@ def _next_round(posterior: Posterior, last: Round, seen: NDArray | bool) -> Roun
     )
 
 
-def _settling(posterior: Posterior, state: Round, seen: NDArray | bool = True) -> Iterator[Round]:
+def settling(
+    posterior: Posterior, state: Round, seen: NDArray | bool = True, learn_fields: bool = True
+) -> Iterator[Round]:
     """The rounds that follow one, until nothing moves."""
     while not state.is_last:
-        yield (state := _next_round(posterior, state, seen))
+        yield (state := _next_round(posterior, state, seen, learn_fields))
 
 
 def _discounting_pays(posterior: Posterior, plain: Round, blocks: NDArray) -> bool:
@@ -203,9 +281,9 @@ def _discounting_pays(posterior: Posterior, plain: Round, blocks: NDArray) -> bo
 
     gain = np.zeros(hidden.size)
     with held_out.hiding(posterior, hidden):
-        first = Round.first(posterior, theta, plain.sample, gross=False)
+        first = plain.anew(posterior, plain.sample, gross=False)
         gain[hidden] = errors(theta)
-        (last,) = deque(_settling(posterior, first, ~hidden), maxlen=1)
+        (last,) = deque(settling(posterior, first, ~hidden, learn_fields=False), maxlen=1)
         gain[hidden] -= errors(last.search.theta)
     return outliers.is_significant(posterior.strip, gain, blocks)
 
@@ -222,21 +300,31 @@ class Sample(NamedTuple):
 def rounds(sample: Sample, state: Round) -> Iterator[Round]:
     """Those that follow one on the same sample, whose posterior is as it left it."""
     posterior, blocks = sample
-    for state in _settling(posterior, state):  # noqa: B020
+    for state in settling(posterior, state):  # noqa: B020
         yield state
     may_discount = posterior.outliers and state.gross
     if may_discount and blocks is not None and _discounting_pays(posterior, state, blocks):
-        first = Round.first(posterior, state.search.theta, state.sample, gross=False)
-        yield from _settling(posterior, first)
+        first = state.anew(posterior, state.sample, gross=False)
+        yield from settling(posterior, first)
 
 
 def conclude(posterior: Posterior, last: Round) -> Pilot:
-    """From the last round, on all the rows."""
-    theta = last.search.theta
+    """From the last round, on all the rows. One more solve finds the extremes."""
+    theta, preconditioned = last.search.theta, last.preconditioned
+    if posterior.priors.extremes and posterior.covariance.basis.may_be_extreme:
+        last.take_up(posterior)
+        solved, _ = mode.solve_with_probes(posterior, theta, MAX_ROUNDS, last.weights)
+        extremes = find_extremes(posterior.covariance, posterior.at(theta), solved)
+        posterior.take_fields(posterior.fields._replace(extremes=extremes))
+    has_extremes = posterior.fields.extremes.numbers.size > 0
+    if preconditioned.effort < 1 or has_extremes or _is_stale(posterior, last):
+        preconditioned = Preconditioned(theta, posterior.fields, last.inflation, 1.0)
     return Pilot(
+        preconditioned=preconditioned,
         theta=theta,
         last_step=last.search.step,
         information=last.information,
+        fields=posterior.fields,
         mixture=np.array(last.mixture),
         gross=last.gross,
         misfit=posterior.misfit(theta),

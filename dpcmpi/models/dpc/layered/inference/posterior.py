@@ -18,6 +18,7 @@ from dpcmpi.models.dpc.layered.algebra.variances import Variances
 from dpcmpi.models.dpc.layered.definition import Priors, VariancePrior
 from dpcmpi.models.dpc.layered.geometry.basis import Basis
 from dpcmpi.models.dpc.layered.geometry.rows import Footing
+from dpcmpi.models.dpc.layered.geometry.sd_fields import SdFields
 from dpcmpi.models.dpc.layered.inference.propagation import Bounds, Likelihood, Readings
 from dpcmpi.models.dpc.study.records import Records
 
@@ -34,10 +35,16 @@ class Preconditioned(NamedTuple):
     """What a preconditioner was built for."""
 
     theta: NDArray[np.float64]
+    fields: SdFields
     inflation: NDArray[np.float64]
+    effort: float
 
 
-def _as_lanes(values: NDArray) -> NDArray[np.float64]:
+_NEVER = Preconditioned(np.zeros(0), SdFields.flat(), np.zeros(0), 0.0)
+
+
+def as_lanes(values: NDArray) -> NDArray[np.float64]:
+    """A view with the same values in every lane."""
     return np.broadcast_to(values[:, None], (values.size, LANES))
 
 
@@ -57,6 +64,7 @@ class Posterior:
     likelihood: Likelihood
     observed: NDArray[np.float64]
     """`value` is this, but for the shifts of the rows that are not normal."""
+    preconditioned: Preconditioned = _NEVER
 
     @classmethod
     def of(
@@ -76,7 +84,7 @@ class Posterior:
         observed = own.value.astype(np.float64)
         return cls(
             strip=strip,
-            value=_as_lanes(observed),
+            value=as_lanes(observed),
             error=error,
             covariance=covariance,
             solver=solver,
@@ -93,18 +101,11 @@ class Posterior:
         return min(ENERGY_TOLERANCE, DRAW_TOLERANCE * self.strip.total_rows / 100)
 
     @property
-    def levelling(self) -> NDArray[np.float64]:
-        """Turns a change of theta into one with the same K that keeps the mean log amplitude.
+    def fields(self) -> SdFields:
+        return self.covariance.basis.fields
 
-        The data cannot tell a larger amplitude from larger local sds. Only the prior can, and with
-        many rows the errors of any approximation would swamp it.
-        """
-        basis, sds = self.covariance.basis, self.prior.sds
-        flat = np.zeros(basis.parameters)
-        flat[:sds] = [-layer.local for layer in basis.layers] + [-1]
-        flat[sds : sds + basis.amplitude_knots.size] = 1
-        mean_amplitude = np.append(np.zeros(sds), self.covariance.gamma_weights)
-        return np.eye(flat.size) - np.outer(flat, mean_amplitude)
+    def take_fields(self, fields: SdFields) -> None:
+        self.covariance.take_fields(fields)
 
     def at(self, theta: NDArray) -> Variances:
         """What one theta means, in every lane."""
@@ -118,8 +119,8 @@ class Posterior:
         """The geometric mean, over the rows, of the sd of noise and local layers, over `size`."""
         basis, strip = self.covariance.basis, self.strip
         local = np.array([layer.local for layer in basis.layers]) @ basis.variances(theta)
-        local += math.exp(2 * theta[len(basis.layers)])
-        variance = (self.error + local * self.amplitude(theta) ** 2) / size**2
+        at = self.at(theta).lane(0)
+        variance = (self.error + at.unresolved + local * at.amplitude**2) / size**2
         return math.exp(strip.sums(np.log(variance)[None])[0] / (2 * strip.total_rows))
 
     @property
@@ -136,7 +137,7 @@ class Posterior:
 
     def shift_by(self, shift: NDArray) -> None:
         """Add this to the values of the strip's rows, in place of the last."""
-        self.value = _as_lanes(self.observed + shift)
+        self.value = as_lanes(self.observed + shift)
 
     @property
     def readings(self) -> Readings:
@@ -156,18 +157,26 @@ class Posterior:
         inverse = self.solver.preconditioner
         inverse.fit(self.covariance, theta, effort)
         self.cavity = inverse.local_variance() - self.inflation
-        self.preconditioned = Preconditioned(theta, self.inflation)
+        self.preconditioned = Preconditioned(theta, self.fields, self.inflation, effort)
         self.__dict__.pop("smooth_part", None)
+
+    def precondition_for(self, wanted: Preconditioned) -> None:
+        """Unless that is done already. It leaves the fields and the inflation to be set again."""
+        if wanted is not self.preconditioned:
+            self.inflate(wanted.inflation)
+            self.take_fields(wanted.fields)
+            self.precondition(wanted.theta, wanted.effort)
+            self.preconditioned = wanted
 
     @cached_property
     def smooth_part(self) -> SmoothPart:
         """Of residuals, where the preconditioner was built. Collective."""
-        return SmoothPart(self.covariance, self.preconditioned.theta)
+        return SmoothPart(self.covariance, self.preconditioned.theta, self.preconditioned.effort)
 
     def free_tables(self) -> None:
         """Those that only the pilot needs. They are made again if they are asked for."""
         self.covariance.amplitudes.free_table()
-        self.solver.preconditioner.free_candidates()
+        self.solver.preconditioner.free_tables()
 
     def reweighing(self, inflation: NDArray) -> float:
         """The root mean square change of the rows' log variances, from the preconditioner's."""

@@ -1,5 +1,6 @@
 """The ever larger samples of the rows on which the pilot starts."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 from dpcmpi.models.dpc.layered.algebra.strips import Strip
 from dpcmpi.models.dpc.study.records import Records, is_new_cast
 
-SAMPLE_ROWS, SAMPLE_GROWTH = 4000, 5
-"""The pilot starts on about so many rows, and then takes so many times more."""
+SAMPLE_ROWS, SAMPLE_GROWTH = 4000, 7
+"""The pilot starts on about so many rows, and then takes about so many times more."""
 SAMPLE_RUNS = 7
 
 
@@ -28,8 +29,9 @@ def sampled_rows(records: Records, strip: Strip, column: bool) -> Iterator[NDArr
     Each has one cast in a `stride`: half evenly, for wide layers, and half in runs, for fine ones.
     """
     casts, count = _casts(records, strip, column)
-    stride = min(strip.total_rows // SAMPLE_ROWS, (count - 1) // SAMPLE_RUNS)
-    while stride > 2:
+    widest = max(min(strip.total_rows / SAMPLE_ROWS, (count - 1) // SAMPLE_RUNS), 1)
+    samples = round(math.log(widest, SAMPLE_GROWTH))
+    for number in range(samples):
+        stride = round(widest ** (1 - number / samples))
         runs = casts * (2 * stride * SAMPLE_RUNS) // count
         yield (casts % (2 * stride) == 0) | (runs % (2 * stride) == stride)
-        stride //= SAMPLE_GROWTH
