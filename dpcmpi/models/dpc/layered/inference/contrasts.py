@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpcmpi.models.dpc.layered.algebra.columns import Columns
-from dpcmpi.models.dpc.layered.algebra.strips import LANES, in_every_lane, new_vectors
+from dpcmpi.models.dpc.layered.algebra.strips import in_every_lane, new_vectors
 from dpcmpi.models.dpc.layered.algebra.tall import (
     add_product,
     in_lanes,
@@ -33,8 +33,6 @@ COARSE_COEFFICIENTS, COARSE_CONTRASTS = 400, 96
 """The most columns of U near the rows, and the most combinations of them that are kept."""
 MOST_GATHERED = 100_000
 """Coefficients that every rank may hold, to spare it passes over the rows."""
-MOST_ENTRIES = 30_000_000
-"""Of those combinations, over all the rows. Many rows pin the wide layers, which then need none."""
 LEAST_SHARE = 0.002
 """Of a combination's variance that those layers must hold. Their variances may yet grow."""
 _TOLERANCE = 1e-2
@@ -52,16 +50,13 @@ def _smallest(design: Design, among: NDArray, most: int) -> NDArray[np.intp]:
 
 def _best_informed(posterior: Posterior, columns: Columns) -> NDArray[np.float64]:
     """Combinations of the columns, of unit size in the metric of the preconditioner."""
-    most = min(COARSE_CONTRASTS, MOST_ENTRIES // posterior.strip.total_rows // LANES * LANES)
-    if not most:
-        return np.zeros((columns.count, 0))
     work, image = (new_vectors(posterior.error.size) for _ in range(2))
     inverse, shares = posterior.solver.preconditioner, [np.zeros((columns.count, 0))]
     for units in in_lanes(np.eye(columns.count)):
         shares.append(columns.collect(inverse.times(columns.spread(units, work), image)))
     matrix = np.hstack(shares)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    kept = np.flatnonzero(values > LEAST_SHARE)[-most:]
+    kept = np.flatnonzero(values > LEAST_SHARE)[-COARSE_CONTRASTS:]
     return vectors[:, kept] / np.sqrt(values[kept])
 
 

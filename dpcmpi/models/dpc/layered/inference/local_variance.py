@@ -148,10 +148,37 @@ def _information_root(scores: CellScores) -> sparse.csr_array:
     return sparse.kron(_PARTS.T, identity) @ sparse.diags_array(scores.size.ravel()) @ of_fields
 
 
-def advance(
-    search: FieldSearch, scores: CellScores, squares: Squares, priors: Priors, share: float
-) -> FieldSearch:
-    """This share of a Newton step, and new precisions."""
+class FieldStep(NamedTuple):
+    """From one state of the scoring."""
+
+    start: FieldSearch
+    change: NDArray[np.float64]
+    """Of the parts."""
+    precisions: NDArray[np.float64]
+    share_of_rows: NDArray[np.float64]
+
+    @property
+    def longest(self) -> float:
+        """The largest change of any field in any cell."""
+        return float(np.abs(np.tensordot(_PARTS, self.change, 1)).max())
+
+    def taken(self, share: float, basis: Basis) -> tuple[FieldSearch, NDArray]:
+        """The state after this share of it, with a mean of zero over the rows; and the change of
+        theta that stands for the mean."""
+        parts = self.start.parts + share * self.change
+        means = parts.reshape(len(parts), -1) @ self.share_of_rows
+        of_fields, change = _PARTS @ means, np.zeros(basis.parameters)
+        for number, layer in enumerate(basis.layers):
+            change[number] = of_fields[LOCAL] * layer.local
+            change[number] += of_fields[STEADY] * basis.is_patchy(layer)
+        change[len(basis.layers)] = of_fields[NOISE]
+        return FieldSearch(parts - means[:, None, None], self.precisions), change
+
+
+def newton_step(
+    search: FieldSearch, scores: CellScores, squares: Squares, priors: Priors
+) -> FieldStep:
+    """With new precisions."""
     parts = search.parts.reshape(len(search.parts), -1)
     root, rough = _information_root(scores), roughness(squares)
     prior = sparse.kron(sparse.diags_array(search.precisions), rough)
@@ -173,15 +200,4 @@ def advance(
 
     of_fields = _PARTS @ step
     step[: len(FIELDS)] += of_fields.clip(-LONGEST_STEP, LONGEST_STEP) - of_fields
-    moved = (parts + share * step).reshape(search.parts.shape)
-    return FieldSearch(moved, precisions)
-
-
-def centred(search: FieldSearch, scores: CellScores, basis: Basis) -> tuple[FieldSearch, NDArray]:
-    """With a mean of zero over the rows; and the change of theta that leaves K as it was."""
-    means = search.parts.reshape(len(search.parts), -1) @ scores.share_of_rows
-    of_fields, change = _PARTS @ means, np.zeros(basis.parameters)
-    for number, layer in enumerate(basis.layers):
-        change[number] = of_fields[LOCAL] * layer.local + of_fields[STEADY] * basis.is_patchy(layer)
-    change[len(basis.layers)] = of_fields[NOISE]
-    return search._replace(parts=search.parts - means[:, None, None]), change
+    return FieldStep(search, step.reshape(search.parts.shape), precisions, scores.share_of_rows)

@@ -25,7 +25,7 @@ from dpcmpi.models.dpc.layered.inference import (
 )
 from dpcmpi.models.dpc.layered.inference.extremes import find_extremes
 from dpcmpi.models.dpc.layered.inference.information import average_information
-from dpcmpi.models.dpc.layered.inference.local_variance import CellScores, FieldSearch
+from dpcmpi.models.dpc.layered.inference.local_variance import FieldSearch, FieldStep
 from dpcmpi.models.dpc.layered.inference.outliers import Mixture
 from dpcmpi.models.dpc.layered.inference.posterior import DRAW_TOLERANCE, Posterior, Preconditioned
 from dpcmpi.models.dpc.layered.inference.propagation import Readings
@@ -35,6 +35,9 @@ log = logging.getLogger(__name__)
 LEAST_ROUNDS, MAX_ROUNDS = 2, 30
 NEAR = 2.5
 """A step near the mode has at most this squared length a parameter, in posterior sds."""
+SETTLED_FIELDS, PATIENCE = 0.5, 6
+"""While a field of log sd takes longer steps anywhere, the search waits, for up to so many rounds.
+A small plume takes several to be told from noise, and hardly moves theta."""
 EFFORT = 0.35
 """Of a preconditioner that serves only a few solves."""
 STALE = 0.2
@@ -198,12 +201,10 @@ def _is_stale(posterior: Posterior, last: Round) -> bool:
 
 
 def _move_fields(
-    posterior: Posterior, fields: FieldSearch, search: mode.Search, scores: CellScores
+    posterior: Posterior, step: FieldStep, search: mode.Search
 ) -> tuple[FieldSearch, mode.Search]:
-    """One step, of which the sds take over the mean. The last is halved, to average out noise."""
-    basis, share = posterior.covariance.basis, 1 / (1 + search.averaged)
-    fields = local_variance.advance(fields, scores, basis.fields.squares, posterior.priors, share)
-    fields, change = local_variance.centred(fields, scores, basis)
+    """The sds take over the step's mean. The last step is halved, to average out noise."""
+    fields, change = step.taken(1 / (1 + search.averaged), posterior.covariance.basis)
     posterior.take_fields(fields.applied_to(posterior.fields))
     return fields, search._replace(theta=search.theta + change)
 
@@ -229,14 +230,17 @@ def _next_round(
         _propagate(posterior, theta, score.weights, turn)
         moved = np.abs(posterior.likelihood.parameters - last.parameters).max(initial=0)
         may_close = turn >= propagation.ROUNDS and bool(moved < propagation.SETTLED)
+    fields, squares, step = last.field_search, posterior.fields.squares, None
+    if score.by_cell:
+        step = local_variance.newton_step(fields, score.by_cell, squares, posterior.priors)
+        may_close &= step.longest < SETTLED_FIELDS or turn >= PATIENCE
     near = NEAR * max(theta.size, DRAW_TOLERANCE * posterior.strip.total_rows)
     curvature = information + posterior.prior.curvature(theta)
     search = mode.advance(last.search, score.gradient, curvature, near * may_close)
     if posterior.outliers and turn < outliers.ROUNDS and not search.is_done:
         mixture = outliers.update(posterior, theta, score.weights, mixture, turn, last.gross, seen)
-    fields = last.field_search
-    if score.by_cell:
-        fields, search = _move_fields(posterior, fields, search, score.by_cell)
+    if step:
+        fields, search = _move_fields(posterior, step, search)
     log.debug(
         "Pilot round %d%s: %d iterations, squared distance from the mode %.0f",
         *(turn, ", preconditioned anew" * is_stale, score.iterations, search.distance),
