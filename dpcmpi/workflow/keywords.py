@@ -58,6 +58,7 @@ class FitKeywords(TypedDict, total=False):
     family: Literal["auto", "normal", "lognormal", "tweedie", "negative-binomial"]
     effort: str | None
     spacing: float | None
+    stretch: float | None
     kernel: Literal["round", "flexible", "bezier"] | None
     reach: int | None
     error: float | None

@@ -131,12 +131,13 @@ def _join_chains(tasks: Tasks, folder: RunFolder, ranks: Communicator) -> None:
 
 
 def _with_one_stretch(tasks: Tasks) -> Tasks:
-    """A run of format 2 or 3 has no stretch. Its chains start anew, with that of the others."""
-    stretches = {task: getattr(record.options, "stretch", 0) for task, record in tasks.items()}
+    """A run of formats 2 to 4 has no stretch. Its chains start anew, with that of the others."""
+    layered = {task: x for task, x in tasks.items() if getattr(x.options, "layered", False)}
+    stretches = {task: dict(record.options)["stretch"] for task, record in layered.items()}
     if not (chosen := next(filter(None, stretches.values()), None)):
         return tasks
     return {
-        task: record.changed(stretch=chosen) if stretches[task] is None else record
+        task: record.changed(stretch=chosen) if stretches.get(task, 1) is None else record
         for task, record in tasks.items()
     }
 

@@ -16,7 +16,6 @@ MODEL = "Model"
 TERMS = "Terms (by default, each that the preset has and the data can support)"
 LATTICE_ONLY = ("kernel", "reach", "seasonal_drift", "block_moves")
 LAYERED_ONLY = (
-    "stretch",
     "background",
     "bathymetry",
     "covariate",
@@ -221,6 +220,7 @@ class FitOptions(MapOptions, Sampling, Selection):
     def layered_flags(self) -> list[str]:
         """The options given that a single lattice cannot honour."""
         given = [flag(name) for name in LAYERED_ONLY if getattr(self, name)]
+        given += ["--stretch"] * (self.stretch not in (None, 1))
         given += [f"--family {self.family}"] * (self.family not in ("auto", "normal"))
         return given + ["--transform log"] * (self.transform == "log")
 

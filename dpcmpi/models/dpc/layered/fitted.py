@@ -336,6 +336,8 @@ class FittedLayers(FittedModel):
             if is_error.any():
                 offset = offset + unit * field.evaluate(source, at, is_error)[back, :count].T
             chance, extra = batch.mixture[:, :count, None] * self.terms.outliers
+            if self.scatter:  # outliers stayed apart, while the other rows were averaged
+                chance = chance * self.training.size / self.month_counts.sum()
             extra = extra * at.amplitude[back, :count].T ** 2
             yield RowDraws(values, offset, unit**2 * variance, chance, unit**2 * extra)
 

@@ -71,9 +71,9 @@ def test_a_pilot_that_is_stopped_after_every_round_is_the_unbroken_one(tmp_path,
 
 def test_the_check_of_a_few_periods_holds_out_fewer_rows_and_finds_the_same(tmp_path, monkeypatch):
     table = voyages(6000)
-    whole = dpcmpi.fit(table, tmp_path / "whole", **BRIEF).summary["calibration"]
+    whole = dpcmpi.fit(table, tmp_path / "whole", **BRIEF).summary["assessment"]["calibration"]
     monkeypatch.setattr(checking, "CHECKED_ROWS", 1900)
-    some = dpcmpi.fit(table, tmp_path / "some", **BRIEF).summary["calibration"]
+    some = dpcmpi.fit(table, tmp_path / "some", **BRIEF).summary["assessment"]["calibration"]
     assert 0.2 < some["n"] / whole["n"] < 0.5
     (share, error), (expected, _) = at_95(some), at_95(whole)
     assert share == pytest.approx(expected, abs=3 * error)
@@ -108,6 +108,7 @@ def test_repeated_readings_cost_as_one_and_keep_their_scatter(tmp_path):
     assert (run.rows["outlier_probability"][::1000] > 0.9).all()
     new = repeated(voyages(seed=1), 1, rng)
     assert 0.92 < run.score(new)["coverage95"] < 0.98
+    assert rms(run.predict(new)["sd"]) < 1.5 * np.sqrt(5) * NOISE
     assert rms(run.predict(new, latent=True)["mean"] - truth(new)) < NOISE
 
 

@@ -61,12 +61,17 @@ class Worths(NamedTuple):
         numbers = coefficients.numbers[coefficients.owned]
         return cls(numbers, total / _STREAMS.size * sd[share.whole.owners(numbers)[1]] ** 2)
 
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        nothing = np.zeros(0, np.int64), np.zeros(0)
+        return cls._make(map(np.concatenate, zip(nothing, *parts, strict=True)))
+
     def subset(self, chosen: NDArray) -> "Worths":
         return Worths(self.numbers[chosen], self.worth[chosen])
 
     def gathered(self, team: Communicator) -> "Worths":
         """Those of every strip, by ascending number. Collective."""
-        every = Worths._make(map(np.concatenate, zip(*team.allgather(self), strict=True)))
+        every = Worths.joined(team.allgather(self))
         return every.subset(np.argsort(every.numbers))
 
     def best(self, most: int, least_worth: float) -> "Worths":

@@ -81,7 +81,7 @@ class Patch:
             (lasts & is_step, coarse.scatter_of_rows(basis, theta, at, error)),
         )
         parts = [Worths.of(share, mask, at.sd, size) for mask, size in hidden_by if mask.any()]
-        return Worths._make(map(np.concatenate, zip(*parts, strict=True)))
+        return Worths.joined(parts)
 
     def _choose(self, own: Worths, most: int) -> tuple[NDArray, NDArray]:
         """The coefficients of most worth; and the share of each layer's worth that is left."""

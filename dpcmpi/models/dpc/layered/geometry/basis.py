@@ -28,7 +28,8 @@ OVERLAP = 0.55
 """The mean sum of squares of the quadratic B-splines along one axis."""
 PROFILE_SPLINES = 6
 PATCHY_LEVELS = 3
-"""A steady layer's sd changes from place to place if it lies fewer levels above the spacing."""
+"""A steady layer's sd changes from place to place if it lies fewer levels above the spacing.
+A trend's does at all but the two coarsest levels, since lively waters change most."""
 
 
 def profile_splines(position: NDArray) -> NDArray[np.float64]:
@@ -79,7 +80,8 @@ class Basis:
     def is_patchy(self, layer: Layer) -> bool:
         """Whether each of its coefficients' sds is multiplied by the steady field, at its knot."""
         is_steady = layer.term not in (*STEPS, *TRANSIENT) and not layer.local
-        return is_steady and layer.level < self.finer + PATCHY_LEVELS
+        is_narrow_trend = layer.term == "trend" and layer.level < len(self.lattices) - 2
+        return is_steady and (layer.level < self.finer + PATCHY_LEVELS or is_narrow_trend)
 
     @property
     def may_be_extreme(self) -> bool:

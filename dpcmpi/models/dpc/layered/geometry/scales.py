@@ -112,6 +112,13 @@ def _level(level: int, top: int) -> int:
     return min(max(level, top - 1) if level == WIDEST else level, top)
 
 
+def _in_time(term: str, level: int, days: float, top: int) -> Layer:
+    """It is local unless it is of the top level. A field of log sd could shape so wide a layer into
+    any pattern, and would tell it from a platform's offset when the rows cannot."""
+    level = _level(level, top)
+    return Layer(term, level, days * DAY, local=level < top)
+
+
 def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     """Every layer gets the depth axis. Each cast has an error of its own, smooth and rough."""
     rough, usual = (max(_intervals(axis, apart), least) for apart, least in ((0.2, 6), (0.45, 3)))
@@ -122,7 +129,7 @@ def _in_depth(layers: list[Layer], axis: Axis, top: int) -> list[Layer]:
     ]
     if any(each.months for each in layers):
         deep += [
-            Layer("anomaly", _level(level, top), max(days, 30) * DAY, True, intervals=smooth)
+            _in_time("anomaly", level, max(days, 30), top)._replace(intervals=smooth)
             for level, days in DEEP_TRANSIENTS
         ]
     deep += [Layer("cast", local=True, intervals=each) for each in (smooth, rough)]
@@ -154,7 +161,7 @@ def _transients(monthly: bool, top: int) -> list[Layer]:
     layers = {}
     for level, days in TRANSIENTS:
         term = "anomaly" if days > 24 else "weather"
-        layer = Layer(term, _level(level, top), days * DAY, local=True)
+        layer = _in_time(term, level, days, top)
         if monthly and days <= MONTHLY_DAYS:
             layer = layer._replace(term="anomaly", months=1.0, stepped=True)
         layers[layer._replace(local=False)] = layer
@@ -187,7 +194,7 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
         layers += [Layer("semiannual", k) for k in alternate]
         layers += [Layer("cycle", k) for k in alternate]
     if terms.trend:
-        layers += [Layer("trend", k) for k in alternate]
+        layers += [Layer("trend", k) for k in range(alternate[0], levels)]
     if terms.anomalies:
         layers += _yearly_transients(top) if terms.yearly else _transients(study.monthly, top)
     for number, axis in enumerate(study.setting.axes):

@@ -197,7 +197,7 @@ def _is_stale(posterior: Posterior, last: Round) -> bool:
     first, latest = last.iterations.tolist()
     if _has_readings(posterior) or _is_reweighed(posterior) or latest > first + SLOWER:
         return True
-    return last.preconditioned.effort < 1 and _has_moved(posterior, last)
+    return bool(last.preconditioned.effort < 1) and _has_moved(posterior, last)
 
 
 def _move_fields(
@@ -215,7 +215,7 @@ def _next_round(
     """Update the mode, the readings, and the outliers among the `seen` rows."""
     theta, turn, information, mixture = last.search.theta, last.turn, last.information, last.mixture
     has_readings, is_reweighed = _has_readings(posterior), _is_reweighed(posterior)
-    is_stale = turn > 0 and _is_stale(posterior, last)
+    is_stale = bool(turn) and _is_stale(posterior, last)
     if is_stale:
         posterior.precondition(theta, _effort(posterior, last.sample))
     # The fields stop a round early, so that theta's last step is for their final values.
@@ -312,17 +312,28 @@ def rounds(sample: Sample, state: Round) -> Iterator[Round]:
         yield from settling(posterior, first)
 
 
+def _settle_readings(posterior: Posterior, last: Round) -> None:
+    """At the final variances, which the readings have so far followed a step behind."""
+    theta, weights = last.search.theta, last.weights
+    for turn in range(last.turn, last.turn + propagation.LAST_ROUNDS):
+        posterior.precondition(theta, EFFORT)
+        weights = mode.solve_with_probes(posterior, theta, turn, weights)[0][:, 0].copy()
+        _propagate(posterior, theta, weights, turn)
+
+
 def conclude(posterior: Posterior, last: Round) -> Pilot:
     """From the last round, on all the rows. One more solve finds the extremes."""
     theta, preconditioned = last.search.theta, last.preconditioned
+    last.take_up(posterior)
     if posterior.priors.extremes and posterior.covariance.basis.may_be_extreme:
-        last.take_up(posterior)
         solved, _ = mode.solve_with_probes(posterior, theta, MAX_ROUNDS, last.weights)
         extremes = find_extremes(posterior.covariance, posterior.at(theta), solved)
         posterior.take_fields(posterior.fields._replace(extremes=extremes))
+    if _has_readings(posterior):
+        _settle_readings(posterior, last)
     has_extremes = posterior.fields.extremes.numbers.size > 0
     if preconditioned.effort < 1 or has_extremes or _is_stale(posterior, last):
-        preconditioned = Preconditioned(theta, posterior.fields, last.inflation, 1.0)
+        preconditioned = Preconditioned(theta, posterior.fields, posterior.inflation, 1.0)
     return Pilot(
         preconditioned=preconditioned,
         theta=theta,
@@ -332,7 +343,7 @@ def conclude(posterior: Posterior, last: Round) -> Pilot:
         mixture=np.array(last.mixture),
         gross=last.gross,
         misfit=posterior.misfit(theta),
-        inflation=last.inflation,
-        shift=last.shift,
-        parameters=last.parameters,
+        inflation=posterior.inflation,
+        shift=posterior.shift,
+        parameters=np.array(posterior.likelihood.parameters),
     )

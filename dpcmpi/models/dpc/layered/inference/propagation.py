@@ -26,6 +26,8 @@ from dpcmpi.models.dpc.study.transform import LogLink
 
 ROUNDS = 8
 """The least that the pilot takes."""
+LAST_ROUNDS = 2
+"""Those that follow once the variances are found."""
 SETTLED = 0.15
 """It goes on while any of a likelihood's parameters moves further than this in a round."""
 DAMPING = 0.8
