@@ -44,6 +44,7 @@ PARTS = {
     "presets": accuracy.presets,
     "gpboost": accuracy.gpboost,
     "oisst": known_ocean.oisst,
+    "lively": massive.lively,
     "demo": accuracy.demo,
     "designs": designs.sweep,
     "globe": accuracy.globe,

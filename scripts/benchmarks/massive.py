@@ -29,7 +29,7 @@ from dpcmpi.parallel.world import among
 SIZES = {"160k": 160_000, "1.6m": 1_600_000, "10m": 10_000_000}
 OPTIONS = {"spacing": 2}
 SHORT = {"warmup": 1, "draws": 2}
-IDLE_ROWS, MEMORY_ROWS = 3000, 3_000_000
+IDLE_ROWS, LIVELY_ROWS, MEMORY_ROWS = 3000, 400_000, 3_000_000
 
 
 def _tool(bench: Bench, name: str, *arguments: Any) -> str:
@@ -46,6 +46,10 @@ def _rows(bench: Bench, count: int) -> Path:
     return path
 
 
+def _scores(bench: Bench, run: Path, truth: str, rows: Path) -> list[str]:
+    return _tool(bench, "score_atlas.py", run / "atlas.nc", bench.data / truth, rows).splitlines()
+
+
 def _fit(bench: Bench, rows: int, ranks: int, **options: Any) -> dict[str, Any]:
     name = "-".join(map(str, ["ersst", rows, ranks, *options.values()]))
     record = bench.work / f"{name}.json"
@@ -59,13 +63,27 @@ def sizes(bench: Bench) -> dict[str, Any]:
     """From the file to a converged atlas and its report."""
     found = {}
     for name, rows in bench.chosen(SIZES):
-        run, truth = _fit(bench, rows, bench.ranks), bench.data / "ersst_global.nc"
-        scores = _tool(
-            bench, "score_atlas.py", Path(run["path"], "atlas.nc"), truth, _rows(bench, rows)
-        )
+        run = _fit(bench, rows, bench.ranks)
+        scores = _scores(bench, Path(run["path"]), "ersst_global.nc", _rows(bench, rows))
         found[name] = {key: run[key] for key in ("converged", "draws", "iterations", "seconds")}
         found[name] |= {"microseconds_a_row": 1e6 * run["seconds"]["total"] / rows}
-        found[name] |= {"megabytes": run["megabytes"], "scores": scores.splitlines()}
+        found[name] |= {"megabytes": run["megabytes"], "scores": scores}
+    return found
+
+
+def lively(bench: Bench) -> dict[str, Any]:
+    """Known oceans whose variance differs much by place, in their liveliest and calmest cells."""
+    cases = {
+        "pacific": ("pacific.csv.gz", "pacific_truth.nc", {"region": (150, 270, -29, 29)}),
+        "gulf": ("gulf_sss.csv.gz", "gulf_sss.nc", {"variable": "salinity"}),
+        "oisst": ("oisst_sparse.csv.gz", "oisst_truth.nc", {"region": (-77, -65, 35, 45)}),
+        "ersst": (None, "ersst_global.nc", OPTIONS),
+    }
+    found = {}
+    for name, (file, truth, options) in bench.chosen(cases):
+        rows = bench.data / file if file else _rows(bench, LIVELY_ROWS)
+        run, cost = bench.atlas(rows, name, options)
+        found[name] = cost | {"scores": _scores(bench, run.path, truth, rows)}
     return found
 
 

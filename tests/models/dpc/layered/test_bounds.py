@@ -35,7 +35,7 @@ class Censored(Small):
         return self.sampler_of(records)
 
 
-def exact_moments(small, theta, values, rng, chains=200, sweeps=800):
+def exact_moments(small, theta, values, rng, chains=600, sweeps=2500):
     """The field's mean and sd at the new rows, by Gibbs draws of each hidden value in turn."""
     (hidden, limit), matrix, n = small.hidden(values), small.covariance(theta), small.rows
     precision, drawn = np.linalg.inv(matrix[:n, :n]), np.repeat(values[:, None], chains, axis=1)
