@@ -119,7 +119,7 @@ def update(
 
 
 def is_significant(strip: Strip, gain: NDArray, blocks: NDArray) -> bool:
-    """Whether the rows' gains are over two standard errors, with rows of a block as one.
+    """Whether the rows' gains are over three standard errors, with rows of a block as one.
 
     Only a small sample of the rows is ever tried. Collective.
     """
@@ -127,4 +127,4 @@ def is_significant(strip: Strip, gain: NDArray, blocks: NDArray) -> bool:
     gains = np.bincount(block, strip.spread(gain).whole())
     score = gains.sum() / np.sqrt((gains**2).sum() + 1e-300)
     log.debug("Discounting moderate outliers gains %.1f standard errors", score)
-    return bool(score > 2)
+    return bool(score > 3)

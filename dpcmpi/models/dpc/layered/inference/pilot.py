@@ -107,7 +107,7 @@ class Round(NamedTuple):
     ) -> Self:
         """It builds the preconditioner."""
         posterior.take_fields(fields.applied_to(posterior.fields))
-        posterior.precondition(theta, _effort(posterior, sample) if gross else EFFORT)
+        posterior.precondition(theta, _effort(posterior, sample, gross))
         return cls(
             sample=sample,
             gross=gross,
@@ -182,9 +182,10 @@ def _has_readings(posterior: Posterior) -> bool:
     return posterior.strip.team.any(bool(posterior.likelihood.rows.any()))
 
 
-def _effort(posterior: Posterior, sample: int) -> float:
-    """A preconditioner lasts once theta has a good start, unless readings change in every round."""
-    return EFFORT if sample == 0 or _has_readings(posterior) else 1.0
+def _effort(posterior: Posterior, sample: int, gross: bool) -> float:
+    """A preconditioner lasts once theta has a good start, unless many rows' variances change in
+    every round: those of readings, or of moderate outliers."""
+    return 1.0 if sample > 0 and gross and not _has_readings(posterior) else EFFORT
 
 
 def _is_reweighed(posterior: Posterior) -> bool:
@@ -217,7 +218,7 @@ def _next_round(
     has_readings, is_reweighed = _has_readings(posterior), _is_reweighed(posterior)
     is_stale = bool(turn) and _is_stale(posterior, last)
     if is_stale:
-        posterior.precondition(theta, _effort(posterior, last.sample))
+        posterior.precondition(theta, _effort(posterior, last.sample, last.gross))
     # The fields stop a round early, so that theta's last step is for their final values.
     learn_fields &= math.isfinite(posterior.priors.field_precision) and not last.search.averaged
     score = mode.score(posterior, theta, turn, last.weights, learn_fields)
