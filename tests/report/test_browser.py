@@ -233,6 +233,7 @@ def test_an_empty_month_and_an_extreme_one_say_so_on_a_phone(browse, tiny, tmp_p
     assert re.search(r"to 40\.0+, beyond the scale", viewer.locator(".key").inner_text())
     assert viewer.locator(".beyond").count() >= 1
     assert viewer.get_by_label("Next").bounding_box()["height"] >= 44
+    assert figure(tab, "traces").locator("img").bounding_box()["width"] >= 640
     for size in ("100%", "200%"):
         tab.evaluate("size => document.documentElement.style.fontSize = size", size)
         assert tab.evaluate("document.documentElement.scrollWidth") == 360
@@ -275,6 +276,7 @@ def test_a_survey_without_dates_is_shown_by_year_and_keeps_its_small_values(brow
     run = dpcmpi.fit(tows, tmp_path / "run", **options)
     tab = browse(run.report(), **PHONE)
     assert "seasonal cycle" not in tab.locator("main").inner_text()
+    assert "monthly" not in " ".join(tab.locator("h3").all_inner_texts())
     viewer = figure(tab, "anomaly")
     for stop, year in enumerate(range(2001, 2005)):
         viewer.locator("input").fill(str(stop))

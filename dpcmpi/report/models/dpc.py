@@ -126,7 +126,7 @@ class Figures(Totals):
     def field_trend(self, depth: float | None = None) -> Map:
         """The least-squares slope of the whole field, anomalies included: the change that happened
         over the period. It is hatched where its 95% interval includes zero."""
-        title = f"Slope of the monthly {self._variable()}"
+        title = f"Slope of the {self._step} {self._variable()}"
         values = self._map("field_trend", depth=depth)
         lower, upper = (
             self._level(depth)[f"field_trend_{end}"].values for end in ("lower", "upper")
@@ -160,7 +160,7 @@ class Figures(Totals):
             every = self._level(depth)["anomaly_sd"]
             months = np.flatnonzero(np.resize(mapped, every.sizes["time"]))
             values = every[0].copy(data=sum(every.values[at] for at in months) / months.size)
-            return self._spread(values.drop_vars("time"), "Uncertainty of a monthly anomaly")
+            return self._spread(values.drop_vars("time"), f"Uncertainty of a {self._step} anomaly")
         values, date = self._anomaly_map("anomaly_sd", time, depth)
         return self._spread(values, f"Uncertainty of the anomaly in {date}")
 

@@ -88,6 +88,10 @@ class Questions(Layers):
     """Without keywords these draw the report's own questions, at a bounded cost."""
 
     @property
+    def _step(self) -> str:
+        return "yearly" if self._yearly else "monthly"
+
+    @property
     def _yearly(self) -> bool:
         """Whether the rows have years and no dates, so that the atlas's months mean nothing."""
         return self._atlas.attrs.get("time_coverage_start", "").isdigit()

@@ -39,13 +39,15 @@ def exact_moments(small, theta, values, rng, chains=600, sweeps=2500):
     """The field's mean and sd at the new rows, by Gibbs draws of each hidden value in turn."""
     (hidden, limit), matrix, n = small.hidden(values), small.covariance(theta), small.rows
     precision, drawn = np.linalg.inv(matrix[:n, :n]), np.repeat(values[:, None], chains, axis=1)
-    for row in np.tile(np.flatnonzero(hidden), sweeps):
-        sd = precision[row, row] ** -0.5
-        mean = drawn[row] - precision[row] @ drawn * sd**2
-        beyond = log_ndtr(small.side * (mean - limit) / sd)
-        drawn[row] = mean - small.side * sd * ndtri_exp(beyond - rng.exponential(size=chains))
-    gain = matrix[n:, :n] @ precision
-    means, rest = gain @ drawn, np.diag(matrix[n:, n:] - gain @ matrix[:n, n:])
+    gain, kept = matrix[n:, :n] @ precision, []
+    for _ in range(sweeps):
+        for row in np.flatnonzero(hidden):
+            sd = precision[row, row] ** -0.5
+            mean = drawn[row] - precision[row] @ drawn * sd**2
+            beyond = log_ndtr(small.side * (mean - limit) / sd)
+            drawn[row] = mean - small.side * sd * ndtri_exp(beyond - rng.exponential(size=chains))
+        kept.append(gain @ drawn)
+    means, rest = np.hstack(kept[sweeps // 2 :]), np.diag(matrix[n:, n:] - gain @ matrix[:n, n:])
     return means.mean(axis=1), np.sqrt(means.var(axis=1) + rest)
 
 

@@ -37,8 +37,9 @@ PRIOR_FREEDOM = 2.0
 """The degrees of freedom of each precision's gamma prior."""
 LEAST_PRECISION = 0.5
 """Where the data tell little, the precisions would otherwise fall without end."""
-CAUTION = 1.5
-"""A factor on the scores' dispersion. Without it, held-out cruises were predicted worse."""
+CAUTION = 1.0
+"""Added to the scores' dispersion. The fields are held at their mode, so without it they follow
+chance, and the intervals on simulated oceans are too narrow."""
 LONGEST_STEP = 1.0
 """Of a log sd in any cell."""
 _PROBES = LANES - 1
@@ -105,7 +106,7 @@ def cell_scores(covariance: Covariance, at: Variances, solved: NDArray) -> CellS
     np.divide(expected.sum(axis=1), observed.sum(axis=1), out=level, where=is_positive)
     observed = observed * level[:, None]
     moments[:, 0] *= level**2
-    dispersion = CAUTION * heaviness(moments)[:, None] * (1 + 1 / _PROBES)
+    dispersion = (CAUTION + heaviness(moments)[:, None]) * (1 + 1 / _PROBES)
     scatter = (simulated - expected[..., None]).reshape(len(FIELDS), -1)
     scatter /= np.sqrt(2 * (_PROBES - 1) * totals)[:, None]
     where = covariance.share.footing.where
