@@ -158,6 +158,8 @@ class Small:
     """Of the further axes."""
     bed: Gridded | None = None
     carried: bool = True
+    roughness: float = 1.0
+    """Of the fields of log sd and the extremes, which at 1 are far rougher than any fit finds."""
     """Whether the dense statement has the carriers."""
 
     def __post_init__(self):
@@ -184,10 +186,14 @@ class Small:
         levels, fields = len(self.basis.lattices) - self.basis.finer, self.basis.fields
         layers = choose_layers(self.study, levels, has_epochs=True, is_confounded=True)
         layers = with_finer(layers, 1) if self.basis.finer else layers
-        by_month = rng.normal(0, 0.5, (self.months, *fields.values.shape[1:])).clip(0)
+        by_month = rng.normal(
+            0, 0.5 * self.roughness, (self.months, *fields.values.shape[1:])
+        ).clip(0)
         by_month[::3] = 0
         extremes = Extremes(fields.squares, np.flatnonzero(by_month), by_month[by_month > 0])
-        fields = SdFields(fields.squares, rng.normal(0, 0.4, fields.values.shape), extremes)
+        fields = SdFields(
+            fields.squares, rng.normal(0, 0.4 * self.roughness, fields.values.shape), extremes
+        )
         profiles = profiles_of(layers) if self.basis.column else ()
         epochs = np.array([0, 3, 10.25, 11, 30.5, self.months])
         self.basis = replace(

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.long
 class Censored(Small):
     """The lower half of the values, or with `side` 1 the upper, are known only to be so."""
 
+    roughness: float = 0.0
     side: int = -1
     taken: str = "as bounds"
 

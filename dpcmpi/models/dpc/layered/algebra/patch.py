@@ -83,36 +83,25 @@ class Patch:
         parts = [Worths.of(share, mask, at.sd, size) for mask, size in hidden_by if mask.any()]
         return Worths.joined(parts)
 
-    def _choose(self, own: Worths, most: int, for_variances: bool) -> tuple[NDArray, NDArray]:
-        """The coefficients of most worth; and the share of each layer that is left.
-
-        The share of its worth makes solves quickest. But it leaves out the variance of the rows
-        that inform least, so `for_variances` it is the share of its coefficients.
-        """
+    def _choose(self, own: Worths, most: int) -> tuple[NDArray, NDArray]:
+        """The coefficients of most worth; and the share of each layer's worth that is left."""
         share, layers = self._share, self._share.footing.basis.layers
         every = own.gathered(share.strip.team)
         layer, greatest = share.whole.owners(every.numbers)[0], np.zeros(len(layers))
         np.maximum.at(greatest, layer, every.worth)
         best = every.subset(greatest[layer] > LAYER_WORTH).best(most, LEAST_WORTH)
-        weights = (None, None) if for_variances else (best.worth, every.worth)
-        taken = np.bincount(share.whole.owners(best.numbers)[0], weights[0], len(layers))
-        total = np.bincount(layer, weights[1], len(layers))
+        taken = np.bincount(share.whole.owners(best.numbers)[0], best.worth, len(layers))
+        total = np.bincount(layer, every.worth, len(layers))
         return best.numbers, 1 - taken / np.maximum(total, 1e-300)
 
     def fit(
-        self,
-        theta: NDArray,
-        fields: SdFields,
-        at: Variances,
-        error: NDArray,
-        effort: float,
-        for_variances: bool,
+        self, theta: NDArray, fields: SdFields, at: Variances, error: NDArray, effort: float
     ) -> None:
         """To one theta, with a share of the usual effort. `at` is one lane."""
         share, basis = self._share, self._basis
         self._footing.take_fields(fields)
         most = budget(share.strip.total_rows, effort)
-        numbers, left = self._choose(self._worths(theta, at, error), most, for_variances)
+        numbers, left = self._choose(self._worths(theta, at, error), most)
         self.columns = Columns(share, numbers, at.sd)
         left *= left * basis.variances(theta) > NEGLIGIBLE * at.noise_sd**2
         variances = at.sd**2 * basis.by_slot(left)

@@ -106,16 +106,14 @@ class Schwarz:
     def _each(self, borrowed: NDArray) -> Iterator[tuple[Patch, NDArray]]:
         return zip(self.patches, np.split(borrowed, self._edges[1:-1]), strict=False)
 
-    def fit(
-        self, covariance: Covariance, theta: NDArray, effort: float, for_variances: bool
-    ) -> None:
-        """To one theta, with a share of the usual effort. See `Posterior.precondition`."""
+    def fit(self, covariance: Covariance, theta: NDArray, effort: float) -> None:
+        """To one theta, with a share of the usual effort."""
         theta, error = theta + self._widening, covariance.error
         at = covariance.variances(in_every_lane(theta)).lane(0)
         own = np.column_stack([at.amplitude, at.noise_ratio, error])
         for patch, theirs in self._each(self._loan.lend(own, np.empty((self._at_home.size, 3)))):
             at = at._replace(amplitude=theirs[:, 0], noise_ratio=theirs[:, 1])
-            patch.fit(theta, covariance.basis.fields, at, theirs[:, 2], effort, for_variances)
+            patch.fit(theta, covariance.basis.fields, at, theirs[:, 2], effort)
             if len(self.patches) > 1:
                 patch.free_tables()
 

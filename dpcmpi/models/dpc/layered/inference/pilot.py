@@ -317,7 +317,7 @@ def _settle_readings(posterior: Posterior, last: Round) -> None:
     """At the final variances, which the readings have so far followed a step behind."""
     theta, weights = last.search.theta, last.weights
     for turn in range(last.turn, last.turn + propagation.LAST_ROUNDS):
-        posterior.precondition(theta, EFFORT, for_variances=True)
+        posterior.precondition(theta, EFFORT)
         weights = mode.solve_with_probes(posterior, theta, turn, weights)[0][:, 0].copy()
         _propagate(posterior, theta, weights, turn)
 

@@ -149,16 +149,13 @@ class Posterior:
         self.inflate(readings.inflation)
         self.likelihood = self.likelihood.at(parameters)
 
-    def precondition(
-        self, theta: NDArray, effort: float = 1.0, for_variances: bool = False
-    ) -> None:
+    def precondition(self, theta: NDArray, effort: float = 1.0) -> None:
         """Make the solver quick near one theta; with less effort, for a few solves. Collective.
 
         It also sets `cavity`: about the variance of each row given the others, less its inflation.
-        `for_variances` gives up some speed for better leave-one-out variances.
         """
         inverse = self.solver.preconditioner
-        inverse.fit(self.covariance, theta, effort, for_variances)
+        inverse.fit(self.covariance, theta, effort)
         self.cavity = inverse.local_variance() - self.inflation
         self.preconditioned = Preconditioned(theta, self.fields, self.inflation, effort)
         self.__dict__.pop("smooth_part", None)
