@@ -11,7 +11,7 @@ from dpcmpi.models.dpc.layered.geometry.sd_fields import NOISE, SdFields, grid_o
 from dpcmpi.models.dpc.layered.inference.local_variance import roughness
 
 MONTHS, REGION = 24, (-50, -38, -6, 6)
-SHORT = {"region": REGION, "mask": "none", "max_inland": 3000, "resolution": 0.5, "draws": 4}
+OPTIONS = {"region": REGION, "mask": "none", "max_inland": 3000, "resolution": 0.5}
 
 
 def smooth(rng, east, north, months=MONTHS):
@@ -29,7 +29,7 @@ def fit(folder, rng, rows, reading, months=MONTHS):
     month = rng.integers(months, size=rows)
     time = (np.datetime64("2001-01") + month).astype("M8[D]") + 14
     table = {"lon": lon, "lat": lat, "time": time, "salinity": reading(lon, lat, month)}
-    return dpcmpi.fit(pd.DataFrame(table), folder / "run", variable="salinity", **SHORT)
+    return dpcmpi.fit(pd.DataFrame(table), folder / "run", variable="salinity", **OPTIONS)
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +119,7 @@ def test_the_poor_side_of_a_sharp_edge_in_abundance_is_not_mapped_too_high(tmp_p
     lon, lat = rng.uniform(*REGION[:2], rows), rng.uniform(*REGION[2:], rows)
     catch = (rng.random(rows) < np.where(lat > 2, 0.9, 0.05)) * rng.gamma(4, 2.5, rows)
     table = {"lon": lon, "lat": lat, "time": np.datetime64("2001-06-15"), "density": catch}
-    run = dpcmpi.fit(pd.DataFrame(table), tmp_path, variable="density", **SHORT)
+    run = dpcmpi.fit(pd.DataFrame(table), tmp_path, variable="density", **OPTIONS)
     poor = run.atlas["climatology"].sel(lat=slice(-6, 2)).mean()
     assert run.options.family == "tweedie"
     assert poor == pytest.approx(catch[lat < 2].mean(), rel=0.3)
