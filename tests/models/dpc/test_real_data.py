@@ -66,3 +66,8 @@ def test_the_default_maps_a_known_ocean(shared, tmp_path):
     for name, (rmse, coverage) in released.items():
         assert found[f"{name}, near"].rmse <= 1.03 * rmse, name
         assert coverage - 0.015 <= found[f"{name}, near"].coverage <= 0.98, name
+    sampled = run.atlas[["trend", "trend_sd", "field_trend"]].where(
+        run.atlas.supported.any("month")
+    )
+    term, sd, slope = sampled.mean().to_array().values
+    assert abs(term - slope) < sd  # slow anomalies do not take over the shelf's warming

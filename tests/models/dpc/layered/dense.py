@@ -184,7 +184,7 @@ class Small:
             self.study, rows.subset(~is_new), self.spacing, True, Communicator(), stretch=1.5
         )
         levels, fields = len(self.basis.lattices) - self.basis.finer, self.basis.fields
-        layers = choose_layers(self.study, levels, has_epochs=True, is_confounded=True)
+        layers = choose_layers(self.study, levels, has_epochs=True)
         layers = with_finer(layers, 1) if self.basis.finer else layers
         by_month = rng.normal(
             0, 0.5 * self.roughness, (self.months, *fields.values.shape[1:])

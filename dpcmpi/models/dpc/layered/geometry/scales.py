@@ -182,7 +182,7 @@ def _unseen_cycle(rows: Coordinates) -> float:
     return max(visible, MOST_UNSEEN**-2) ** -0.5
 
 
-def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bool) -> list[Layer]:
+def choose_layers(study: Study, levels: int, has_epochs: bool) -> list[Layer]:
     terms, top = study.terms, levels - 1
     layers = [
         Layer("mean", k, local=k < 3 and not terms.anomalies and not terms.seasons)
@@ -206,9 +206,9 @@ def choose_layers(study: Study, levels: int, has_epochs: bool, is_confounded: bo
     if terms.anomalies:
         layers += [Layer("regional", months=YEAR if terms.yearly else 1.0)]
         layers += [Layer("regional")] * has_epochs
-    # The cycle can then explain a change as well as the trend can. The trend's splines would shrink
-    # to nothing, with a narrow interval, unless the data showed them to vary from place to place.
-    layers += [Layer("regional trend")] * (terms.trend and is_confounded)
+    # Slow anomalies, or the cycle, can explain a change as well as the trend can. The trend's
+    # splines would then shrink to nothing, with a narrow interval, unless it varied by place.
+    layers += [Layer("regional trend")] * (terms.trend and not terms.yearly)
     offsets = [Layer("platform")] * terms.platform_offsets + [Layer("daily")] * terms.daily_offsets
     offsets += [Layer("drift", months=days * DAY) for days in DRIFTS] * terms.daily_offsets
     return layers + offsets
@@ -302,8 +302,7 @@ def build_basis(
     lattices = lattices_of(study, spacing, finer, stretch, barriers, ranks)
     needs_epochs = study.terms.platform_offsets and study.terms.anomalies and not study.terms.yearly
     epochs = epoch_edges(sample, study.months) if needs_epochs else np.zeros(0)
-    is_confounded = bool(study.calendar and study.calendar.is_confounded)
-    layers = choose_layers(study, len(lattices) - finer, bool(epochs.size), is_confounded)
+    layers = choose_layers(study, len(lattices) - finer, bool(epochs.size))
     carrier_level = _carrier_level(lattices, 1 - finer, rows, casts, ranks)
     layers = with_finer(layers, min(carrier_level, 2)) if finer else layers
     return Basis(
