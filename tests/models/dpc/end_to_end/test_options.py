@@ -11,7 +11,7 @@ import dpcmpi
 from tests.models.dpc.end_to_end.cases import BRIEF, NOISE, ONE, ocean, rms, truth, voyages
 
 TERMS_LOST = {
-    "trend": {"trend"},
+    "trend": {"trend", "regional trend"},
     "seasons": {"annual", "semiannual", "cycle"},
     "anomalies": {"anomaly", "regional", "weather"},
     "platform_offsets": {"platform", "daily", "drift"},

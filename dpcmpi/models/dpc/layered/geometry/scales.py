@@ -208,7 +208,10 @@ def choose_layers(study: Study, levels: int, has_epochs: bool) -> list[Layer]:
         layers += [Layer("regional")] * has_epochs
     # Slow anomalies, or the cycle, can explain a change as well as the trend can. The trend's
     # splines would then shrink to nothing, with a narrow interval, unless it varied by place.
-    layers += [Layer("regional trend")] * (terms.trend and not terms.yearly)
+    # But yearly rows have their years' steps, and a water column's change differs with depth.
+    is_confounded = bool(study.calendar and study.calendar.is_confounded)
+    is_one_level = not (terms.yearly or study.setting.depths)
+    layers += [Layer("regional trend")] * (terms.trend and (is_one_level or is_confounded))
     offsets = [Layer("platform")] * terms.platform_offsets + [Layer("daily")] * terms.daily_offsets
     offsets += [Layer("drift", months=days * DAY) for days in DRIFTS] * terms.daily_offsets
     return layers + offsets
