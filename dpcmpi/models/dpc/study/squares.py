@@ -63,6 +63,11 @@ class Squares(NamedTuple):
         """Coordinates in squares, from the south-west corner."""
         return (self.region.unwrap(lon) - self.west) / self.width, (lat - self.south) / self.height
 
+    def nearest_position(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
+        """As `position`, but that of a place outside is brought to the edge."""
+        x, y = self.position(lon, lat)
+        return x.clip(0, self.columns - 1e-9), y.clip(0, self.rows - 1e-9)
+
     def degrees(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
         """The inverse of `position`."""
         return self.west + x * self.width, self.south + y * self.height

@@ -162,6 +162,7 @@ class Covariance:
         basis, size, factor = self.basis, len(values), at.factor
         noise = at.unresolved * values
         noise *= 2
+        scaled = None  # made when the gammas, which come last, first need it
         for directions in in_lanes(axes):
             slopes = factor.copy()
             slopes[: basis.slots[-1]] *= 2 * basis.to_log_sds @ directions
@@ -172,9 +173,10 @@ class Covariance:
             if directions[len(basis.layers) + 1 :].any():
                 rise = self.amplitudes.logarithm(directions)
                 out += self._layers_times(self._local, at, factor, rise * values, new_vectors(size))
-                scaled = self._layers_times(self._local, at, factor, values, new_vectors(size))
-                scaled += noise
-                out += np.multiply(scaled, rise, out=scaled)
+                if scaled is None:
+                    scaled = self._layers_times(self._local, at, factor, values, new_vectors(size))
+                    scaled += noise
+                out += rise * scaled
             yield out
 
     def energy(self, at: Variances, values: NDArray) -> Energy:

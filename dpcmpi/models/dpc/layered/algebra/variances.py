@@ -76,7 +76,8 @@ class Amplitudes:
         self._basis, self._where = basis, where
         self._gammas: NDArray | None = None
 
-    def local_factor(self) -> NDArray[np.float32]:
+    @cached_property
+    def _local_factor(self) -> NDArray[np.float32]:
         """That of the local layers' fields. The gammas make the rest of the amplitude."""
         fields, (lon, lat, time, *_) = self._basis.fields, self._where
         return fields.factor(LOCAL, lon, lat) * fields.extremes.factor(lon, lat, time)
@@ -84,7 +85,7 @@ class Amplitudes:
     @cached_property
     def _noise_ratio(self) -> NDArray[np.float32]:
         noise = self._basis.fields.factor(NOISE, self._where.lon, self._where.lat)
-        return noise / self.local_factor()
+        return noise / self._local_factor
 
     @cached_property
     def _table(self) -> tuple[NDArray, NDArray]:
@@ -120,7 +121,7 @@ class Amplitudes:
         if self._gammas is None or not np.array_equal(theta[noise + 1 :], self._gammas):
             self._gammas, logarithm = theta[noise + 1 :].copy(), self.logarithm(theta)
             self._amplitude = np.exp(logarithm, out=logarithm)
-            self._amplitude *= self.local_factor()[:, None]
+            self._amplitude *= self._local_factor[:, None]
         sd = np.ones((basis.slots[-1] + max(layer.span for layer in basis.layers), LANES))
         sd[: basis.slots[-1]] = np.exp(basis.to_log_sds @ theta)
         return Variances(sd, self._amplitude, np.exp(theta[noise]), self._noise_ratio)

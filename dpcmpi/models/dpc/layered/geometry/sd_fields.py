@@ -32,15 +32,9 @@ def grid_over(region: Region, spacing: float, stretch: float, most_squares: int)
         spacing *= math.sqrt(1.2)
 
 
-def _position(squares: Squares, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
-    """The nearest within the squares."""
-    x, y = squares.position(lon, lat)
-    return x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
-
-
 def square_of(squares: Squares, lon: NDArray, lat: NDArray) -> NDArray[np.intp]:
     """Each place's, counted along the rows."""
-    x, y = _position(squares, lon, lat)
+    x, y = squares.nearest_position(lon, lat)
     return y.astype(np.intp) * squares.columns + x.astype(np.intp)
 
 
@@ -48,7 +42,7 @@ def _factor(
     squares: Squares, grids: NDArray, grid: NDArray | int, lon: NDArray, lat: NDArray
 ) -> NDArray[np.float32]:
     """The exponential of the splines of one of some `grids` of coefficients, at each place."""
-    x, y = _position(squares, lon, lat)
+    x, y = squares.nearest_position(lon, lat)
     columns = np.arange(-1, squares.columns + 1)
     padded = grids.take(columns, axis=2, mode="wrap" if squares.periodic else "clip")
     padded = padded.take(np.arange(-1, squares.rows + 1), axis=1, mode="clip")

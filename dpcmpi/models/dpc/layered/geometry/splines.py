@@ -159,8 +159,7 @@ class SplineLattice:
     def _inside(self, lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The nearest position within the squares, and the raster's cell there."""
         squares = self.squares
-        x, y = squares.position(lon, lat)
-        x, y = x.clip(0, squares.columns - 1e-9), y.clip(0, squares.rows - 1e-9)
+        x, y = squares.nearest_position(lon, lat)
         water = np.zeros(x.size, np.int64)
         if self.raster is not None:
             water += self.raster.nearest_cell(squares, x, y)
